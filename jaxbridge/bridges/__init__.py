@@ -1,0 +1,1 @@
+"""Bridge samplers that step in time, and the MCMC kernels."""

@@ -1,0 +1,123 @@
+"""Crossing bridges (Bladt and Sørensen 2014, section 2.1)."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from jaxbridge.bridges.problem import Interval, Problem
+from jaxbridge.bridges.proposal import Hit, Path, Proposal
+from jaxbridge.core.noise import Stream
+from jaxbridge.core.rejection import verdict
+from jaxbridge.core.status import Status
+from jaxbridge.models.diffusion import Scalar, has_closed_form
+from jaxbridge.paths.schemes import unit_step
+
+# Below this Bessel index, paths spend so much time at a wall that time steps bias their law.
+_STICKY_INDEX = -0.55
+
+
+class Crossing(Proposal):
+    """Approximate, independent bridges, at a cost linear in the duration.
+
+    One path runs forwards from the start and another backwards from the end. If they meet they are
+    spliced, and otherwise both are drawn again. The result is the true bridge conditioned on being
+    hit by a stationary path: close for long gaps, biased for short ones far from the mean. Wrap it
+    in `Refresh` or `PseudoMarginal` for the exact law. The model must have a stationary law.
+
+    Attributes:
+        rule: "between" also counts meetings between grid points. "sign-change" is the paper's rule,
+            which leaves a bias of order √step that the MCMC kernels do not remove.
+        splice: at the "first" or the "last" meeting.
+        substeps: time steps for each step of the output.
+        max_tries: the candidates, and the auxiliary paths, allowed for one bridge.
+    """
+
+    rule: Literal["between", "sign-change"] = eqx.field(
+        static=True, default="between", kw_only=True
+    )
+    splice: Literal["first", "last"] = eqx.field(static=True, default="first", kw_only=True)
+    substeps: int | None = eqx.field(static=True, default=1, kw_only=True)
+    max_tries: int = eqx.field(static=True, default=100_000, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.rule not in ("between", "sign-change"):
+            raise ValueError(f"rule must be 'between' or 'sign-change', not {self.rule!r}.")
+        if self.splice not in ("first", "last"):
+            raise ValueError(f"splice must be 'first' or 'last', not {self.splice!r}.")
+
+    def candidate(
+        self, stream: Stream, problem: Problem, interval: Interval
+    ) -> tuple[Path, Int[Array, ""]]:
+        # The process is reversible, so the last meeting is the first one of the mirrored bridge.
+        order = slice(None, None, 1 if self.splice == "first" else -1)
+        start, end = (interval.start, interval.end)[order]
+        step = interval.duration / problem.fine_steps
+        root = jnp.sqrt(step)
+        # Both loops also run the step past their last point, which spares a concatenation.
+        normals = stream.normal_pairs(problem.fine_steps + 1, problem.dtype)
+
+        def retreat(y: Scalar, pair: Array) -> tuple[Scalar, Scalar]:
+            return unit_step(problem.unit, y, step, root * pair.real), y
+
+        beyond, backward = lax.scan(retreat, end, normals, reverse=True)
+        threshold = stream.uniforms(1, problem.dtype)[0]
+
+        def advance(
+            carry: tuple[Scalar, Scalar, Scalar], inputs: tuple[Array, Scalar]
+        ) -> tuple[tuple, Scalar]:
+            (y, last_gap, apart), (pair, other) = carry, inputs
+            gap = y - other
+            apart *= self._stay_apart(last_gap, gap, step)
+            spliced = jnp.where(apart > threshold, y, other)
+            return (unit_step(problem.unit, y, step, root * pair.imag), gap, apart), spliced
+
+        # An infinite gap before the start means that nothing has met yet.
+        before = jnp.where(start < backward[0], -jnp.inf, jnp.inf).astype(problem.dtype)
+        (last, _, apart), path = lax.scan(
+            advance, (start, before, jnp.ones_like(start)), (normals, backward)
+        )
+        return path[order], verdict(apart <= threshold, jnp.isfinite(beyond + last))
+
+    def auxiliary(self, stream: Stream, problem: Problem, interval: Interval, path: Path) -> Hit:
+        step = interval.duration / problem.fine_steps
+        threshold, level = stream.uniforms(2, problem.dtype)
+        model = problem.unit.model
+        if has_closed_form(model, "sample_stationary", ("drift", "diffusion")):
+            state = jnp.asarray(model.sample_stationary(stream.key()), problem.dtype)  # type: ignore[attr-defined]
+        else:
+            state = problem.law.quantile(level)
+        first = problem.unit.to_unit(problem.unit.chart.clip(state))
+
+        def advance(
+            carry: tuple[Scalar, Scalar, Scalar], inputs: tuple[Scalar, Scalar]
+        ) -> tuple[tuple, None]:
+            (y, last_gap, apart), (normal, other) = carry, inputs
+            y = unit_step(problem.unit, y, step, jnp.sqrt(step) * normal)
+            return (y, y - other, apart * self._stay_apart(last_gap, y - other, step)), None
+
+        first_gap = first - interval.start
+        inputs = (stream.normals(problem.fine_steps, problem.dtype), path[1:])
+        (_, last_gap, apart), _ = lax.scan(
+            advance, (first, first_gap, jnp.ones_like(first)), inputs
+        )
+        # A path that starts above the bridge and ends below it cannot avoid it.
+        changed_sides = first_gap * last_gap <= 0
+        return Hit((apart <= threshold) | changed_sides, changed_sides, jnp.isfinite(last_gap))
+
+    def _stay_apart(self, before: Scalar, after: Scalar, step: Scalar) -> Scalar:
+        """The probability that two paths with these gaps did not meet during a step."""
+        if self.rule == "sign-change":
+            return (before * after > 0).astype(after.dtype)
+        # The gap is locally a Brownian bridge with variance rate 2. Capping the exponent keeps
+        # clear of subnormal numbers, and fmax turns the ∞ × 0 of an exact tie into a meeting.
+        return 1 - jnp.exp(-jnp.minimum(jnp.fmax(before * after, 0) / step, 40))
+
+    def obstacles(self, problem: Problem) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
+        status = jnp.where(problem.law.exists, problem.row_status, Status.NO_STATIONARY_LAW.value)
+        sticky = jnp.array(False)
+        for wall in problem.unit.walls:
+            sticky |= jnp.isfinite(wall.position) & (wall.index < _STICKY_INDEX)
+        return status, sticky & problem.rows.near_wall

@@ -1,0 +1,202 @@
+"""Metropolis chains whose proposals are independent and weighted, and how long to burn them in.
+
+Such a chain forgets its start when it first accepts. So after n steps the distance from the target
+is the target's mean of λ^n, where λ is a state's chance of rejecting (Smith and Tierney 1996). The
+weights of a pilot estimate that, and the weights seen during the run check it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.proposal import first_failure
+from jaxbridge.bridges.stages import Draws, Tally
+from jaxbridge.core.status import Status
+
+_TOLERANCE = 1e-3
+_LENGTHS = np.unique(np.round(1.25 ** np.arange(41)).astype(np.int32))
+_STEPS_TO_FIND_A_PATH = 200
+_DRAWS_PER_LONG_CHAIN = 16
+
+
+class Weighted(NamedTuple):
+    """One proposal for each chain. Time comes first, as the samplers produce it."""
+
+    paths: Float[Array, "times rows chains"]
+    log_weight: Float[Array, "rows chains"]
+    status: Int[Array, "rows chains"]
+
+
+class Pilot(NamedTuple):
+    """What the weights of a pilot say about each row."""
+
+    burn_in: Int[Array, " rows"]
+    log_mean_weight: Float[Array, " rows"]
+    weight_variance: Float[Array, " rows"]  # relative to the squared mean
+    stuck: Float[Array, " rows"]
+    size: Float[Array, " rows"]
+
+    def tally(self, problem: Problem) -> Tally:
+        return Tally.of(problem, stuck=self.stuck, weight=self.size)
+
+
+def pilot_size(num_samples: int, most: int = 1024) -> int:
+    """More draws can reveal a smaller bias, so they get a larger pilot."""
+    return min(max(num_samples // 8, 32), most)
+
+
+def draws_per_chain(num_samples: int) -> int:
+    """Where burning in is dear and many draws are wanted, each chain gives several."""
+    return _DRAWS_PER_LONG_CHAIN if num_samples >= 128 * _DRAWS_PER_LONG_CHAIN else 1
+
+
+def read_pilot(log_weights: Float[Array, "rows pilot"], most: int) -> Pilot:
+    """The shortest burn-in, up to `most`, that brings the chains within the tolerance."""
+    size = log_weights.shape[1]
+    log_mean = jax.nn.logsumexp(log_weights, axis=1) - float(np.log(size))
+    found = jnp.isfinite(log_mean)
+    log_mean = jnp.where(found, log_mean, 0)
+    weights = jnp.where(found[:, None], jnp.exp(log_weights - log_mean[:, None]), 0)
+    # Leaving a state out of its own chance of moving exposes a pilot with one dominant weight.
+    capped = jnp.minimum(weights[:, :, None], weights[:, None, :]).sum(2) - weights
+    rejection = jnp.clip(1 - capped / ((size - 1) * jnp.maximum(weights, 1e-30)), 1e-30, 1)
+    lengths = np.append(_LENGTHS[most > _LENGTHS], most).astype(np.int32)
+    powers = jnp.exp(jnp.log(rejection)[:, None] * lengths.astype(weights.dtype)[None, :, None])
+    stuck = jnp.where(found[:, None], jnp.sum(weights[:, None] * powers, axis=2), size)
+    # A small pilot sees little of the tail of the weights, and so must meet a stricter tolerance.
+    tolerance = _TOLERANCE * min(1, size / 256)
+    choice = jnp.minimum((stuck > tolerance * size).sum(1), len(lengths) - 1)
+    return Pilot(
+        jnp.asarray(lengths)[choice],
+        log_mean,
+        jnp.where(found, weights.var(1), jnp.inf),
+        jnp.take_along_axis(stuck, choice[:, None], axis=1)[:, 0],
+        jnp.full_like(log_mean, size),
+    )
+
+
+def metropolis(key: PRNGKeyArray, current: Array, proposed: Array) -> Array:
+    """Whether to move between states with these log weights."""
+    uniform = jax.random.uniform(key, current.shape, current.dtype)
+    return (jnp.log1p(-uniform) <= proposed - current) & (proposed > -jnp.inf)
+
+
+class _Chains(NamedTuple):
+    current: Weighted
+    steps: Int[Array, ""]
+    moves: Float[Array, "rows chains"]
+    stuck: Float[Array, "rows chains"]
+    weight: Float[Array, "rows chains"]
+
+
+def run_chains(
+    key: PRNGKeyArray,
+    problem: Problem,
+    pilot: Pilot,
+    wanted: Bool[Array, "rows samples"],
+    length: int,
+    propose: Callable[[PRNGKeyArray, Array], Weighted],
+    reweigh: Callable[[PRNGKeyArray, Weighted, Array], Weighted] | None = None,
+) -> Draws:
+    """Burns in chains side by side, and takes `length` draws from each, evenly spaced.
+
+    `propose(key, alive)` draws on the fine grid. `reweigh` redraws the weights of the current
+    states before each step, which makes the chain approximate.
+    """
+    num_rows, width = wanted.shape
+    num_chains = -(-width // length)
+    padded = jnp.pad(wanted, ((0, 0), (0, num_chains * length - width)))
+    padded = padded.reshape(num_rows, num_chains, length)
+    in_use = padded.any(2)
+    burn_in = jnp.max(pilot.burn_in, where=in_use.any(1), initial=1)
+    spacing = (burn_in + 11) // 12
+
+    def alive(chains: _Chains) -> Array:
+        ok = chains.current.status == Status.OK.value
+        # As in the rejection loop, one failure ends the work on its row.
+        return in_use & (ok | ~in_use).all(1, keepdims=True)
+
+    def step(chains: _Chains) -> _Chains:
+        keys = jax.random.split(jax.random.fold_in(key, chains.steps), 3)
+        current, running = chains.current, alive(chains)
+        started = current.log_weight > -jnp.inf
+        if reweigh is not None:
+            current = reweigh(keys[0], current, running & started)
+        new = propose(keys[1], running)
+        accepted = metropolis(keys[2], current.log_weight, new.log_weight) & running
+        weight = jnp.exp(jnp.minimum(new.log_weight - pilot.log_mean_weight[:, None], 60))
+        weight = jnp.where(running, weight, 0)
+        # A state of relative weight w moves with probability at most 1/w.
+        stays = jnp.maximum(1 - 1 / weight, 0) ** burn_in.astype(weight.dtype)
+        current = Weighted(
+            jnp.where(accepted[None], new.paths, current.paths),
+            jnp.where(accepted, new.log_weight, current.log_weight),
+            first_failure(current.status, jnp.where(running, new.status, Status.ABANDONED.value)),
+        )
+        moves = chains.moves + (accepted & started).astype(weight.dtype)
+        return _Chains(
+            current, chains.steps + 1, moves, chains.stuck + weight * stays, chains.weight + weight
+        )
+
+    def next_draw(chains: _Chains, _: None) -> tuple[_Chains, Array]:
+        goal = jnp.where(chains.steps == 0, burn_in + 1, chains.steps + spacing)
+
+        def more(chains: _Chains) -> Array:
+            pathless = (alive(chains) & (chains.current.log_weight == -jnp.inf)).any()
+            due = (chains.steps < goal) | (pathless & (chains.steps < _STEPS_TO_FIND_A_PATH))
+            return due & alive(chains).any()
+
+        chains = lax.while_loop(more, step, chains)
+        found = chains.current.log_weight > -jnp.inf
+        status = first_failure(
+            chains.current.status,
+            jnp.where(found, Status.OK.value, Status.TRIES_USED_UP.value).astype(jnp.int32),
+        )
+        chains = chains._replace(current=chains.current._replace(status=status))
+        return chains, chains.current.paths[:: problem.substeps]
+
+    zeros = jnp.zeros(in_use.shape, problem.dtype)
+    empty = Weighted(
+        jnp.zeros((problem.fine_steps + 1, *in_use.shape), problem.dtype),
+        zeros - jnp.inf,
+        zeros.astype(jnp.int32),
+    )
+    chains, paths = lax.scan(
+        next_draw, _Chains(empty, jnp.int32(0), zeros, zeros, zeros), length=length
+    )
+
+    paths = paths.transpose(2, 3, 0, 1)  # rows, chains, draws, times
+    # A chain that was cut short by the failure of another has not burnt in.
+    status = first_failure(
+        chains.current.status,
+        jnp.where(alive(chains), Status.OK.value, Status.ABANDONED.value).astype(jnp.int32),
+    )
+    good = padded & (status == Status.OK.value)[..., None]
+    tally = Tally.of(
+        problem,
+        accepted=chains.moves.sum(1),
+        proposed=in_use.sum(1) * (chains.steps - 1),
+        effective=_effective_size(paths[..., problem.num_steps // 2], good),
+        stuck=chains.stuck.sum(1),
+        weight=chains.weight.sum(1),
+    )
+    paths = paths.reshape(num_rows, num_chains * length, -1)[:, :width]
+    return Draws(paths, jnp.repeat(status, length, axis=1)[:, :width], tally)
+
+
+def _effective_size(
+    values: Float[Array, "rows chains draws"], good: Bool[Array, "rows chains draws"]
+) -> Float[Array, " rows"]:
+    """The chains are independent, so the spread of their sums gives the error of the mean."""
+    count = good.sum((1, 2)).astype(values.dtype)
+    if values.shape[2] == 1:
+        return count
+    centred = jnp.where(good, values - values.mean((1, 2), where=good, keepdims=True), 0)
+    ratio = jnp.sum(centred**2, (1, 2)) / jnp.sum(centred.sum(2) ** 2, 1)
+    return count * jnp.fmin(ratio, 1)

@@ -1,0 +1,203 @@
+"""A batch of intervals to bridge, with all that the samplers derive from the model."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbridge.core.checks import (
+    cast_floats,
+    detached,
+    first_index,
+    real_array,
+    subscript,
+    working_dtype,
+)
+from jaxbridge.core.compiling import compiled, is_traced, power_of_two_above
+from jaxbridge.core.status import Status
+from jaxbridge.models.chart import Chart, Window
+from jaxbridge.models.diffusion import (
+    Diffusion,
+    check_in_domain,
+    check_model,
+    coefficients,
+    parameters_valid,
+)
+from jaxbridge.models.stationary import StationaryLaw
+from jaxbridge.models.stiffness import drift_jumps, relaxation_rate, stationary_probes
+from jaxbridge.models.unit import UnitDiffusion
+
+# Rate × step. The samplers are of second order: a standard deviation is off by its square over 8.
+TARGET_STEP = 0.1
+COARSE_STEP = 0.35
+_FEWEST_STEPS = 16
+_STEPS_NEAR_A_WALL = 128
+_STEPS_UNDER_TRACING = 200
+_MAX_STEPS = 2**16
+
+
+class Interval(NamedTuple):
+    """One interval, or arrays of them."""
+
+    start_state: Float[Array, "*rows"]
+    end_state: Float[Array, "*rows"]
+    start: Float[Array, "*rows"]  # on the Lamperti scale
+    end: Float[Array, "*rows"]
+    duration: Float[Array, "*rows"]
+    relaxations: Float[Array, "*rows"]  # the duration in relaxation times
+    near_wall: Bool[Array, "*rows"]
+    valid: Bool[Array, "*rows"]
+
+
+class Problem(eqx.Module):
+    """Intervals, flattened to rows, on a grid of `num_steps` × `substeps` steps."""
+
+    unit: UnitDiffusion
+    law: StationaryLaw
+    rows: Interval
+    drift_jumps: Bool[Array, ""]
+    steps_needed: Float[Array, ""]
+    stop_at_failure: Bool[Array, ""]
+    batch_shape: tuple[int, ...] = eqx.field(static=True)
+    num_steps: int = eqx.field(static=True, default=1)
+    substeps: int = eqx.field(static=True, default=1)
+
+    @property
+    def fine_steps(self) -> int:
+        return self.num_steps * self.substeps
+
+    @property
+    def num_rows(self) -> int:
+        return self.rows.start.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.rows.start.dtype
+
+    @property
+    def row_status(self) -> Int[Array, " rows"]:
+        return jnp.where(self.rows.valid, Status.OK.value, Status.INVALID_INPUT.value).astype(
+            jnp.int32
+        )
+
+    def row(self, index: Int[Array, "*shape"]) -> Interval:
+        return jax.tree.map(lambda column: column[index], self.rows)
+
+    def take(self, indices: Int[Array, " rows"]) -> "Problem":
+        return dataclasses.replace(self, rows=self.row(indices), batch_shape=indices.shape)
+
+    def on_grid(self, num_steps: int, substeps: int | None) -> "Problem":
+        """Sets the grid. With `substeps=None` it is as fine as the intervals need."""
+        if substeps is None:
+            substeps = power_of_two_above(self.enough_steps() / num_steps)
+        return dataclasses.replace(self, num_steps=num_steps, substeps=substeps)
+
+    def enough_steps(self, refinement: float = 1) -> float:
+        """The steps that the hardest interval needs, or a fixed number under tracing."""
+        if is_traced(self.steps_needed):
+            return _STEPS_UNDER_TRACING
+        return min(max(refinement * float(self.steps_needed), _FEWEST_STEPS), _MAX_STEPS)
+
+    def states(
+        self, paths: Float[Array, "rows samples times"]
+    ) -> Float[Array, "rows samples times"]:
+        """Paths of Y as paths of X, holding the end points exactly."""
+        time = jnp.arange(paths.shape[-1])[None, None]
+        start, end = self.rows.start_state[:, None, None], self.rows.end_state[:, None, None]
+        inner = jnp.where(time == paths.shape[-1] - 1, end, self.unit.from_unit(paths))
+        return jnp.where(time == 0, start, inner)
+
+
+def check_intervals(
+    model: Any, start: Any, end: Any, duration: Any
+) -> tuple[Diffusion, Any, Any, Any]:
+    """Raises for bad concrete arguments, and returns all four in one float type."""
+    check_model(model)
+    dtype = working_dtype(model, start, end)
+    start, end = (
+        real_array(name, value).astype(dtype) for name, value in (("start", start), ("end", end))
+    )
+    duration = real_array("duration", duration).astype(dtype)
+    try:
+        shape = np.broadcast_shapes(start.shape, end.shape, duration.shape)
+    except ValueError:
+        raise ValueError(
+            "start, end and duration must broadcast together, but their shapes are "
+            f"{start.shape}, {end.shape} and {duration.shape}."
+        ) from None
+    if 0 in shape:
+        raise ValueError(f"There is no interval to bridge: the batch has shape {shape}.")
+    check_in_domain("start", model, start)
+    check_in_domain("end", model, end)
+    if not is_traced(duration) and (bad := ~((duration > 0) & np.isfinite(duration))).any():
+        index = first_index(bad)
+        raise ValueError(
+            f"duration{subscript(index)} must be positive and finite, not {duration[index]:g}."
+        )
+    return cast_floats(model, dtype), start, end, duration
+
+
+def pose(
+    model: Diffusion, start: Any, end: Any, duration: Any, stop_at_failure: bool = False
+) -> Problem:
+    """The problem for arguments from `check_intervals`. It still needs `on_grid`."""
+    problem = _derive(model, start, end, duration, np.asarray(stop_at_failure))
+    if (
+        not is_traced(problem.rows.valid, start, end)
+        and not (valid := np.asarray(problem.rows.valid)).all()
+    ):
+        index = first_index(~valid.reshape(problem.batch_shape))
+        ends = [np.broadcast_to(value, problem.batch_shape)[index] for value in (start, end)]
+        values = [coefficients(model, jnp.asarray(x)) for x in ends]
+        raise ValueError(
+            f"{type(model).__name__} must have a finite drift and a positive diffusion, but "
+            + " and ".join(
+                f"at {x:g} they are {drift:g} and {noise:g}"
+                for x, (drift, noise) in zip(ends, values, strict=True)
+            )
+            + ". Check the parameters and the domain."
+        )
+    return problem
+
+
+@compiled
+def _derive(model: Diffusion, start: Array, end: Array, duration: Array, stop: Array) -> Problem:
+    start, end, duration = jnp.broadcast_arrays(start, end, duration)
+    batch_shape = start.shape
+    ends, duration = jnp.stack([start.ravel(), end.ravel()]), duration.ravel()
+    chart = Chart.of(model, ends.dtype)
+    drift, noise = jnp.vectorize(lambda x: coefficients(model, x))(ends)
+    valid = (chart.contains(ends) & (noise > 0) & jnp.isfinite(drift + noise)).all(axis=0)
+    valid &= (duration > 0) & jnp.isfinite(duration) & parameters_valid(model)
+    # A bad row borrows the values of a good one, so that it cannot disturb the others.
+    stand_in = jnp.where(valid, jnp.arange(valid.size), jnp.argmax(valid))
+    ends, duration = ends[:, stand_in], duration[stand_in]
+
+    window = Window.around(model, ends, duration.min())
+    unit = UnitDiffusion.of(model, window)
+    first, last = unit.to_unit(ends)
+    law, relaxations, near_wall, jumps = _survey(*detached((unit, window, first, last, duration)))
+    needed = jnp.maximum(relaxations / TARGET_STEP, jnp.where(near_wall, _STEPS_NEAR_A_WALL, 0))
+    rows = Interval(ends[0], ends[1], first, last, duration, relaxations, near_wall, valid)
+    return Problem(unit, law, rows, jumps, needed.max(), stop, batch_shape)
+
+
+def _survey(
+    unit: UnitDiffusion, window: Window, start: Array, end: Array, duration: Array
+) -> tuple[StationaryLaw, Array, Array, Array]:
+    law = StationaryLaw.of(unit.model, window)
+    bulk = stationary_probes(unit, law)
+    relaxations = duration * jax.vmap(lambda *row: relaxation_rate(unit, bulk, *row))(
+        start, end, duration
+    )
+    # A Brownian bridge reaches a wall with probability exp(−2 r₀ r₁ / T).
+    near_wall = unit.wall_distance(start) * unit.wall_distance(end) < 3 * duration
+    reach = 2.5 * jnp.sqrt(duration / jnp.maximum(relaxations, 1))
+    long_bulk = jnp.where(relaxations.max() > 1, bulk, jnp.nan)
+    low = jnp.fmin(jnp.min(jnp.minimum(start, end) - reach), long_bulk[0])
+    high = jnp.fmax(jnp.max(jnp.maximum(start, end) + reach), long_bulk[-1])
+    return law, relaxations, near_wall, drift_jumps(unit, low, high, duration.max())

@@ -1,0 +1,176 @@
+"""Approximate samplers that the two MCMC kernels can make exact, and their batched forms.
+
+Such a proposal draws the true bridge conditioned on being hit by an auxiliary path. Its density is
+therefore the bridge's times the hitting probability π(x), which the kernels divide out.
+"""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from jaxbridge.bridges.problem import Interval, Problem
+from jaxbridge.bridges.stages import Draws, Method, Plan, Stage, Tally, rectangle
+from jaxbridge.core.checks import check_count
+from jaxbridge.core.compiling import lane_count, power_of_two_above
+from jaxbridge.core.noise import Stream
+from jaxbridge.core.rejection import Attempt, GiveUp, Outcome, rejection_sample, verdict
+from jaxbridge.core.status import Status
+
+Path = Float[Array, " fine_times"]
+
+# The last rounds of a block have idle lanes, so a block holds many jobs for each lane.
+JOBS_PER_LANE = 32
+
+
+class Hit(NamedTuple):
+    """What one auxiliary path did."""
+
+    hit: Bool[Array, ""]
+    hits_every_bridge: Bool[Array, ""]
+    """It would have hit any bridge of this interval. Always False is valid, and only slower."""
+    finite: Bool[Array, ""]
+
+
+class Proposal(Method):
+    """An approximate rejection sampler that can say whether an auxiliary path hits a bridge."""
+
+    max_tries: eqx.AbstractVar[int]
+
+    def __check_init__(self) -> None:
+        check_count("max_tries", self.max_tries)
+
+    @abc.abstractmethod
+    def candidate(
+        self, stream: Stream, problem: Problem, interval: Interval
+    ) -> tuple[Path, Int[Array, ""]]:
+        """Makes one candidate and gives its `verdict`."""
+
+    @abc.abstractmethod
+    def auxiliary(self, stream: Stream, problem: Problem, interval: Interval, path: Path) -> Hit:
+        """Runs one auxiliary path against a bridge."""
+
+    @abc.abstractmethod
+    def obstacles(self, problem: Problem) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
+        """For each row, a status if it cannot be served, and whether the steps would bias it."""
+
+    def stages(self) -> tuple[Stage, ...]:
+        return (_Uncorrected(self),)
+
+
+def _pooled(
+    key: PRNGKeyArray,
+    problem: Problem,
+    attempt: Attempt,
+    values: Array,
+    wanted: Array,
+    max_tries: ArrayLike,
+    give_up: bool,
+) -> Outcome:
+    """`rejection_sample` over jobs laid out as rows × samples."""
+    num_jobs, width = wanted.size, wanted.shape[1]
+    groups = jnp.arange(num_jobs, dtype=jnp.int32) // width
+    values, status, tries = rejection_sample(
+        key,
+        attempt,
+        values.reshape(num_jobs, *values.shape[2:]),
+        wanted.ravel(),
+        max_tries=jnp.broadcast_to(max_tries, wanted.shape).ravel(),
+        num_lanes=min(lane_count(problem.fine_steps), power_of_two_above(max(num_jobs, 64))),
+        give_up=GiveUp(groups, problem.stop_at_failure) if give_up else None,
+    )
+    return Outcome(
+        values.reshape(wanted.shape + values.shape[1:]),
+        status.reshape(wanted.shape),
+        tries.reshape(wanted.shape),
+    )
+
+
+def propose(
+    key: PRNGKeyArray,
+    proposal: Proposal,
+    problem: Problem,
+    wanted: Bool[Array, "rows samples"],
+    *,
+    paths: Float[Array, "rows samples fine_times"] | None = None,
+    max_tries: Int[ArrayLike, "#rows #samples"] | None = None,
+) -> Outcome:
+    """A fresh approximate bridge wherever one is wanted; elsewhere `paths` stays."""
+
+    def attempt(stream: Stream, job: Array) -> tuple[Path, Array]:
+        return proposal.candidate(stream, problem, problem.row(job // wanted.shape[1]))
+
+    if paths is None:
+        paths = jnp.zeros((*wanted.shape, problem.fine_steps + 1), problem.dtype)
+    max_tries = proposal.max_tries if max_tries is None else max_tries
+    return _pooled(key, problem, attempt, paths, wanted, max_tries, give_up=True)
+
+
+def count_until_hit(
+    key: PRNGKeyArray,
+    proposal: Proposal,
+    problem: Problem,
+    paths: Float[Array, "rows samples fine_times"],
+    wanted: Bool[Array, "rows samples"],
+    max_tries: Int[ArrayLike, "#rows #samples"],
+    *,
+    must_hit: bool = True,
+) -> Outcome:
+    """The hit count T as `tries`, and as `values` whether that hit would have hit every bridge."""
+    flat = paths.reshape(wanted.size, -1)
+
+    def attempt(stream: Stream, job: Array) -> tuple[Array, Array]:
+        result = proposal.auxiliary(stream, problem, problem.row(job // wanted.shape[1]), flat[job])
+        return result.hits_every_bridge, verdict(result.hit, result.finite)
+
+    outcome = _pooled(key, problem, attempt, jnp.zeros_like(wanted), wanted, max_tries, must_hit)
+    missed = outcome.status == Status.TRIES_USED_UP.value
+    return outcome._replace(status=jnp.where(missed, Status.HITS_USED_UP.value, outcome.status))
+
+
+def first_failure(*statuses: Array) -> Array:
+    """Elementwise, the first status that is not OK."""
+    result = statuses[-1]
+    for status in reversed(statuses[:-1]):
+        result = jnp.where(status != Status.OK.value, status, result)
+    return result
+
+
+def row_failure(status: Int[Array, "rows samples"]) -> Int[Array, " rows"]:
+    """For each row a status that is not OK, if it has one; a cause comes before `ABANDONED`."""
+    failed = status != Status.OK.value
+    return jnp.where(
+        failed.any(1), status.min(1, where=failed, initial=max(Status).value), status[:, 0]
+    )
+
+
+def pool_block_shape(problem: Problem, num_samples: int, least_width: int = 1) -> tuple[int, int]:
+    """The block of a stage that runs on the rejection loop."""
+    size = JOBS_PER_LANE * lane_count(problem.fine_steps)
+    return rectangle(size, problem.num_rows, num_samples, least_width)
+
+
+class _Uncorrected(Stage):
+    """The proposal's own draws."""
+
+    proposal: Proposal
+
+    @property
+    def name(self) -> str:
+        return type(self.proposal).__name__
+
+    def block_shape(self, problem: Problem, num_samples: int) -> tuple[int, int]:
+        return pool_block_shape(problem, num_samples)
+
+    def plan(self, key: PRNGKeyArray, problem: Problem, active: Array, num_samples: int) -> Plan:
+        status, biased = self.proposal.obstacles(problem)
+        return Plan(active, status, jnp.zeros_like(status), biased, Tally.of(problem))
+
+    def draw(self, key: PRNGKeyArray, problem: Problem, plan: Plan, wanted: Array) -> Draws:
+        paths, status, tries = propose(key, self.proposal, problem, wanted)
+        accepted = (wanted & (status == Status.OK.value)).sum(1)
+        proposed = tries.astype(problem.dtype).sum(1)
+        tally = Tally.of(problem, accepted=accepted, proposed=proposed, effective=accepted)
+        return Draws(paths[..., :: problem.substeps], status, tally)

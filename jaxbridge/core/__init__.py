@@ -1,0 +1,1 @@
+"""Status codes, noise, compilation and the batched rejection loop."""

@@ -1,0 +1,71 @@
+"""Checks of arguments that every verb shares."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbridge.core.compiling import is_traced
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Requires a Python or NumPy integer that fits the 32-bit counters."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+    if int(value) > 2**30:
+        raise ValueError(f"{name} must be at most 2**30, not {value!r}.")
+
+
+def check_key(key: Any) -> None:
+    """Requires one JAX key, typed or raw."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == jnp.uint32 and np.ndim(key) == 1):
+        raise ValueError(
+            f"The first argument must be one JAX key, such as jax.random.key(0), not {key!r}."
+        )
+
+
+def real_array(name: str, value: Any) -> Any:
+    """A tracer as it is, and anything else as a NumPy array, which keeps float64 on the host."""
+    if is_traced(value):
+        return jnp.asarray(value)
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must hold real numbers, not {value!r}.")
+    return array
+
+
+def working_dtype(*trees: Any) -> np.dtype:
+    """The widest float type among the arrays, within JAX's precision setting."""
+    dtypes = [leaf.dtype for leaf in jax.tree.leaves(trees) if hasattr(leaf, "dtype")]
+    floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    wide = not floats or any(dtype == np.float64 for dtype in floats)
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32))
+
+
+def cast_floats(tree: Any, dtype: Any) -> Any:
+    """The tree with every float array in `dtype`."""
+
+    def cast(leaf: Any) -> Any:
+        is_float = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return leaf.astype(dtype) if is_float and leaf.dtype != dtype else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def detached(tree: Any) -> Any:
+    """The tree with no gradient flowing into its arrays."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def first_index(mask: Any) -> tuple[int, ...]:
+    """Where a concrete mask is first true."""
+    return tuple(int(index) for index in np.unravel_index(np.argmax(mask), np.shape(mask)))
+
+
+def subscript(index: tuple[int, ...]) -> str:
+    """An index as it is written after a name: `[2, 0]`, or nothing for a scalar."""
+    return str(list(index)) if index else ""

@@ -1,0 +1,100 @@
+"""Counter-based noise that the compiler can fuse and vectorise.
+
+The bits are those of JAX's default generator, Threefry-2x32 with 20 rounds and a 64-bit key. JAX
+compiles it as a loop on CPU, which is several times slower than the straight-line form here. All
+lanes share one key and differ in the counter, so their streams cannot overlap.
+"""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = 0x1BD11BDA
+# The second counter word is split into ranges, one for each kind of draw.
+_UNIFORM_RANGE = 1 << 31
+_KEY_COUNTER = (1 << 32) - 1
+
+Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
+
+
+def standard_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A Threefry key derived from a JAX key of any kind."""
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+
+
+def threefry(key: UInt32[Array, "2"], first: Array, second: Array) -> Words:
+    """Two random words for each pair of counter words (Salmon et al. 2011)."""
+    schedule = (key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(_KEY_PARITY))
+    first, second = first + schedule[0], second + schedule[1]
+    for group in range(1, 6):
+        for distance in _ROTATIONS[(group - 1) % 2]:
+            first = first + second
+            second = ((second << distance) | (second >> (32 - distance))) ^ first
+        first = first + schedule[group % 3]
+        second = second + (schedule[(group + 1) % 3] + group)
+    return first, second
+
+
+def _open_unit_interval(word: Array, dtype: DTypeLike) -> Float[Array, "..."]:
+    # Scaling an integer, unlike filling a mantissa, keeps small values fine-grained in float32.
+    fraction = ((word >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
+    return jnp.minimum(fraction, 1 - float(jnp.finfo(dtype).epsneg))
+
+
+def _taylor(square: Array, first_power: int) -> Array:
+    """cos(t) for power 0 and sin(t)/t for power 1, to rounding error for |t| ≤ π/2."""
+    terms = 7 if square.dtype == jnp.float32 else 11
+    total = jnp.zeros_like(square)
+    for index in reversed(range(terms)):
+        total = total * square + (-1) ** index / math.factorial(2 * index + first_power)
+    return total
+
+
+def box_muller(words: Words, dtype: DTypeLike) -> Complex[Array, "..."]:
+    """Two independent standard normals from two words. Their radius is at most 6.66."""
+    radius = jnp.sqrt(-2 * jnp.log(_open_unit_interval(words[0], dtype)))
+    half_angle = lax.bitcast_convert_type(words[1], jnp.int32).astype(dtype) * (math.pi * 2.0**-32)
+    # jnp.sin and jnp.cos are not vectorised on CPU.
+    sine = half_angle * _taylor(half_angle**2, 1)
+    cosine = _taylor(half_angle**2, 0)
+    return lax.complex(radius * (1 - 2 * sine**2), radius * 2 * sine * cosine)
+
+
+class Stream(eqx.Module):
+    """The noise of one candidate. Asking twice for the same thing gives the same numbers."""
+
+    words: UInt32[Array, "2"]
+    lane: UInt32[Array, ""]
+
+    @classmethod
+    def of(cls, key: PRNGKeyArray, lane: Array) -> "Stream":
+        """The stream of one lane under a key from `standard_key`."""
+        return cls(jax.random.key_data(key), lane.astype(jnp.uint32))
+
+    def normal_pairs(
+        self, count: int, dtype: DTypeLike, first: Array | int = 0
+    ) -> Complex[Array, " count"]:
+        """Normals as real and imaginary parts: as two arrays, each would repeat the hashing."""
+        counter = jnp.arange(count, dtype=jnp.uint32) + jnp.asarray(first, jnp.uint32)
+        return box_muller(threefry(self.words, self.lane, counter), dtype)
+
+    def normals(self, count: int, dtype: DTypeLike) -> Float[Array, " count"]:
+        """The numbers of `normal_pairs` as one real array."""
+        pairs = lax.optimization_barrier(self.normal_pairs((count + 1) // 2, dtype))
+        return jnp.concatenate([pairs.real, pairs.imag])[:count]
+
+    def uniforms(self, count: int, dtype: DTypeLike) -> Float[Array, " count"]:
+        """Uniforms strictly between 0 and 1, independent of the normals."""
+        counter = jnp.arange(count, dtype=jnp.uint32) + jnp.uint32(_UNIFORM_RANGE)
+        return _open_unit_interval(threefry(self.words, self.lane, counter)[0], dtype)
+
+    def key(self) -> PRNGKeyArray:
+        """A JAX key, for draws of any other kind."""
+        words = threefry(self.words, self.lane, jnp.uint32(_KEY_COUNTER))
+        return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")

@@ -1,0 +1,1 @@
+"""The likelihood, and fits to data."""

@@ -1,0 +1,1 @@
+"""Jobs described by a command line or a config file."""

@@ -1,0 +1,29 @@
+"""The built-in models."""
+
+from jaxbridge.models.scalar import (
+    CKLS,
+    BrownianMotion,
+    CoxIngersollRoss,
+    DoubleWell,
+    GeometricBrownianMotion,
+    Hyperbolic,
+    Jacobi,
+    Langevin,
+    Logistic,
+    OrnsteinUhlenbeck,
+    Sine,
+)
+
+__all__ = [
+    "CKLS",
+    "BrownianMotion",
+    "CoxIngersollRoss",
+    "DoubleWell",
+    "GeometricBrownianMotion",
+    "Hyperbolic",
+    "Jacobi",
+    "Langevin",
+    "Logistic",
+    "OrnsteinUhlenbeck",
+    "Sine",
+]

@@ -1,0 +1,159 @@
+"""The base class of scalar models."""
+
+import dataclasses
+import inspect
+import math
+import numbers
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbridge.core.checks import first_index, subscript
+from jaxbridge.core.compiling import is_traced
+
+Scalar = Float[Array, ""]
+
+_STATIC_ANNOTATIONS = (int, bool, str, "int", "bool", "str")
+
+
+def positive(**options: Any) -> Any:
+    """Marks a model's field as a positive parameter.
+
+    The field holds the natural value; fits work with its logarithm. Keywords such as `default` go
+    to `equinox.field`.
+    """
+    return eqx.field(metadata={"positive": True}, **options)
+
+
+class Diffusion(eqx.Module):
+    """A scalar diffusion, dX = drift(X) dt + diffusion(X) dW, whose fields are its parameters.
+
+    Define `drift` and `diffusion` for one state, and set `domain` if it is not the whole line.
+    Everything else is derived. Closed forms may be given as the methods `lamperti(x)` with
+    `inverse_lamperti(y)`, and `sample_stationary(key)`.
+    """
+
+    domain: ClassVar[tuple[Any, Any]] = (-math.inf, math.inf)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name, annotation in inspect.get_annotations(cls).items():
+            default = cls.__dict__.get(name, dataclasses.MISSING)
+            if annotation in _STATIC_ANNOTATIONS and not isinstance(default, dataclasses.Field):
+                setattr(cls, name, eqx.field(static=True, default=default))
+
+    def __check_init__(self) -> None:
+        for field in parameter_fields(self):
+            value = _as_parameter(getattr(self, field.name))
+            if isinstance(value, str) or (value is None and field.metadata.get("positive")):
+                raise ValueError(f"{field.name} must be a number, not {value!r}.")
+            object.__setattr__(self, field.name, value)
+        check_parameters(self)
+
+    def drift(self, x: Scalar) -> Scalar:
+        """The drift at one state."""
+        raise NotImplementedError(f"{type(self).__name__} must define drift(self, x).")
+
+    def diffusion(self, x: Scalar) -> Scalar:
+        """The noise coefficient at one state; positive inside the domain."""
+        raise NotImplementedError(f"{type(self).__name__} must define diffusion(self, x).")
+
+
+def _as_parameter(value: Any) -> Any:
+    if inspect.isfunction(value) or (
+        callable(value) and jax.tree.leaves(value) == [value] and not eqx.is_array(value)
+    ):
+        return jax.tree_util.Partial(value)  # has no leaves, so the function is static
+    is_list = isinstance(value, list | tuple) and len(value) > 0
+    if is_list and all(isinstance(item, numbers.Real) for item in value):
+        value = np.asarray(value, float)
+    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
+        return jnp.asarray(value, value.dtype)  # drops weak typing, which would recompile
+    if isinstance(value, np.ndarray | np.generic) and value.dtype == np.float32:
+        return jnp.asarray(value)
+    if isinstance(value, numbers.Real | np.ndarray | jax.Array) and not isinstance(value, bool):
+        return jnp.asarray(value, jax.dtypes.canonicalize_dtype(float))
+    return value
+
+
+def parameter_fields(model: Any) -> list[dataclasses.Field]:
+    """The fields of a model, or of a model class, that are not static."""
+    return [field for field in dataclasses.fields(model) if not field.metadata.get("static")]
+
+
+def _conditions(model: Diffusion, xp: Any) -> list[tuple[str, str, Any, Any]]:
+    """The name, the requirement, the value and whether it holds, for each parameter array."""
+    conditions = []
+    for field in parameter_fields(model):
+        for leaf in jax.tree.leaves(getattr(model, field.name)):
+            if eqx.is_inexact_array(leaf) and (xp is jnp or not is_traced(leaf)):
+                value = xp.asarray(leaf)
+                conditions.append((field.name, "finite", value, xp.isfinite(value).all()))
+                if field.metadata.get("positive"):
+                    conditions.append((field.name, "positive", value, (value > 0).all()))
+    return conditions
+
+
+def check_parameters(model: Diffusion) -> None:
+    """Raises for a concrete parameter that is not finite, or not positive where it must be."""
+    for name, requirement, value, holds in _conditions(model, np):
+        if not holds:
+            raise ValueError(f"{type(model).__name__}: {name} must be {requirement}, not {value}.")
+
+
+def parameters_valid(model: Diffusion) -> Bool[Array, ""]:
+    """`check_parameters` for traced values."""
+    return jnp.array([True, *(holds for *_, holds in _conditions(model, jnp))]).all()
+
+
+def check_model(model: Any) -> None:
+    """Raises unless this is a scalar model with valid parameters and a valid domain."""
+    if not isinstance(model, Diffusion):
+        raise ValueError(f"model must be an instance of a jb.Diffusion subclass, not {model!r}.")
+    check_parameters(model)
+    if len(model.domain) != 2 or not (is_traced(model.domain) or model.domain[0] < model.domain[1]):
+        raise ValueError(f"domain must be (lower, upper) with lower < upper, not {model.domain}.")
+
+
+def check_in_domain(name: str, model: Diffusion, values: Any) -> None:
+    """Raises for the first concrete value that is not strictly inside the domain."""
+    if is_traced(values, model.domain):
+        return
+    lower, upper = (float(bound) for bound in model.domain)
+    outside = ~((values > lower) & (values < upper))
+    if outside.any():
+        index = first_index(outside)
+        raise ValueError(
+            f"{name}{subscript(index)} = {values[index]:g} is not inside the domain "
+            f"({lower:g}, {upper:g}) of {type(model).__name__}."
+        )
+
+
+def coefficients(model: Diffusion, x: Scalar) -> tuple[Scalar, Scalar]:
+    """The drift and the noise at one state, as scalars of the state's type."""
+    drift, noise = jnp.asarray(model.drift(x), x.dtype), jnp.asarray(model.diffusion(x), x.dtype)
+    if drift.shape != () or noise.shape != ():
+        raise ValueError(
+            f"{type(model).__name__}: drift and diffusion must each return a scalar, not shapes "
+            f"{drift.shape} and {noise.shape}. To use many parameter values, vmap over the model."
+        )
+    return drift, noise
+
+
+def noise_at(model: Diffusion, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The noise coefficient at any array of states."""
+    return jnp.vectorize(lambda state: coefficients(model, state)[1])(x)
+
+
+def has_closed_form(model: Diffusion, name: str, depends_on: tuple[str, ...]) -> bool:
+    """Whether the method exists, and no subclass has since changed what it was derived from."""
+    for cls in type(model).__mro__:
+        if name in vars(cls):
+            return True
+        if any(source in vars(cls) for source in depends_on):
+            return False
+    return False

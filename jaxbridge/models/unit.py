@@ -1,0 +1,115 @@
+"""A model on its Lamperti scale, dY = μ(Y) dt + dW, where the samplers and the likelihood work.
+
+A bridge of Y is a Brownian bridge reweighted by exp(−∫ φ dt), with the potential φ = (μ² + μ′)/2.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxbridge.models.chart import Chart, Points, Window, integrate
+from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients, noise_at
+from jaxbridge.models.lamperti import Transform, lamperti_transform
+from jaxbridge.models.walls import Wall, find_wall
+
+
+class UnitDiffusion(eqx.Module):
+    """The model with unit noise. Methods take one point unless their types say otherwise."""
+
+    model: Diffusion
+    chart: Chart
+    transform: Transform
+    walls: tuple[Wall, ...]
+
+    @classmethod
+    def of(cls, model: Diffusion, window: Window) -> "UnitDiffusion":
+        chart = Chart.of(model, window.centre.dtype)
+        transform = lamperti_transform(model, chart, window)
+        anchor = lax.stop_gradient(chart.from_line(window.centre))
+        size = jnp.abs(anchor) + 100 * window.scale * chart.stretch(anchor)
+        walls = (
+            find_wall(model, transform, side, bound, anchor, size)
+            for side, bound in enumerate((chart.lower, chart.upper))
+        )
+        return cls(model, chart, transform, tuple(wall for wall in walls if wall is not None))
+
+    def to_unit(self, x: Points) -> Points:
+        return jnp.vectorize(self.transform.forward)(x)
+
+    def from_unit(self, y: Points) -> Points:
+        return self.chart.clip(jnp.vectorize(self.transform.inverse)(y))
+
+    def wall_distance(self, y: Points) -> Points:
+        """The distance to the nearest wall."""
+        distance = jnp.full_like(y, jnp.inf)
+        for wall in self.walls:
+            distance = jnp.minimum(distance, wall.distance(y))
+        return distance
+
+    def keep_off_walls(self, y: Points, margin: Points) -> Points:
+        """The nearest point that is at least `margin` from the walls, as far as there is room."""
+        if len(self.walls) == 2:
+            margin = jnp.minimum(margin, (self.walls[1].position - self.walls[0].position) / 4)
+        for wall in self.walls:
+            y = jnp.where(wall.distance(y) < margin, wall.position + wall.inwards * margin, y)
+        return y
+
+    def _drift_at_state(self, x: Scalar) -> Scalar:
+        (drift, noise), (_, slope) = jax.jvp(
+            lambda x: coefficients(self.model, x), (x,), (jnp.ones_like(x),)
+        )
+        return drift / noise - slope / 2
+
+    def drift(self, y: Scalar) -> Scalar:
+        return self._drift_at_state(self.from_unit(y))
+
+    def drift_and_slope(self, y: Scalar) -> tuple[Scalar, Scalar]:
+        """μ and μ′, by dx/dy = σ rather than by differentiating a table."""
+        x = self.from_unit(y)
+        return jax.jvp(self._drift_at_state, (x,), (noise_at(self.model, x),))
+
+    def regular_drift_and_slope(self, y: Scalar) -> tuple[Scalar, Scalar]:
+        """μ and μ′ less the Bessel parts of the walls."""
+        drift, slope = self.drift_and_slope(y)
+        for wall in self.walls:
+            drift -= wall.inwards * wall.over_distance(wall.index + 0.5, y, 1)
+            slope += wall.over_distance(wall.index + 0.5, y, 2)
+        return drift, slope
+
+    def regular_potential(self, y: Scalar, step: Scalar) -> Scalar:
+        """φ less the parts of the walls, which `log_wall_factor` integrates exactly."""
+        # Closer to a wall the subtraction would leave only rounding error.
+        y = self.keep_off_walls(y, 0.2 * jnp.sqrt(step))
+        drift, slope = self.drift_and_slope(y)
+        potential = (drift**2 + slope) / 2
+        for wall in self.walls:
+            potential -= wall.over_distance(wall.strength, y, 2)
+        return potential
+
+    def log_wall_factor(self, before: Scalar, after: Scalar, step: Scalar) -> Scalar:
+        """The walls' share of the log weight of one step; −∞ beyond a wall."""
+        return sum(
+            (wall.log_factor(before, after, step) for wall in self.walls), jnp.zeros_like(after)
+        )
+
+    def log_weight(self, path: Points, step: Scalar) -> Scalar:
+        """−∫ φ dt along one path on an even grid, by the trapezoid rule."""
+        potential = jax.vmap(self.regular_potential, (0, None))(path, step)
+        walls = jax.vmap(self.log_wall_factor, (0, 0, None))(path[:-1], path[1:], step)
+        return walls.sum() - jnp.trapezoid(potential) * step
+
+    def log_leading_density(self, start: Scalar, end: Scalar, duration: Scalar) -> Scalar:
+        """log p(end | start) for two states of X, less the log mean weight of a Brownian bridge."""
+
+        def pull(w: Scalar) -> Scalar:
+            x = self.chart.from_line(w)
+            drift, noise = coefficients(self.model, x)
+            return (drift / noise) * (self.chart.stretch(x) / noise)
+
+        ends = self.chart.to_line(jnp.stack([start, end]))
+        log_noise = jnp.log(noise_at(self.model, jnp.stack([start, end])))
+        move = self.to_unit(end) - self.to_unit(start)
+        work = integrate(jnp.vectorize(pull), ends[0], ends[1], order=32)
+        gaussian = -(move**2) / (2 * duration) - jnp.log(2 * jnp.pi * duration) / 2
+        return gaussian + work + 0.5 * log_noise[0] - 1.5 * log_noise[1]

@@ -1,0 +1,124 @@
+"""Boundaries at a finite distance on the Lamperti scale.
+
+At a distance r from such a wall the drift is usually close to (ν + ½)/r, that of a Bessel process
+of index ν. No fixed step resolves it, so the samplers treat that part in closed form.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import gammaln
+
+from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
+from jaxbridge.models.lamperti import Transform
+
+_SERIES_REACH = 8.0
+_SERIES_TERMS = 18
+
+
+class Wall(eqx.Module):
+    """One boundary. Its position is infinite if, for these parameters, there is no wall."""
+
+    position: Scalar
+    index: Scalar  # ν; ½, a plain absorbing wall, where the drift has no Bessel form
+    inwards: int = eqx.field(static=True)
+
+    def distance(self, y: Scalar) -> Scalar:
+        return self.inwards * (y - self.position)
+
+    def over_distance(self, numerator: Scalar, y: Scalar, power: int) -> Scalar:
+        """numerator / r^power, with finite derivatives where there is no wall."""
+        exists = jnp.isfinite(self.position)
+        return jnp.where(exists, numerator / jnp.where(exists, self.distance(y), 1) ** power, 0)
+
+    @property
+    def strength(self) -> Scalar:
+        """The wall's part of the potential (μ² + μ′)/2 is this over r²."""
+        return (4 * self.index**2 - 1) / 8
+
+    def log_factor(self, before: Scalar, after: Scalar, step: Scalar) -> Scalar:
+        """The wall's exact share of the weight of a Brownian step between these two points."""
+
+        # Under vmap both branches run, so the unused one must have finite derivatives too.
+        exists = jnp.isfinite(self.position)
+        position = jnp.where(exists, self.position, 0)
+
+        def factor() -> Scalar:
+            first, second = self.inwards * (before - position), self.inwards * (after - position)
+            inside = (first > 0) & (second > 0)
+            argument = jnp.where(inside, first * second / step, 1)
+            # From ν = −1 down the wall absorbs, and a bridge is that of index |ν|.
+            index = jnp.where(self.index > -1, self.index, -self.index)
+            return jnp.where(inside, log_scaled_bessel(index, argument), -jnp.inf)
+
+        return lax.cond(exists, factor, lambda: jnp.zeros_like(after))
+
+
+def log_scaled_bessel(index: Scalar, z: Scalar) -> Scalar:
+    """log(√(2πz) exp(−z) I_ν(z)) for ν > −1, within 1e-4: a power series, or Debye's expansion."""
+    small = index**2 + z**2 < _SERIES_REACH**2
+    near, far = jnp.where(small, z, 1), jnp.where(small, _SERIES_REACH, z)
+
+    series = jnp.ones_like(near)
+    for term in range(_SERIES_TERMS, 0, -1):
+        series = 1 + series * near**2 * (0.25 / (term * (term + index)))
+    constant = 0.5 * math.log(4 * math.pi) - gammaln(index + 1)
+    by_series = jnp.log(series) + (index + 0.5) * jnp.log(near / 2) - near + constant
+
+    ratio = index / far
+    root = jnp.sqrt(1 + ratio**2)
+    p, inverse = (ratio / root) ** 2, 1 / (far * root)
+    third = (30375 + p * (-369603 + p * (765765 - 425425 * p))) / 414720
+    second = (81 + p * (-462 + 385 * p)) / 1152
+    corrections = inverse * ((3 - 5 * p) / 24 + inverse * (second + inverse * third))
+    excess = ratio**2 / (1 + root)  # root − 1, without the cancellation
+    exponent = index * (ratio / (1 + root) - jnp.log1p(ratio + excess))
+    fourth_root = jnp.sqrt(root)
+    by_expansion = exponent + jnp.log1p((corrections - excess / (1 + fourth_root)) / fourth_root)
+    return jnp.where(small, by_series, by_expansion)
+
+
+def find_wall(
+    model: Diffusion,
+    transform: Transform,
+    side: int,
+    bound: Scalar | None,
+    anchor: Scalar,
+    unit: Scalar,
+) -> Wall | None:
+    """The lower (0) or upper (1) wall, from the powers of the distance in σ and the drift.
+
+    `unit` is a typical size of the state, which places the probes for an infinite bound.
+    """
+    inwards = -1 if side else 1
+    origin: Any = anchor if bound is None else bound
+    if bound is None:
+        offset = -inwards * 1e4 * unit
+    else:
+        rounding = 64 * float(jnp.finfo(anchor.dtype).eps) * jnp.abs(bound)
+        offset = inwards * jnp.maximum(1e-10 * jnp.abs(anchor - bound), rounding)
+
+    def powers(x: Scalar) -> tuple[Scalar, Scalar]:
+        (drift, noise), (_, change) = jax.jvp(lambda x: coefficients(model, x), (x,), (x - origin,))
+        return change / noise, ((x - origin) / noise) * (drift / noise)
+
+    def index_from(exponent: Scalar, pull: Scalar) -> Scalar:
+        return (pull - exponent / 2) / (1 - exponent) - 0.5
+
+    probes = origin + lax.stop_gradient(offset) * jnp.array([1, 16], anchor.dtype)
+    exponents, pulls = lax.stop_gradient(jax.vmap(powers)(probes))
+    first, second = index_from(exponents, pulls)
+    is_bessel = (jnp.abs(first - second) < 0.02 * (1 + jnp.abs(first))) & (
+        jnp.abs(1 - exponents[0]) > 0.05
+    )
+    # Differentiate only at a point where all is finite.
+    exponent, pull = powers(jnp.where(is_bessel, probes[0], anchor))
+    position = transform.edge(side, bound, jnp.where(is_bessel, exponent, exponents[0]))
+    if position is None:
+        return None
+    index = index_from(jnp.where(is_bessel, exponent, 0), jnp.where(is_bessel, pull, 1))
+    return Wall(position, index, inwards)

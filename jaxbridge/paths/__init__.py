@@ -1,0 +1,1 @@
+"""Free paths, forward and reversed."""

@@ -1,0 +1,80 @@
+"""One time step of a free path."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from jaxbridge.core.checks import check_count
+from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
+from jaxbridge.models.unit import UnitDiffusion
+
+
+class Scheme(eqx.Module):
+    """A rule for stepping the model in its own coordinates."""
+
+    substeps: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if self.substeps is not None:
+            check_count("substeps", self.substeps)
+
+    def increment(self, model: Diffusion, x: Scalar, step: Scalar, shock: Scalar) -> Scalar:
+        """The change of the state over `step`, in which the Wiener process moves by `shock`."""
+        raise NotImplementedError
+
+
+class Euler(Scheme):
+    """The Euler–Maruyama scheme: weak order 1, strong order ½.
+
+    `substeps` is the number of steps between output times; by default `simulate` chooses it.
+    """
+
+    def increment(self, model: Diffusion, x: Scalar, step: Scalar, shock: Scalar) -> Scalar:
+        drift, noise = coefficients(model, x)
+        return drift * step + noise * shock
+
+
+class Milstein(Scheme):
+    """The Milstein scheme: weak and strong order 1. The slope of σ comes from the model's code.
+
+    `substeps` is the number of steps between output times; by default `simulate` chooses it.
+    """
+
+    def increment(self, model: Diffusion, x: Scalar, step: Scalar, shock: Scalar) -> Scalar:
+        (drift, noise), (_, slope) = jax.jvp(
+            lambda x: coefficients(model, x), (x,), (jnp.ones_like(x),)
+        )
+        return drift * step + noise * (shock + slope * (shock**2 - step) / 2)
+
+
+def unit_step(unit: UnitDiffusion, y: Scalar, step: Scalar, shock: Scalar) -> Scalar:
+    """Heun's step on the Lamperti scale, which has weak order 2 because the noise is additive.
+
+    Near a wall the drift moves the square of the distance, which stays smooth as the drift blows
+    up, and the noise is reflected. Far from the wall this is Heun's step again.
+    """
+    if not unit.walls:
+        half = unit.drift(y) * (step / 2)
+        moved = y + half + shock
+        return moved + unit.drift(moved + half) * (step / 2)
+
+    positions = [wall.position for wall in unit.walls]
+    nearest = positions[0]
+    if len(positions) == 2:
+        nearest = jnp.where(y - positions[0] <= positions[1] - y, *positions)
+    margin = 1e-3 * jnp.sqrt(step)
+
+    def push(point: Scalar, source: Scalar, drift: Scalar) -> Scalar:
+        # Adds 2 r μ h to r², with r μ taken at `source`; written to hold for an infinite r too.
+        shift = drift * (step / 2) * (1 + (source - point) / (point - nearest))
+        growth = jnp.sqrt(jnp.maximum(1 + 2 * shift / (point - nearest), 0))
+        return unit.keep_off_walls(point + 2 * shift / (1 + growth), margin)
+
+    y = unit.keep_off_walls(y, margin)
+    drift = unit.drift(y)
+    moved = push(y, y, drift) + shock
+    for wall in unit.walls:
+        moved = jnp.where(wall.distance(moved) < 0, 2 * wall.position - moved, moved)
+    moved = unit.keep_off_walls(moved, margin)
+    predicted = push(moved, y, drift)
+    return push(moved, predicted, unit.drift(predicted))
