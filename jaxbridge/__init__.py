@@ -8,7 +8,38 @@ from jaxbridge.bridges.refresh import Refresh
 from jaxbridge.bridges.result import Bridges
 from jaxbridge.core.status import AccuracyWarning, SamplingError, Status
 from jaxbridge.data.observations import Observations
+from jaxbridge.data.reading import read_observations
+from jaxbridge.inference.em import EM
+from jaxbridge.inference.fitting import Fit, fit
+from jaxbridge.inference.likelihood import log_likelihood
 from jaxbridge.models.diffusion import Diffusion, positive
 from jaxbridge.paths.free import Paths
 from jaxbridge.paths.schemes import Euler, Milstein
 from jaxbridge.sampling import Auto, impute, sample_bridges, simulate
+
+__all__ = [
+    "EM",
+    "AccuracyWarning",
+    "Auto",
+    "Bridges",
+    "Crossing",
+    "Diffusion",
+    "Euler",
+    "Fit",
+    "Guided",
+    "Milstein",
+    "Observations",
+    "Paths",
+    "PseudoMarginal",
+    "Refresh",
+    "SamplingError",
+    "Status",
+    "fit",
+    "impute",
+    "log_likelihood",
+    "models",
+    "positive",
+    "read_observations",
+    "sample_bridges",
+    "simulate",
+]

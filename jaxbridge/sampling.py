@@ -116,7 +116,7 @@ def simulate(
             return f"the path from start{subscript(index)}"
 
         if throw:
-            _raise_for_failure(status, describe)
+            raise_for_failure(status, describe)
         _warn(stats.step_too_coarse, describe, "The time step is too coarse", "Raise substeps.")
     return Paths(paths, _as_times(grid, dtype), status, stats)
 
@@ -213,22 +213,22 @@ def _sample(
     bridges = run_stages(key, method, problem, int(num_samples))
     if not is_traced(bridges):
         if throw:
-            _raise_for_failure(bridges.status, describe)
-        warn_about_bridges(bridges, describe)
+            raise_for_failure(bridges.status, describe)
+        warn_about_bridges(bridges.stats.step_too_coarse, bridges.stats.mixed, describe)
     return bridges
 
 
-def warn_about_bridges(bridges: Bridges, describe: Describe) -> None:
+def warn_about_bridges(too_coarse: Any, mixed: Any, describe: Describe) -> None:
     """Turns concrete diagnostics into warnings."""
     _warn(
-        bridges.stats.step_too_coarse,
+        too_coarse,
         describe,
         "The time step is too coarse",
         "Raise substeps or num_steps. If the drift jumps, or paths linger at a boundary, a finer "
         "step helps little: use jb.Auto().",
     )
     _warn(
-        ~np.asarray(bridges.stats.mixed),
+        ~np.asarray(mixed),
         describe,
         "The chains have not mixed",
         "These draws may be biased; stats.mixed marks them. Try another method, or shorter intervals.",
@@ -253,7 +253,7 @@ def _forbid_differentiation(tree: Any) -> Any:
     return eqx.combine(_not_differentiable(tracers), rest) if is_traced(tracers) else tree
 
 
-def _raise_for_failure(status: Any, describe: Describe) -> None:
+def raise_for_failure(status: Any, describe: Describe) -> None:
     codes = np.asarray(status)
     if not codes.any():
         return

@@ -3,10 +3,12 @@
 from typing import Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from jaxbridge.bridges.guide import likely_path
 from jaxbridge.bridges.problem import Interval, Problem
 from jaxbridge.bridges.proposal import Hit, Path, Proposal
 from jaxbridge.core.noise import Stream
@@ -114,6 +116,11 @@ class Crossing(Proposal):
         # The gap is locally a Brownian bridge with variance rate 2. Capping the exponent keeps
         # clear of subnormal numbers, and fmax turns the ∞ × 0 of an exact tie into a meeting.
         return 1 - jnp.exp(-jnp.minimum(jnp.fmax(before * after, 0) / step, 40))
+
+    def witness(self, problem: Problem) -> Float[Array, "rows fine_times"]:
+        return jax.vmap(lambda row: likely_path(problem.unit, row, problem.fine_steps))(
+            problem.rows
+        )
 
     def obstacles(self, problem: Problem) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
         status = jnp.where(problem.law.exists, problem.row_status, Status.NO_STATIONARY_LAW.value)

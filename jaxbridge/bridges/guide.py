@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -22,7 +23,7 @@ Inner = Float[Array, " inner_times"]
 
 _MAX_ITERATIONS = 40
 _TOLERANCE = 0.02  # in units of the log density
-_COVERED = 3.0  # standard deviations
+_NUM_TAIL_PROBES = 6
 
 
 class Guide(NamedTuple):
@@ -71,70 +72,52 @@ def kinetic_energy(offset: Inner, step: Scalar) -> Scalar:
     return jnp.sum(jnp.diff(jnp.pad(offset, 1)) ** 2) / (2 * step)
 
 
+def _potential(unit: UnitDiffusion, points: Array, variance: Inner, step: Scalar) -> Array:
+    """φ at several points for each time. The walls are softened: no parabola follows a pole."""
+    value = jnp.vectorize(lambda y: unit.regular_potential(y, step))(points)
+    for wall in unit.walls:
+        gap = jnp.maximum(wall.distance(points), 0)
+        value += jnp.maximum(wall.strength, 0) / (gap**2 + variance[None])
+    return value
+
+
 class _Search(NamedTuple):
     best: Float[Array, "2 inner_times"]  # curvature and slope
     target: Float[Array, "2 inner_times"]
-    covering: Float[Array, "2 inner_times"]  # the best, widened to cover the tails
+    moments: Float[Array, "2 inner_times"]  # the offset and the variance of the best
     divergence: Scalar
     stride: Scalar
     distance: Scalar  # from the best to the target
     iteration: Array
 
 
-def fit_guide(unit: UnitDiffusion, interval: Interval, num_steps: int) -> Guide:
+def _search(unit: UnitDiffusion, interval: Interval, num_steps: int) -> _Search:
     """Minimises the Kullback–Leibler divergence by Newton steps with backtracking."""
     step = interval.duration / num_steps
     line = chord(interval, num_steps)[1:-1]
-    nodes = jnp.array([0, -math.sqrt(3), math.sqrt(3), -_COVERED, _COVERED], line.dtype)
-
-    def potential(y: Scalar, variance: Scalar) -> Scalar:
-        value = unit.regular_potential(y, step)
-        for wall in unit.walls:  # softened, for a parabola cannot follow a pole
-            value += jnp.maximum(wall.strength, 0) / (
-                jnp.maximum(wall.distance(y), 0) ** 2 + variance
-            )
-        return value
+    nodes = jnp.array([[0], [-math.sqrt(3)], [math.sqrt(3)]], line.dtype)
 
     def iterate(search: _Search) -> _Search:
         trial = search.best + search.stride * (search.target - search.best)
         guide, variance = _solve(trial[0], trial[1], step)
         spread = jnp.sqrt(variance)
-        points = (line + guide.offset)[None] + nodes[:, None] * spread[None]
-        middle, low, high, far_low, far_high = jax.vmap(jax.vmap(potential), (0, None))(
-            points, variance
-        )
+        points = (line + guide.offset)[None] + nodes * spread[None]
+        middle, low, high = _potential(unit, points, variance, step)
         # Three-point Gauss–Hermite means of φ and, by Stein's lemma, of its two derivatives.
         mean = (low + 4 * middle + high) / 6
         slope = (high - low) / (2 * math.sqrt(3) * spread)
         curvature = jnp.maximum((high + low - 2 * middle) / (3 * variance), 0)
-        divergence = (
-            kinetic_energy(guide.offset, step)
-            + step * jnp.sum(mean - guide.curvature * variance / 2)
-            + jnp.log1p(guide.shrinkage).sum() / 2
-        )
+        terms = step * (mean - guide.curvature * variance / 2) + jnp.log1p(guide.shrinkage) / 2
+        divergence = kinetic_energy(guide.offset, step) + terms.sum()
         target = jnp.stack([curvature, slope - curvature * guide.offset])
-        own_slope = trial[1] + trial[0] * guide.offset
+        slope_error = slope - trial[1] - trial[0] * guide.offset
         distance = step * jnp.sum(
-            jnp.abs(curvature - trial[0]) * variance + jnp.abs(slope - own_slope) * spread
+            jnp.abs(curvature - trial[0]) * variance + jnp.abs(slope_error) * spread
         )
-
-        # A proposal with lighter tails than its target mixes badly, so in the end each parabola
-        # is flattened until it lies below φ far out on both sides. The mean stays where it is.
-        tilt = slope * _COVERED * spread
-        rise = jnp.fmin(far_high - tilt, far_low + tilt) - middle
-        flattened = jnp.fmax(jnp.fmin(2 * rise / (_COVERED**2 * variance), trial[0]), 0)
-        covering = jnp.stack([flattened, own_slope - flattened * guide.offset])
 
         better = (divergence <= search.divergence + 1e-3) & jnp.isfinite(distance)
-        advanced = _Search(
-            trial,
-            target,
-            covering,
-            divergence,
-            jnp.minimum(2 * search.stride, 1),
-            distance,
-            search.iteration,
-        )
+        moments, stride = jnp.stack([guide.offset, variance]), jnp.minimum(2 * search.stride, 1)
+        advanced = _Search(trial, target, moments, divergence, stride, distance, search.iteration)
         retreated = search._replace(stride=search.stride / 4)
         search = jax.tree.map(lambda new, old: jnp.where(better, new, old), advanced, retreated)
         return search._replace(iteration=search.iteration + 1)
@@ -143,10 +126,40 @@ def fit_guide(unit: UnitDiffusion, interval: Interval, num_steps: int) -> Guide:
         return (search.stride * search.distance > _TOLERANCE) & (search.iteration < _MAX_ITERATIONS)
 
     # Starting as narrow as the drift makes paths keeps the first probes where φ is moderate.
-    first = jnp.stack(
-        [jnp.full_like(line, (interval.relaxations / interval.duration) ** 2), jnp.zeros_like(line)]
+    zeros, infinity = jnp.zeros_like(line), jnp.full_like(step, jnp.inf)
+    first = jnp.stack([zeros + (interval.relaxations / interval.duration) ** 2, zeros])
+    moments = jnp.stack([zeros, zeros + step])
+    search = _Search(first, first, moments, infinity, jnp.ones_like(step), infinity, jnp.int32(0))
+    return lax.while_loop(unsettled, iterate, search)
+
+
+def likely_path(unit: UnitDiffusion, interval: Interval, num_steps: int) -> Float[Array, " times"]:
+    """A path near which the bridge has a mode."""
+    offset = _search(unit, interval, num_steps).moments[0]
+    return unit.keep_off_walls(
+        chord(interval, num_steps) + jnp.pad(offset, 1), jnp.zeros_like(interval.start)
     )
-    infinity = jnp.full_like(step, jnp.inf)
-    search = _Search(first, first, first, infinity, jnp.ones_like(step), infinity, jnp.int32(0))
-    curvature, slope = lax.while_loop(unsettled, iterate, search).covering
-    return _solve(curvature, slope, step)[0]
+
+
+def fit_guide(unit: UnitDiffusion, interval: Interval, num_steps: int) -> Guide:
+    """The best Gaussian, widened about its mean.
+
+    A proposal with lighter tails than its target mixes badly and hides it. So each parabola is
+    flattened until it lies below φ as far out as a Brownian bridge goes, other wells included.
+    """
+    search = _search(unit, interval, num_steps)
+    step = interval.duration / num_steps
+    (curvature, slope), (offset, variance) = search.best, search.moments
+    time = jnp.arange(1, num_steps, dtype=step.dtype) * step
+    near, far = 2 * jnp.sqrt(variance), 3 * jnp.sqrt(time * (1 - time / interval.duration))
+    ladder = np.linspace(0, 1, _NUM_TAIL_PROBES) ** 2
+    rungs, sides = (
+        jnp.asarray(column, step.dtype)[:, None]
+        for column in ([0, *ladder, *ladder], [0, *np.repeat([-1, 1], _NUM_TAIL_PROBES)])
+    )
+    shifts = sides * (near[None] + rungs * (far - near)[None])
+    mean = chord(interval, num_steps)[1:-1] + offset
+    values = _potential(unit, mean[None] + shifts, variance, step)
+    rises = values[1:] - values[:1] - (slope + curvature * offset)[None] * shifts[1:]
+    flattened = jnp.fmax(jnp.fmin(jnp.nanmin(2 * rises / shifts[1:] ** 2, axis=0), curvature), 0)
+    return _solve(flattened, jnp.zeros_like(slope), step)[0]._replace(offset=offset)

@@ -28,7 +28,7 @@ from jaxbridge.core.noise import Stream
 from jaxbridge.core.status import Status
 
 NUM_PARTICLES = 32
-_MAX_BURN_IN = 128
+_MAX_BURN_IN = 48
 _QUICK_BURN_IN = 24  # beyond this another stage is likely to be cheaper
 _GAUSSIAN = 1e-3  # a variance of the weights that only a linear drift achieves over a long gap
 

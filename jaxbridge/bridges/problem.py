@@ -60,7 +60,6 @@ class Problem(eqx.Module):
     law: StationaryLaw
     rows: Interval
     drift_jumps: Bool[Array, ""]
-    steps_needed: Float[Array, ""]
     stop_at_failure: Bool[Array, ""]
     batch_shape: tuple[int, ...] = eqx.field(static=True)
     num_steps: int = eqx.field(static=True, default=1)
@@ -96,11 +95,13 @@ class Problem(eqx.Module):
             substeps = power_of_two_above(self.enough_steps() / num_steps)
         return dataclasses.replace(self, num_steps=num_steps, substeps=substeps)
 
-    def enough_steps(self, refinement: float = 1) -> float:
+    def enough_steps(self, refinement: float = 1, near_wall: int = _STEPS_NEAR_A_WALL) -> float:
         """The steps that the hardest interval needs, or a fixed number under tracing."""
-        if is_traced(self.steps_needed):
+        if is_traced(self.rows.relaxations, self.rows.near_wall):
             return _STEPS_UNDER_TRACING
-        return min(max(refinement * float(self.steps_needed), _FEWEST_STEPS), _MAX_STEPS)
+        fewest = near_wall if np.any(np.asarray(self.rows.near_wall)) else _FEWEST_STEPS
+        needed = refinement * float(np.max(np.asarray(self.rows.relaxations))) / TARGET_STEP
+        return min(max(needed, fewest), _MAX_STEPS)
 
     def states(
         self, paths: Float[Array, "rows samples times"]
@@ -181,9 +182,8 @@ def _derive(model: Diffusion, start: Array, end: Array, duration: Array, stop: A
     unit = UnitDiffusion.of(model, window)
     first, last = unit.to_unit(ends)
     law, relaxations, near_wall, jumps = _survey(*detached((unit, window, first, last, duration)))
-    needed = jnp.maximum(relaxations / TARGET_STEP, jnp.where(near_wall, _STEPS_NEAR_A_WALL, 0))
     rows = Interval(ends[0], ends[1], first, last, duration, relaxations, near_wall, valid)
-    return Problem(unit, law, rows, jumps, needed.max(), stop, batch_shape)
+    return Problem(unit, law, rows, jumps, stop, batch_shape)
 
 
 def _survey(

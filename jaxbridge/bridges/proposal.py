@@ -56,6 +56,14 @@ class Proposal(Method):
     def obstacles(self, problem: Problem) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
         """For each row, a status if it cannot be served, and whether the steps would bias it."""
 
+    def witness(self, problem: Problem) -> Float[Array, "rows fine_times"] | None:
+        """A likely bridge for each row, found without this proposal, if there is a way.
+
+        The proposal hardly ever draws paths that are hardly ever hit, so a pilot of its own draws
+        cannot show that they matter. Counting the hits on such a path does.
+        """
+        return None
+
     def stages(self) -> tuple[Stage, ...]:
         return (_Uncorrected(self),)
 
@@ -128,6 +136,22 @@ def count_until_hit(
     outcome = _pooled(key, problem, attempt, jnp.zeros_like(wanted), wanted, max_tries, must_hit)
     missed = outcome.status == Status.TRIES_USED_UP.value
     return outcome._replace(status=jnp.where(missed, Status.HITS_USED_UP.value, outcome.status))
+
+
+def count_witness_hits(
+    key: PRNGKeyArray,
+    proposal: Proposal,
+    problem: Problem,
+    alive: Bool[Array, " rows"],
+    max_tries: ArrayLike,
+) -> tuple[Int[Array, " rows"], Int[Array, " rows"]]:
+    """The largest of a few hit counts of the proposal's `witness`, and a status."""
+    path = proposal.witness(problem)
+    if path is None:
+        return jnp.zeros(alive.shape, jnp.int32), jnp.zeros(alive.shape, jnp.int32)
+    paths, wanted = jnp.repeat(path[:, None], 8, axis=1), jnp.repeat(alive[:, None], 8, axis=1)
+    hits = count_until_hit(key, proposal, problem, paths, wanted, max_tries)
+    return hits.tries.max(1), row_failure(hits.status)
 
 
 def first_failure(*statuses: Array) -> Array:

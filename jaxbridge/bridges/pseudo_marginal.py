@@ -21,6 +21,7 @@ from jaxbridge.bridges.kernel import Move
 from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.proposal import (
     count_until_hit,
+    count_witness_hits,
     first_failure,
     pool_block_shape,
     propose,
@@ -150,19 +151,30 @@ class _PseudoMarginalStage(Stage):
         return Weighted(jnp.moveaxis(paths, 2, 0), jnp.log(total), status)
 
     def plan(self, key: PRNGKeyArray, problem: Problem, active: Array, num_samples: int) -> Plan:
-        obstacle, biased = self.kernel.proposal.obstacles(problem)
+        proposal = self.kernel.proposal
+        obstacle, biased = proposal.obstacles(problem)
         alive = active & (obstacle == Status.OK.value)
         wanted = jnp.broadcast_to(alive[:, None], (problem.num_rows, pilot_size(4 * num_samples)))
-        trial = self._weighted(key, problem, wanted)
-        pilot = read_pilot(trial.log_weight, _MAX_BURN_IN)
+        trial_key, witness_key = jax.random.split(key)
+        trial = self._weighted(trial_key, problem, wanted)
         status = first_failure(obstacle, row_failure(trial.status))
+        alive &= status == Status.OK.value
+        count, missed = count_witness_hits(
+            witness_key, proposal, problem, alive, proposal.max_tries
+        )
+        pilot = read_pilot(trial.log_weight, _MAX_BURN_IN)
+        # A path is proposed once in about as many steps as its weight exceeds the mean.
+        needed = (
+            2
+            * self.kernel.num_counts
+            * count.astype(problem.dtype)
+            / jnp.exp(pilot.log_mean_weight)
+        )
+        burn_in = jnp.maximum(pilot.burn_in, jnp.minimum(needed, _MAX_BURN_IN).astype(jnp.int32))
+        details = (pilot._replace(burn_in=burn_in), draws_per_chain(num_samples))
+        status = first_failure(status, missed)
         return Plan(
-            active,
-            status,
-            pilot.burn_in,
-            biased,
-            pilot.tally(problem),
-            (pilot, draws_per_chain(num_samples)),
+            active, status, burn_in, biased, pilot.tally(problem), details, needed > _MAX_BURN_IN
         )
 
     def draw(self, key: PRNGKeyArray, problem: Problem, plan: Plan, wanted: Array) -> Draws:

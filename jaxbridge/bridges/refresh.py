@@ -1,5 +1,6 @@
 """The refresh kernel (Bladt, Finch and Sørensen 2014, section 2.3)."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.proposal import (
     Proposal,
     count_until_hit,
+    count_witness_hits,
     first_failure,
     pool_block_shape,
     propose,
@@ -24,8 +26,8 @@ from jaxbridge.bridges.stages import Draws, Plan, Stage, Tally
 from jaxbridge.core.status import Status
 
 # The tries that an optional pilot may spend on one bridge. Over a long gap the alternative, a
-# guided proposal, can miss a well, so there crossing is worth a far higher price.
-_PATIENCE, _PATIENCE_OVER_LONG_GAPS = 64, 4096
+# guided proposal, can miss a well, so there a crossing is worth a far higher price.
+_PATIENCE, _GREAT_PATIENCE = 64, 4096
 LONG_GAP = 4.0  # in relaxation times
 
 
@@ -95,30 +97,33 @@ class RefreshStage(Stage):
         return pool_block_shape(problem, num_samples, pilot_size(num_samples, 256))
 
     def plan(self, key: PRNGKeyArray, problem: Problem, active: Array, num_samples: int) -> Plan:
-        path_key, hit_key = jax.random.split(key)
+        path_key, hit_key, witness_key = jax.random.split(key, 3)
         obstacle, biased = self.proposal.obstacles(problem)
         alive = active & (obstacle == Status.OK.value)
-        patience = jnp.asarray(self.proposal.max_tries)
+        for_paths = for_hits = for_witness = jnp.asarray(self.proposal.max_tries)
         if self.optional:
-            alive &= ~biased
             needed = (problem.rows.relaxations > LONG_GAP) | problem.drift_jumps
-            patience = jnp.where(needed, _PATIENCE_OVER_LONG_GAPS, _PATIENCE)[:, None]
-            problem = eqx.tree_at(
-                lambda problem: problem.stop_at_failure, problem, jnp.array(False)
-            )
+            for_paths = jnp.where(needed, _GREAT_PATIENCE, _PATIENCE)[:, None]
+            for_hits = jnp.where(problem.drift_jumps, _GREAT_PATIENCE, _PATIENCE)
+            for_witness = 8 * for_hits
+            problem = dataclasses.replace(problem, stop_at_failure=jnp.array(False))
         size = pilot_size(num_samples, 256)
         wanted = jnp.broadcast_to(alive[:, None], (problem.num_rows, size))
-        paths, status, _ = propose(path_key, self.proposal, problem, wanted, max_tries=patience)
+        paths, status, _ = propose(path_key, self.proposal, problem, wanted, max_tries=for_paths)
         wanted &= (status == Status.OK.value).all(1, keepdims=True)
-        hits = count_until_hit(hit_key, self.proposal, problem, paths, wanted, patience)
+        hits = count_until_hit(hit_key, self.proposal, problem, paths, wanted, for_hits)
         status = first_failure(obstacle, row_failure(status), row_failure(hits.status))
+        alive &= status == Status.OK.value
+        count, missed = count_witness_hits(witness_key, self.proposal, problem, alive, for_witness)
         # After n steps, a share E(T − n)⁺ / E T of the target is still out of reach. The largest T
-        # of a pilot is at least some 4 / π, so this leaves about exp(−12).
-        burn_in = 3 * jnp.minimum(hits.tries.max(1), 2**28) + 2
-        taken = alive & (status == Status.OK.value) if self.optional else active
-        return Plan(
-            taken, status, burn_in, biased, Tally.of(problem, weight=jnp.full_like(burn_in, size))
-        )
+        # of a pilot is some 3 / π or more, so this leaves about exp(−9).
+        burn_in = 3 * jnp.minimum(jnp.maximum(hits.tries.max(1), count), 2**28) + 2
+        tally = Tally.of(problem, weight=jnp.full_like(burn_in, size))
+        if not self.optional:
+            return Plan(active, first_failure(status, missed), burn_in, biased, tally)
+        # Here crossing finds one mode and the guide another, and no stage is sure to weigh both.
+        disputed = alive & (missed != Status.OK.value)
+        return Plan(alive & ~disputed, status, burn_in, biased, tally, disputed=disputed)
 
     def draw(self, key: PRNGKeyArray, problem: Problem, plan: Plan, wanted: Array) -> Draws:
         burn_in = plan.burn_in[:, None]

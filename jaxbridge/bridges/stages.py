@@ -35,6 +35,7 @@ class Plan(NamedTuple):
     coarse: Bool[Array, " rows"]  # beyond the usual rule: the stage's own reasons to doubt its grid
     tally: "Tally"
     details: Any = None
+    disputed: Bool[Array, " rows"] | bool = False  # counts as not mixed, whichever stage takes it
 
 
 class Tally(NamedTuple):
@@ -111,6 +112,7 @@ class _Progress(NamedTuple):
     stage: Int[Array, " rows"]  # −1 while the row is open
     burn_in: Int[Array, " rows"]
     coarse: Bool[Array, " rows"]
+    disputed: Bool[Array, " rows"]
     tally: Tally
     stopped: Bool[Array, ""]
 
@@ -124,6 +126,7 @@ def _begin(problem: Problem, num_samples: int) -> _Progress:
         jnp.where(problem.rows.valid, -1, 0).astype(jnp.int32),
         jnp.zeros_like(status),
         problem.rows.valid & (problem.rows.relaxations > COARSE_STEP * problem.fine_steps),
+        jnp.zeros_like(problem.rows.valid),
         Tally.of(problem),
         jnp.array(False),
     )
@@ -214,6 +217,7 @@ def _run_stage(
             stage=progress.stage.at[taken].set(number, mode="drop"),
             burn_in=progress.burn_in.at[taken].set(plan.burn_in, mode="drop"),
             coarse=progress.coarse.at[taken].max(plan.coarse, mode="drop"),
+            disputed=progress.disputed.at[rows].max(plan.disputed, mode="drop"),
             tally=_add(progress.tally, taken, plan.tally),
             stopped=failed.any() & problem.stop_at_failure,
         )
@@ -230,6 +234,7 @@ def _summarise(
 ) -> tuple[Array, Array, BridgeStats]:
     tally, shape = progress.tally, problem.batch_shape
     left_over = jnp.where(tally.weight > 0, tally.stuck / tally.weight, 0)
+    left_over = jnp.where(progress.disputed, 1, left_over)
     mixed = left_over <= _UNMIXED
     # Unmixed draws are worth as many exact ones as have the same mean square error.
     effective = jnp.where(mixed, tally.effective, 1 / (1 / tally.effective + left_over**2))

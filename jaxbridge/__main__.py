@@ -1,0 +1,5 @@
+"""`python -m jaxbridge`."""
+
+from jaxbridge.cli.main import main
+
+main()

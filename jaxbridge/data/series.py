@@ -1,0 +1,169 @@
+"""From a table of strings to one series: which columns, which rows, and in what order."""
+
+import logging
+import math
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxbridge.data import columns
+from jaxbridge.data.observations import Observations
+from jaxbridge.data.table import read_table
+
+_LOG = logging.getLogger("jaxbridge")
+_TIME_NAMES = {"t", "time", "times", "date", "day", "days", "year", "years", "timestamp"}
+
+
+class Series(NamedTuple):
+    """Observations, with the words to label their axes."""
+
+    data: Observations
+    time_label: str
+    value_label: str
+
+
+def read_series(
+    path: str | os.PathLike[str],
+    time: str | None = None,
+    value: str | None = None,
+    subject: str | None = None,
+    dt: float | None = None,
+    day_first: bool | None = None,
+    decimal: str | None = None,
+) -> Series:
+    """`read_observations`, with the names of the columns that it used."""
+    if dt is not None and time is not None:
+        raise ValueError("Give either a time column or dt, not both.")
+    if dt is not None and not (0 < dt < math.inf):
+        raise ValueError(f"dt must be positive and finite, not {dt}.")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    table, delimiter = read_table(Path(path))
+    try:
+        time, value, subject = _choose_columns(table, time, value, subject, find_time=dt is None)
+        rows = _parse_rows(table, delimiter, (time, value, subject), dt, day_first, decimal)
+        if len(rows) < len(table):
+            _LOG.warning(
+                "%s: dropped %d of %d rows, which have no value.",
+                path,
+                len(table) - len(rows),
+                len(table),
+            )
+        ordered = _in_order(rows, table, time)
+        if moved := int((ordered.index != rows.index).sum()):
+            _LOG.warning("%s: moved %d rows to put them in order of subject and time.", path, moved)
+        subjects = None if subject is None else ordered["subject"].to_numpy()
+        data = Observations(ordered["time"].to_numpy(), ordered["value"].to_numpy(), subjects)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return Series(data, "year" if rows["time"].dtype.kind == "M" else time or "time", value)
+
+
+def _find(table: pd.DataFrame, name: str) -> str:
+    def simplified(text: str) -> str:
+        return " ".join(text.split()).casefold()
+
+    matches = [column for column in table.columns if column == name]
+    matches = matches or [
+        column for column in table.columns if simplified(column) == simplified(str(name))
+    ]
+    if len(matches) != 1:
+        problem = "there is more than one column" if matches else "there is no column"
+        raise ValueError(f"{problem} {name!r}. The columns are {_listed(table.columns)}.")
+    return matches[0]
+
+
+def _listed(names: list[str] | pd.Index) -> str:
+    return ", ".join(map(repr, names)) or "none"
+
+
+def _choose_columns(
+    table: pd.DataFrame, time: str | None, value: str | None, subject: str | None, find_time: bool
+) -> tuple[str | None, str, str | None]:
+    named = time, value, subject = tuple(
+        None if name is None else _find(table, name) for name in (time, value, subject)
+    )
+    if len(chosen := [name for name in named if name is not None]) != len(set(chosen)):
+        raise ValueError("time, value and subject must be different columns.")
+    others = (
+        {name: table[_find(table, name)] for name in table.columns if name not in named}
+        if value is None or (find_time and time is None)
+        else {}
+    )
+    dates = [name for name, cells in others.items() if columns.looks_like_dates(cells)]
+    numbers = [
+        name for name, cells in others.items() if name not in dates and columns.looks_numeric(cells)
+    ]
+
+    if find_time and time is None:
+        candidates = dates or [name for name in numbers if name.casefold() in _TIME_NAMES]
+        if not candidates and len(numbers) == (2 if value is None else 1):
+            # With no name to go by, only a column that runs one way can be the time.
+            candidates = [name for name in numbers[:1] if _runs_one_way(others[name])]
+        if len(candidates) != 1:
+            raise ValueError(
+                f"cannot tell which of the columns {_listed(table.columns)} is the time. Name it with "
+                "--time, or space the rows evenly with --dt (time= or dt= in Python)."
+            )
+        time = candidates[0]
+    if value is None:
+        candidates = [name for name in numbers if name != time]
+        if len(candidates) > 1:
+            candidates = [name for name in candidates if name.casefold() not in _TIME_NAMES]
+        if len(candidates) != 1:
+            raise ValueError(
+                f"cannot tell which of the columns {_listed(table.columns)} holds the values; those "
+                f"with numbers are {_listed(candidates)}. Name it with --value (value= in Python)."
+            )
+        value = candidates[0]
+    return time, value, subject
+
+
+def _runs_one_way(cells: pd.Series) -> bool:
+    numbers = pd.to_numeric(cells.str.replace(",", "."), errors="coerce").dropna()
+    return bool(numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing)
+
+
+def _parse_rows(
+    table: pd.DataFrame,
+    delimiter: str,
+    names: tuple[str | None, str, str | None],
+    dt: float | None,
+    day_first: bool | None,
+    decimal: str | None,
+) -> pd.DataFrame:
+    """The rows that have a value, with columns time, value and subject."""
+    time, value, subject = names
+    kept = table[~columns.is_missing(table[value])]
+    if len(kept) < 2:
+        raise ValueError(f"column {value!r} has {len(kept)} values, and at least two are needed.")
+    if time is not None and (absent := columns.is_missing(kept[time])).any():
+        raise columns.CellError(kept[time], absent, "is missing, but the row has a value.")
+    if subject is not None and (absent := kept[subject] == "").any():
+        raise columns.CellError(kept[subject], absent, "is missing, but the row has a value.")
+
+    labels = pd.Series("", index=table.index) if subject is None else table[subject]
+    rows = pd.DataFrame({"subject": labels[kept.index]})
+    rows["value"] = columns.parse_numbers(kept[value], delimiter, decimal)
+    if time is None:  # a row with no value still takes up its place in time
+        rows["time"] = labels.groupby(labels).cumcount()[kept.index] * float(dt or 1)
+    elif columns.looks_like_dates(kept[time]):
+        rows["time"] = columns.parse_dates(kept[time], day_first)
+    else:
+        rows["time"] = columns.parse_numbers(kept[time], delimiter, decimal)
+    return rows
+
+
+def _in_order(rows: pd.DataFrame, table: pd.DataFrame, time: str | None) -> pd.DataFrame:
+    ordered = rows.iloc[np.lexsort((rows["time"], rows["subject"].factorize()[0]))]
+    if (repeated := ordered.duplicated(["subject", "time"]).to_numpy()).any():
+        second = int(np.argmax(repeated))
+        lines = ordered.index[second - 1], ordered.index[second]
+        raise ValueError(
+            f"lines {lines[0]} and {lines[1]} both have the time {table.at[lines[1], time]!r}. Remove "
+            "one, or if the file holds several series, name their column with --subject (subject= in Python)."
+        )
+    return ordered

@@ -1,0 +1,80 @@
+"""Maximisation by optax's L-BFGS, in coordinates that do not depend on units."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbridge.inference.parameters import Vector
+from jaxbridge.models.diffusion import Scalar
+
+Matrix = Float[Array, "parameters parameters"]
+
+# A pull on logarithms towards where they began. It moves no fixed point of an iteration, but keeps
+# a flat direction from sending a parameter to 0 or ∞ in one leap.
+PROXIMITY = 0.05
+_TOLERANCE = 1e-3  # on the gradient, in units of standard errors
+
+
+def _whitening(information: Matrix) -> Matrix:
+    """W with Wᵀ |information| W = I, also for a matrix that is indefinite or badly scaled."""
+    diagonal = jnp.abs(jnp.diag(information))
+    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
+    values, vectors = jnp.linalg.eigh(scale[:, None] * information * scale[None])
+    return scale[:, None] * vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), 1e-6))[None]
+
+
+def maximise(
+    function: Callable[[Vector], Scalar],
+    start: Vector,
+    derivatives: tuple[Scalar, Vector, Matrix],
+    is_logarithm: np.ndarray,
+    max_steps: int,
+) -> tuple[Vector, Scalar]:
+    """A point at least as good as `start`, and its penalised gain.
+
+    `derivatives` are the function's value, gradient and negative Hessian at `start`.
+    """
+    height, gradient, information = derivatives
+    pull = jnp.asarray(PROXIMITY * is_logarithm, start.dtype)
+    whitening = _whitening(information + jnp.diag(pull))
+
+    def loss(point: Vector) -> Scalar:
+        move = whitening @ point
+        value = height - function(start + move) + jnp.sum(pull * move**2) / 2
+        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+
+    search = optax.scale_by_backtracking_linesearch(
+        30, decrease_factor=0.3, increase_factor=jnp.inf, store_grad=True
+    )
+    solver = optax.lbfgs(scale_init_precond=False, linesearch=search)
+    origin = jnp.zeros_like(start)
+    # The caller has the first value and gradient, and one more copy would be slow to compile.
+    state = optax.tree.set(
+        solver.init(origin), value=jnp.zeros_like(height), grad=-whitening.T @ gradient
+    )
+
+    def improve(carry: tuple) -> tuple:
+        point, state, _, count = carry
+        value, slope = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
+        update, new_state = solver.update(
+            slope, state, point, value=value, grad=slope, value_fn=loss
+        )
+        better = optax.tree.get(new_state, "value") < value
+        new_state = optax.tree.cast_like(new_state, state)
+        point, state = optax.tree.where(better, (point + update, new_state), (point, state))
+        return point, state, better, count + 1
+
+    def unsettled(carry: tuple) -> Any:
+        _, state, improved, count = carry
+        steep = jnp.linalg.norm(optax.tree.get(state, "grad")) > _TOLERANCE
+        return improved & steep & (count < max_steps)
+
+    point, state, *_ = lax.while_loop(
+        unsettled, improve, (origin, state, jnp.array(True), jnp.int32(0))
+    )
+    return start + whitening @ point, -optax.tree.get(state, "value")

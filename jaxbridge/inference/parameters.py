@@ -1,0 +1,107 @@
+"""A model's free parameters as one unconstrained vector."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from jaxbridge.models.diffusion import Diffusion, parameter_fields
+
+Vector = Float[Array, " parameters"]
+
+
+def _floats(model: Diffusion, field: dataclasses.Field) -> Any:
+    return eqx.filter(getattr(model, field.name), eqx.is_inexact_array)
+
+
+def _numeric_fields(model: Diffusion) -> list[dataclasses.Field]:
+    return [field for field in parameter_fields(model) if jax.tree.leaves(_floats(model, field))]
+
+
+def check_fixed(model: Diffusion, fixed: str | Iterable[str]) -> tuple[str, ...]:
+    """The names as a tuple. Raises for an unknown one, or if nothing is left to fit."""
+    if isinstance(fixed, dict):
+        raise ValueError("fixed takes names only; the values are those of the model that you pass.")
+    names = (fixed,) if isinstance(fixed, str) else tuple(fixed)
+    known = [field.name for field in _numeric_fields(model)]
+    for name in names:
+        if name not in known:
+            raise ValueError(f"Cannot fix {name!r}: {type(model).__name__} has {', '.join(known)}.")
+    if set(known) <= set(names):
+        raise ValueError(f"{type(model).__name__} has no free parameter left to fit.")
+    return names
+
+
+class ParameterSpace(eqx.Module):
+    """Coordinates around one model: logarithms of positive parameters, and the rest as they are."""
+
+    model: Diffusion
+    fixed: tuple[str, ...] = eqx.field(static=True, default=())
+
+    def _free(self) -> list[dataclasses.Field]:
+        return [field for field in _numeric_fields(self.model) if field.name not in self.fixed]
+
+    def _natural(self) -> tuple[Vector, Any]:
+        return ravel_pytree([_floats(self.model, field) for field in self._free()])
+
+    def _each_entry(self) -> list[dataclasses.Field]:
+        sizes = [
+            sum(leaf.size for leaf in jax.tree.leaves(_floats(self.model, field)))
+            for field in self._free()
+        ]
+        return [field for field, size in zip(self._free(), sizes, strict=True) for _ in range(size)]
+
+    @property
+    def names(self) -> list[str]:
+        """The field of each coordinate."""
+        return [field.name for field in self._each_entry()]
+
+    @property
+    def is_logarithm(self) -> np.ndarray:
+        return np.array([bool(field.metadata.get("positive")) for field in self._each_entry()])
+
+    @property
+    def vector(self) -> Vector:
+        return self.from_natural(self._natural()[0])
+
+    def from_natural(self, values: Vector) -> Vector:
+        return jnp.where(
+            self.is_logarithm, jnp.log(jnp.where(self.is_logarithm, values, 1)), values
+        )
+
+    def to_natural(self, vector: Vector) -> Vector:
+        return jnp.where(
+            self.is_logarithm, jnp.exp(jnp.where(self.is_logarithm, vector, 0)), vector
+        )
+
+    def model_at(self, vector: Vector) -> Diffusion:
+        fields = self._free()
+        values = self._natural()[1](self.to_natural(vector))
+        values = [
+            eqx.combine(new, getattr(self.model, field.name))
+            for new, field in zip(values, fields, strict=True)
+        ]
+        return eqx.tree_at(
+            lambda model: [getattr(model, field.name) for field in fields], self.model, values
+        )
+
+    def by_name(self, values: Any, *, zero_if_fixed: bool = False) -> dict[str, Any]:
+        """A vector cut into fields, with Python floats for scalars. Fixed fields are included."""
+        pieces = self._natural()[1](jnp.asarray(values))
+        free = dict(zip((field.name for field in self._free()), pieces, strict=True))
+        result = {}
+        for field in _numeric_fields(self.model):
+            own = _floats(self.model, field)
+            value = free.get(
+                field.name, jax.tree.map(jnp.zeros_like, own) if zero_if_fixed else own
+            )
+            result[field.name] = jax.tree.map(
+                lambda leaf: np.asarray(leaf) if leaf.ndim else float(leaf), value
+            )
+        return result

@@ -1,0 +1,102 @@
+"""Starting values for any model, from the data alone."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxbridge.core.compiling import compiled
+from jaxbridge.data.observations import Observations, check_data
+from jaxbridge.inference.fitting import check_informative
+from jaxbridge.inference.optimise import maximise
+from jaxbridge.inference.parameters import ParameterSpace, Vector, check_fixed
+from jaxbridge.models.chart import Chart
+from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
+
+_NUM_GUESSES = 4096
+_NUM_POLISHED = 8
+_MAX_INTERVALS = 2000
+
+
+def starting_model(model_class: type[Diffusion], data: Observations) -> Diffusion:
+    """The model that maximises the Euler approximation to the likelihood.
+
+    Nothing says what a parameter means, so the search starts from random mixtures of the sizes
+    that the data suggest: levels, rates and noise scales.
+    """
+    required = [
+        field
+        for field in dataclasses.fields(model_class)
+        if field.init
+        and field.default is dataclasses.MISSING
+        and field.default_factory is dataclasses.MISSING
+    ]
+    for field in required:
+        if field.metadata.get("static"):
+            raise ValueError(
+                f"{model_class.__name__}.{field.name} is not a parameter, so it needs a default."
+            )
+    space = ParameterSpace(model_class(**{field.name: 1.0 for field in required}))
+    check_fixed(space.model, ())
+    if isinstance(model_class.domain, tuple):  # otherwise it moves with the parameters
+        check_data(data, model_class.domain, model_class.__name__)
+    check_informative(data, len(space.names))
+
+    stride = -(-len(data.durations) // _MAX_INTERVALS)
+    start, end, duration = (np.asarray(column) for column in (*data.end_points(), data.durations))
+    level, spread = np.abs(data.values).mean(), data.values.std()
+    noise = np.sqrt(np.mean((end - start) ** 2 / duration))
+    rate = noise**2 / (2 * spread**2)
+    sizes = [
+        0.5,
+        1,
+        level,
+        spread,
+        *(rate * level ** np.arange(-2, 2)),
+        *(noise / level ** np.array([0, 0.5, 1])),
+    ]
+
+    generator = np.random.default_rng(0)
+    shape = (_NUM_GUESSES, len(space.names))
+    guesses = generator.choice(sizes, shape) * np.where(
+        space.is_logarithm, 1, generator.choice([-1, 1], shape)
+    )
+    guesses[0] = space.to_natural(space.vector)
+    intervals = tuple(jnp.asarray(column[::stride]) for column in (start, end, duration))
+    vector, value = _best_euler_fit(space, jnp.asarray(guesses), intervals)
+    if not np.isfinite(value):
+        raise ValueError(
+            f"Found no parameters of {model_class.__name__} under which the data are possible. Check "
+            "that its diffusion is positive and its domain holds the data, or give its fields defaults."
+        )
+    return space.model_at(vector)
+
+
+@compiled
+def _best_euler_fit(
+    space: ParameterSpace, guesses: Array, intervals: tuple[Array, Array, Array]
+) -> tuple[Vector, Scalar]:
+    start, end, duration = intervals
+
+    def euler(vector: Vector) -> Scalar:
+        model = space.model_at(vector)
+        drift, noise = jax.vmap(lambda x: coefficients(model, x))(start)
+        terms = jax.scipy.stats.norm.logpdf(
+            end, start + drift * duration, noise * jnp.sqrt(duration)
+        )
+        chart = Chart.of(model, start.dtype)
+        possible = (chart.contains(start) & chart.contains(end) & (noise > 0)).all()
+        return jnp.where(possible & jnp.isfinite(terms.sum()), terms.sum(), -jnp.inf)
+
+    def polish(vector: Vector) -> tuple[Vector, Scalar]:
+        derivatives = (*jax.value_and_grad(euler)(vector), -jax.hessian(euler)(vector))
+        better, gain = maximise(euler, vector, derivatives, space.is_logarithm, 200)
+        return better, jnp.nan_to_num(derivatives[0] + gain, nan=-jnp.inf, neginf=-jnp.inf)
+
+    vectors = jax.vmap(space.from_natural)(guesses)
+    _, best = lax.top_k(lax.map(euler, vectors), _NUM_POLISHED)
+    vectors, values = lax.map(polish, vectors[best])
+    return vectors[jnp.argmax(values)], values.max()

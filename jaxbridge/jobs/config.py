@@ -1,0 +1,109 @@
+"""A job's description, and reading one from TOML."""
+
+import dataclasses
+import difflib
+import tomllib
+import types
+import typing
+from pathlib import Path
+from typing import Any
+
+CONFIG_FORMAT = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class DataFile:
+    """The table `[data]`: the arguments of `read_observations`."""
+
+    file: Path
+    time: str | None = None
+    value: str | None = None
+    subject: str | None = None
+    dt: float | None = None
+    day_first: bool | None = None
+    decimal: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Simulation:
+    """The table `[simulate]`: a series drawn from the model, in place of a file."""
+
+    params: dict
+    start: float
+    dt: float
+    num_observations: int
+
+
+@dataclasses.dataclass(frozen=True)
+class FitJob:
+    """A fit of one model to one series."""
+
+    model: str
+    data: DataFile | None = None
+    simulate: Simulation | None = None
+    method: str = "em"
+    seed: int = 0
+    out: Path | None = None
+
+    def __post_init__(self) -> None:
+        if (self.data is None) == (self.simulate is None):
+            raise ValueError("A fit needs exactly one of the tables [data] and [simulate].")
+        if self.method != "em":
+            raise ValueError(f"Unknown method {self.method!r}. The only method is 'em'.")
+        if not 0 <= self.seed < 2**63:
+            raise ValueError(f"The seed must be between 0 and 2**63 - 1, not {self.seed}.")
+
+
+def _convert(name: str, value: Any, kind: Any) -> Any:
+    if isinstance(kind, types.UnionType):
+        kind = typing.get_args(kind)[0]  # the other is None, which TOML lacks
+    is_table = dataclasses.is_dataclass(kind)
+    allowed: Any = dict if is_table else {float: (int, float), Path: str}.get(kind, kind)
+    if not isinstance(value, allowed) or (isinstance(value, bool) and kind is not bool):
+        words = {
+            int: "a whole number",
+            float: "a number",
+            bool: "true or false",
+            str: "text",
+            Path: "text",
+        }
+        raise ValueError(f"{name} must be {words.get(kind, 'a table')}, not {value!r}.")
+    return _from_table(kind, value, f"{name}.") if is_table else kind(value)
+
+
+def _from_table(cls: Any, table: dict[str, Any], prefix: str) -> Any:
+    fields = {field.name: field for field in dataclasses.fields(cls)}
+    for key in table.keys() - fields.keys():
+        close = difflib.get_close_matches(key, fields, n=1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {', '.join(fields)}."
+        raise ValueError(f"Unknown key {prefix + key!r}. {hint}")
+    for name, field in fields.items():
+        if name not in table and field.default is dataclasses.MISSING:
+            raise ValueError(f"The key {prefix + name!r} is missing.")
+    return cls(
+        **{key: _convert(prefix + key, value, fields[key].type) for key, value in table.items()}
+    )
+
+
+def read_config(path: Path) -> FitJob:
+    """The job in a TOML file. A data file is relative to the config; `out` is not."""
+    try:
+        table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        if (version := table.pop("format", CONFIG_FORMAT)) != CONFIG_FORMAT:
+            raise ValueError(
+                f"This jaxbridge reads format {CONFIG_FORMAT}, not {version!r}. Upgrade it."
+            )
+        if (kind := table.pop("job", "fit")) != "fit":
+            raise ValueError(f"Unknown job {kind!r}. The only job is 'fit'.")
+        job = _from_table(FitJob, table, "")
+    except OSError as error:
+        raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
+    except UnicodeDecodeError:
+        raise ValueError(f"{path} must be saved as UTF-8.") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    if job.data is None:
+        return job
+    return dataclasses.replace(
+        job, data=dataclasses.replace(job.data, file=path.parent / job.data.file)
+    )

@@ -1,0 +1,92 @@
+"""Models and bridges that several tests share. Each equation is written again for the oracle."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from oracle import BirthDeath
+
+import jaxbridge as jb
+
+
+class SquareRoot(jb.Diffusion):
+    """CIR as a user would write it, with no closed form."""
+
+    kappa: float = jb.positive()
+    mu: float = jb.positive()
+    sigma: float = jb.positive()
+    domain = (0.0, math.inf)
+
+    def drift(self, x):
+        return self.kappa * (self.mu - x)
+
+    def diffusion(self, x):
+        return self.sigma * jnp.sqrt(x)
+
+
+class NoisyWell(jb.Diffusion):
+    """A double well with state-dependent noise."""
+
+    depth: float = jb.positive()
+    sigma: float = jb.positive()
+
+    def drift(self, x):
+        return self.depth * (x - x**3)
+
+    def diffusion(self, x):
+        return self.sigma * jnp.sqrt(1 + x**2 / 2)
+
+
+def square_root_chain(kappa, mu, sigma, top):
+    grid = ((np.arange(700) + 0.5) / 700) ** 2 * top
+    return BirthDeath(lambda x: kappa * (mu - x), lambda x: sigma * np.sqrt(x), grid, lower=0)
+
+
+def noisy_well_chain(depth, sigma):
+    grid = np.linspace(-3.5, 3.5, 701)
+    return BirthDeath(lambda x: depth * (x - x**3), lambda x: sigma * np.sqrt(1 + x**2 / 2), grid)
+
+
+def hyperbolic_chain(reach=6):
+    return BirthDeath(
+        lambda x: -x / np.sqrt(1 + x**2), np.ones_like, np.linspace(-reach, reach, 601)
+    )
+
+
+def logistic_chain(r, capacity, sigma):
+    grid = capacity * np.exp(np.linspace(-7, 2, 801))
+    return BirthDeath(lambda x: r * x * (1 - x / capacity), lambda x: sigma * x, grid)
+
+
+class Case(NamedTuple):
+    build: object
+    chain: object
+    interval: tuple
+
+
+CASES = {
+    "ou": Case(
+        lambda: jb.models.OrnsteinUhlenbeck(0.5, 0.0, 1.0),
+        lambda: BirthDeath(lambda x: -x / 2, np.ones_like, np.linspace(-6, 6, 601)),
+        (-2.0, -2.0, 1.0),
+    ),
+    "cir": Case(
+        lambda: jb.models.CoxIngersollRoss(1.0, 1.0, 0.8),
+        lambda: square_root_chain(1.0, 1.0, 0.8, 9),
+        (0.4, 1.2, 1.0),
+    ),
+    "hyperbolic": Case(lambda: jb.models.Hyperbolic(1.0, 1.0), hyperbolic_chain, (0.0, 1.0, 1.0)),
+    "logistic": Case(
+        lambda: jb.models.Logistic(1.0, 500.0, 0.5),
+        lambda: logistic_chain(1.0, 500.0, 0.5),
+        (200.0, 500.0, 1.5),
+    ),
+    "well": Case(lambda: NoisyWell(1.0, 0.8), lambda: noisy_well_chain(1.0, 0.8), (-1.0, 0.5, 1.5)),
+}
+
+
+@functools.cache
+def true_midpoint(name):
+    return CASES[name].chain().midpoint(*CASES[name].interval)
