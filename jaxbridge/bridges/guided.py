@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxbridge.bridges.guide import Guide, fit_guide
+from jaxbridge.bridges.guide import fit_guide
 from jaxbridge.bridges.independence import (
     Pilot,
     Weighted,
@@ -18,13 +18,14 @@ from jaxbridge.bridges.independence import (
     run_chains,
 )
 from jaxbridge.bridges.kernel import Kernel, Move
-from jaxbridge.bridges.problem import Interval, Problem
+from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.proposal import first_failure, row_failure
 from jaxbridge.bridges.refresh import LONG_GAP
 from jaxbridge.bridges.stages import Draws, Plan, Stage, rectangle
 from jaxbridge.bridges.weighing import Weigher
+from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import lane_count
-from jaxbridge.core.noise import Stream
+from jaxbridge.core.noise import Stream, split
 from jaxbridge.core.status import Status
 
 NUM_PARTICLES = 32
@@ -64,11 +65,11 @@ class Guided(Kernel):
     def _next(
         self, key: PRNGKeyArray, problem: Problem, paths: Array, alive: Array, memory: Any
     ) -> Move:
-        path_key, accept_key = jax.random.split(key)
+        path_key, accept_key = split(key)
         guides = fit_guides(problem)
-        current = jax.vmap(
-            lambda row, guide, path: Weigher.of(problem.unit, row, guide).log_weight(path)
-        )(problem.rows, guides, paths[:, 0])[:, None]
+        current = jax.vmap(lambda guide, path: guide.log_weight(problem.unit, path))(
+            guides, paths[:, 0]
+        )[:, None]
         new = draw_weighted(path_key, problem, guides, 1)
         broken = jnp.where(jnp.isnan(current), Status.NOT_FINITE.value, Status.OK.value).astype(
             jnp.int32
@@ -77,31 +78,26 @@ class Guided(Kernel):
         return Move(jnp.moveaxis(new.paths, 0, 2), accepted, first_failure(broken, new.status))
 
 
-def fit_guides(problem: Problem) -> Guide:
-    """One guide for each row."""
-    return jax.vmap(lambda row: fit_guide(problem.unit, row, problem.fine_steps))(problem.rows)
+def fit_guides(problem: Problem) -> Weigher:
+    """One guide for each row. Any guide gives unbiased weights, so no gradient passes through it."""
+    unit, rows = detached((problem.unit, problem.rows))
+    guides = jax.vmap(lambda row: fit_guide(unit, row, problem.fine_steps))(rows)
+    return jax.vmap(Weigher.of)(problem.rows, guides)
 
 
 def draw_weighted(
-    key: PRNGKeyArray, problem: Problem, guides: Guide, width: int, num_particles: int = 1
+    key: PRNGKeyArray, problem: Problem, guides: Weigher, width: int, num_particles: int = 1
 ) -> Weighted:
     """`width` independent proposals for each row."""
 
-    def for_row(interval: Interval, guide: Guide, lanes: Array) -> tuple[Array, Array]:
-        weigher = Weigher.of(problem.unit, interval, guide)
-
-        def for_lane(lane: Array) -> tuple[Array, Array]:
-            stream = Stream.of(key, lane)
-            return (
-                weigher.draw(stream)
-                if num_particles == 1
-                else weigher.draw_by_particles(stream, num_particles)
-            )
-
-        return jax.vmap(for_lane, out_axes=(1, 0))(lanes)
+    def draw(weigher: Weigher, lane: Array) -> tuple[Array, Array]:
+        if num_particles == 1:
+            return weigher.draw(problem.unit, Stream.of(key, lane))
+        return weigher.draw_by_particles(problem.unit, Stream.of(key, lane), num_particles)
 
     lanes = jnp.arange(problem.num_rows * width).reshape(problem.num_rows, width)
-    paths, log_weight = jax.vmap(for_row, out_axes=(1, 0))(problem.rows, guides, lanes)
+    for_row = jax.vmap(draw, (None, 0), out_axes=(1, 0))
+    paths, log_weight = jax.vmap(for_row, out_axes=(1, 0))(guides, lanes)
     usable = log_weight < jnp.inf  # a weight of zero is a plain rejection
     status = jnp.where(usable, Status.OK.value, Status.NOT_FINITE.value).astype(jnp.int32)
     return Weighted(paths, log_weight, status)

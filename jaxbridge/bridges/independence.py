@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.proposal import first_failure
 from jaxbridge.bridges.stages import Draws, Tally
+from jaxbridge.core.noise import Stream, fold_in, split
 from jaxbridge.core.status import Status
 
 _TOLERANCE = 1e-3
@@ -83,8 +84,8 @@ def read_pilot(log_weights: Float[Array, "rows pilot"], most: int) -> Pilot:
 
 def metropolis(key: PRNGKeyArray, current: Array, proposed: Array) -> Array:
     """Whether to move between states with these log weights."""
-    uniform = jax.random.uniform(key, current.shape, current.dtype)
-    return (jnp.log1p(-uniform) <= proposed - current) & (proposed > -jnp.inf)
+    uniform = Stream.of(key, jnp.uint32(0)).uniforms(current.size, current.dtype)
+    return (jnp.log(uniform).reshape(current.shape) <= proposed - current) & (proposed > -jnp.inf)
 
 
 class _Chains(NamedTuple):
@@ -123,7 +124,7 @@ def run_chains(
         return in_use & (ok | ~in_use).all(1, keepdims=True)
 
     def step(chains: _Chains) -> _Chains:
-        keys = jax.random.split(jax.random.fold_in(key, chains.steps), 3)
+        keys = split(fold_in(key, chains.steps), 3)
         current, running = chains.current, alive(chains)
         started = current.log_weight > -jnp.inf
         if reweigh is not None:

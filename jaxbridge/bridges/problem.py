@@ -162,7 +162,7 @@ def pose(
             )
             + ". Check the parameters and the domain."
         )
-    return problem
+    return dataclasses.replace(problem, unit=problem.unit.pruned())
 
 
 @compiled

@@ -29,6 +29,7 @@ from jaxbridge.bridges.proposal import (
 )
 from jaxbridge.bridges.stages import Draws, Plan, Stage
 from jaxbridge.core.checks import check_count
+from jaxbridge.core.noise import fold_in, split
 from jaxbridge.core.status import Status
 
 _MAX_BURN_IN = 1000
@@ -75,7 +76,7 @@ class PseudoMarginal(Correction):
         def add(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             total, status = carry
             going = wanted & (status == Status.OK.value)
-            subkey = jax.random.fold_in(key, index)
+            subkey = fold_in(key, index)
             hits = count_until_hit(
                 subkey, self.proposal, problem, paths, going, self.proposal.max_tries
             )
@@ -88,7 +89,7 @@ class PseudoMarginal(Correction):
         self, key: PRNGKeyArray, problem: Problem, wanted: Array
     ) -> tuple[Array, Array, Array]:
         """Fresh bridges, their summed hit counts and their statuses."""
-        path_key, count_key = jax.random.split(key)
+        path_key, count_key = split(key)
         paths, status, _ = propose(path_key, self.proposal, problem, wanted)
         drawn = wanted & (status == Status.OK.value)
         total, count_status = self._count(count_key, problem, paths, drawn, self.num_counts)
@@ -104,7 +105,7 @@ class PseudoMarginal(Correction):
     def _next(
         self, key: PRNGKeyArray, problem: Problem, paths: Array, alive: Array, memory: Any
     ) -> Move:
-        keys = jax.random.split(key, 3)
+        keys = split(key, 3)
         obstacle, servable = self._servable(problem)
         alive &= servable
         parameters = _parameters(problem)
@@ -155,7 +156,7 @@ class _PseudoMarginalStage(Stage):
         obstacle, biased = proposal.obstacles(problem)
         alive = active & (obstacle == Status.OK.value)
         wanted = jnp.broadcast_to(alive[:, None], (problem.num_rows, pilot_size(4 * num_samples)))
-        trial_key, witness_key = jax.random.split(key)
+        trial_key, witness_key = split(key)
         trial = self._weighted(trial_key, problem, wanted)
         status = first_failure(obstacle, row_failure(trial.status))
         alive &= status == Status.OK.value

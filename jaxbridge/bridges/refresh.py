@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -23,6 +22,7 @@ from jaxbridge.bridges.proposal import (
     row_failure,
 )
 from jaxbridge.bridges.stages import Draws, Plan, Stage, Tally
+from jaxbridge.core.noise import fold_in, split
 from jaxbridge.core.status import Status
 
 # The tries that an optional pilot may spend on one bridge. Over a long gap the alternative, a
@@ -52,7 +52,7 @@ class Refresh(Correction):
     def _next(
         self, key: PRNGKeyArray, problem: Problem, paths: Array, alive: Array, memory: Any
     ) -> Move:
-        hit_key, path_key = jax.random.split(key)
+        hit_key, path_key = split(key)
         obstacle, servable = self._servable(problem)
         alive &= servable
         hits = count_until_hit(hit_key, self.proposal, problem, paths, alive, 1, must_hit=False)
@@ -97,7 +97,7 @@ class RefreshStage(Stage):
         return pool_block_shape(problem, num_samples, pilot_size(num_samples, 256))
 
     def plan(self, key: PRNGKeyArray, problem: Problem, active: Array, num_samples: int) -> Plan:
-        path_key, hit_key, witness_key = jax.random.split(key, 3)
+        path_key, hit_key, witness_key = split(key, 3)
         obstacle, biased = self.proposal.obstacles(problem)
         alive = active & (obstacle == Status.OK.value)
         for_paths = for_hits = for_witness = jnp.asarray(self.proposal.max_tries)
@@ -129,7 +129,7 @@ class RefreshStage(Stage):
         burn_in = plan.burn_in[:, None]
 
         def until_next_hit(chains: _Chains) -> _Chains:
-            path_key, hit_key = jax.random.split(jax.random.fold_in(key, chains.round))
+            path_key, hit_key = split(fold_in(key, chains.round))
             paths, status, _ = propose(
                 path_key, self.proposal, problem, chains.running, paths=chains.paths
             )

@@ -19,7 +19,7 @@ from jaxbridge.bridges.problem import COARSE_STEP, Problem
 from jaxbridge.bridges.result import Bridges, BridgeStats
 from jaxbridge.core.checks import check_count
 from jaxbridge.core.compiling import compiled, is_traced
-from jaxbridge.core.noise import standard_key
+from jaxbridge.core.noise import fold_in, split, standard_key
 from jaxbridge.core.status import Status
 
 # A row has not mixed if more than this share of its law may be left over from the chains' start.
@@ -159,7 +159,7 @@ def _draw_rows(
         first = jnp.minimum(block * width, num_samples - width)
         samples = first + jnp.arange(width, dtype=jnp.int32)
         wanted = alive[:, None] & (samples >= block * width)[None]
-        draws = stage.draw(jax.random.fold_in(key, block), part, plan, wanted)
+        draws = stage.draw(fold_in(key, block), part, plan, wanted)
         ok = draws.status == Status.OK.value
         paths = jnp.where(ok[..., None], part.states(draws.paths), jnp.nan)
         where = (jnp.where(wanted, rows[:, None], num_rows), samples[None])
@@ -189,7 +189,7 @@ def _run_stage(
     job: tuple[PRNGKeyArray, Stage, int, Problem, int], progress: _Progress | None
 ) -> _Progress:
     key, stage, number, problem, num_samples = job
-    key = jax.random.fold_in(standard_key(key), number)
+    key = fold_in(standard_key(key), number)
     num_rows = problem.num_rows
     progress = progress or _begin(problem, num_samples)
     progress = progress._replace(paths=progress.paths.reshape(num_rows, num_samples, -1))
@@ -205,7 +205,7 @@ def _run_stage(
         rows = lax.dynamic_slice_in_dim(queue, chunk * height, height)
         active = rows < num_rows
         part = problem.take(jnp.where(active, rows, rows[0]))
-        plan_key, draw_key = jax.random.split(jax.random.fold_in(key, chunk))
+        plan_key, draw_key = split(fold_in(key, chunk))
         plan = stage.plan(plan_key, part, active, num_samples)
         plan = plan._replace(taken=plan.taken & active)
         taken = jnp.where(plan.taken, rows, num_rows)

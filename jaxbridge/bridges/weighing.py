@@ -4,11 +4,13 @@ The mean weight is the mean of exp(−∫ φ dt) over Brownian bridges, which is
 transition density that has no closed form.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -22,66 +24,55 @@ Path = Float[Array, " times"]
 
 
 class _Node(NamedTuple):
-    """The guide at one inner time, or at all of them."""
+    """The guide at one time, or at all of them. At the two ends it has no spread."""
 
     mean: Array
     decay: Array
     spread: Array
     slope: Array
     curvature: Array
+    share: Array  # of a step, in the trapezoid rule
+    ends_a_step: Array
 
 
 class Weigher(NamedTuple):
     """A guide laid over its interval."""
 
-    unit: UnitDiffusion
-    interval: Interval
     step: Scalar
     nodes: _Node
     constant: Scalar  # the part of the log weight that is the same for every path
 
     @classmethod
-    def of(cls, unit: UnitDiffusion, interval: Interval, guide: Guide) -> "Weigher":
+    def of(cls, interval: Interval, guide: Guide) -> "Weigher":
         num_steps = guide.offset.shape[0] + 1
-        step = interval.duration / num_steps
+        step, time = interval.duration / num_steps, np.arange(num_steps + 1)
+        offset, decay = jnp.pad(guide.offset, 1), jnp.pad(guide.decay, 1)
         nodes = _Node(
-            chord(interval, num_steps)[1:-1] + guide.offset,
-            guide.decay,
-            jnp.sqrt(step * guide.decay),
-            jnp.diff(jnp.pad(guide.offset, 1), n=2) / step**2,
-            guide.curvature,
-        )
-        ends = jax.vmap(unit.regular_potential, (0, None))(
-            jnp.stack([interval.start, interval.end]), step
+            chord(interval, num_steps) + offset,
+            decay,
+            jnp.sqrt(step) * jnp.sqrt(decay),
+            jnp.pad(jnp.diff(offset, n=2), 1) / step**2,
+            jnp.pad(guide.curvature, 1),
+            jnp.asarray(np.where(time % num_steps, 1, 0.5), step.dtype),
+            jnp.asarray(time > 0),
         )
         volume = (math.log(num_steps) - jnp.log1p(guide.shrinkage).sum()) / 2
-        return cls(
-            unit,
-            interval,
-            step,
-            nodes,
-            volume - kinetic_energy(guide.offset, step) - step * ends.mean(),
-        )
+        return cls(step, nodes, volume - kinetic_energy(guide.offset, step))
 
-    def _gain(self, node: _Node, previous: Scalar, error: Scalar) -> Scalar:
+    def _gain(self, unit: UnitDiffusion, node: _Node, previous: Scalar, error: Scalar) -> Scalar:
         """The log weight of one step: how far φ lies below the guide's parabola."""
         y = node.mean + error
         parabola = error * (node.slope + node.curvature * error / 2)
-        gain = self.step * (parabola - self.unit.regular_potential(y, self.step))
-        return gain + self.unit.log_wall_factor(previous, y, self.step)
+        gain = self.step * node.share * (parabola - unit.regular_potential(y, self.step))
+        return gain + jnp.where(node.ends_a_step, unit.log_wall_factor(previous, y, self.step), 0)
 
-    def _last_gain(self, previous: Scalar) -> Scalar:
-        return self.constant + self.unit.log_wall_factor(previous, self.interval.end, self.step)
-
-    def _with_ends(self, inner: Array) -> Path:
-        return jnp.concatenate([self.interval.start[None], inner, self.interval.end[None]])
-
-    def log_weight(self, path: Path) -> Scalar:
+    def log_weight(self, unit: UnitDiffusion, path: Path) -> Scalar:
         """The log weight of a given path."""
-        gains = jax.vmap(self._gain)(self.nodes, path[:-2], path[1:-1] - self.nodes.mean)
-        return gains.sum() + self._last_gain(path[-2])
+        errors = path - self.nodes.mean
+        gains = jax.vmap(functools.partial(self._gain, unit))(self.nodes, jnp.roll(path, 1), errors)
+        return self.constant + gains.sum()
 
-    def draw(self, stream: Stream) -> tuple[Path, Scalar]:
+    def draw(self, unit: UnitDiffusion, stream: Stream) -> tuple[Path, Scalar]:
         """One path and its log weight."""
 
         def advance(
@@ -90,24 +81,24 @@ class Weigher(NamedTuple):
             (previous, error, log_weight), (node, normal) = carry, inputs
             error = node.decay * error + node.spread * normal
             y = node.mean + error
-            return (y, error, log_weight + self._gain(node, previous, error)), y
+            return (y, error, log_weight + self._gain(unit, node, previous, error)), y
 
-        zero = jnp.zeros_like(self.step)
-        normals = stream.normals(self.nodes.mean.shape[0], zero.dtype)
-        (last, _, log_weight), inner = lax.scan(
-            advance, (self.interval.start, zero, zero), (self.nodes, normals)
-        )
-        return self._with_ends(inner), log_weight + self._last_gain(last)
+        normals = stream.normals(self.nodes.mean.shape[0], self.step.dtype)
+        first = (self.nodes.mean[0], jnp.zeros_like(self.step), self.constant)
+        (*_, log_weight), path = lax.scan(advance, first, (self.nodes, normals))
+        return path, log_weight
 
-    def draw_by_particles(self, stream: Stream, num_particles: int) -> tuple[Path, Scalar]:
+    def draw_by_particles(
+        self, unit: UnitDiffusion, stream: Stream, num_particles: int
+    ) -> tuple[Path, Scalar]:
         """One path from a particle filter, and the log of the filter's estimate of the mean weight.
 
         The pair can stand in for that of `draw` in a Metropolis step (Andrieu, Doucet and
         Holenstein 2010), and its variance grows only linearly with the duration.
         """
-        num_inner, dtype = self.nodes.mean.shape[0], self.step.dtype
-        normals = stream.normals(num_inner * num_particles, dtype).reshape(num_inner, num_particles)
-        uniforms = stream.uniforms(num_inner + 1, dtype)
+        num_times, dtype = self.nodes.mean.shape[0], self.step.dtype
+        normals = stream.normals(num_times * num_particles, dtype).reshape(num_times, num_particles)
+        uniforms = stream.uniforms(num_times + 1, dtype)
         everyone = jnp.arange(num_particles, dtype=jnp.int32)
 
         def choose(log_weights: Array, levels: Array) -> tuple[Array, Scalar, Scalar]:
@@ -143,16 +134,16 @@ class Weigher(NamedTuple):
                 due, resample, lambda particles, _: (particles, everyone), particles, uniform
             )
             errors = node.decay * errors + node.spread * normal
-            log_weights += jax.vmap(self._gain, (None, 0, 0))(node, previous, errors)
+            log_weights += jax.vmap(functools.partial(self._gain, unit, node))(previous, errors)
             return (node.mean + errors, errors, log_weights), (node.mean + errors, parents)
 
         zeros = jnp.zeros(num_particles, dtype)
-        inputs = (self.nodes, normals, uniforms[1:], jnp.arange(num_inner) % 4 == 3)
-        (last, _, log_weights), history = lax.scan(
-            advance, (zeros + self.interval.start, zeros, zeros), inputs
-        )
-        chosen, log_mean, _ = choose(log_weights + jax.vmap(self._last_gain)(last), uniforms[:1])
-        _, inner = lax.scan(
-            lambda index, past: (past[1][index], past[0][index]), chosen[0], history, reverse=True
-        )
-        return self._with_ends(inner), log_mean
+        inputs = (self.nodes, normals, uniforms[1:], jnp.arange(num_times) % 4 == 3)
+        first = (zeros + self.nodes.mean[0], zeros, zeros)
+        (*_, log_weights), history = lax.scan(advance, first, inputs)
+        chosen, log_mean, _ = choose(log_weights, uniforms[:1])
+
+        def retrace(index: Array, past: tuple[Array, Array]) -> tuple[Array, Scalar]:
+            return past[1][index], past[0][index]
+
+        return lax.scan(retrace, chosen[0], history, reverse=True)[1], self.constant + log_mean

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Complex, Float, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, UInt32
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
@@ -39,6 +39,21 @@ def threefry(key: UInt32[Array, "2"], first: Array, second: Array) -> Words:
         first = first + schedule[group % 3]
         second = second + (schedule[(group + 1) % 3] + group)
     return first, second
+
+
+def _derived_keys(key: PRNGKeyArray, first: Array, second: Array) -> PRNGKeyArray:
+    words = jnp.stack(threefry(jax.random.key_data(key), first, second), axis=-1)
+    return jax.random.wrap_key_data(lax.optimization_barrier(words), impl="threefry2x32")
+
+
+def fold_in(key: PRNGKeyArray, number: ArrayLike) -> PRNGKeyArray:
+    """`jax.random.fold_in` for a key from `standard_key`, and far quicker to compile."""
+    return _derived_keys(key, jnp.uint32(0), jnp.asarray(number).astype(jnp.uint32))
+
+
+def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
+    """Independent keys from a key from `standard_key`."""
+    return _derived_keys(key, jnp.uint32(1), jnp.arange(count, dtype=jnp.uint32))
 
 
 def _open_unit_interval(word: Array, dtype: DTypeLike) -> Float[Array, "..."]:
@@ -96,5 +111,5 @@ class Stream(eqx.Module):
 
     def key(self) -> PRNGKeyArray:
         """A JAX key, for draws of any other kind."""
-        words = threefry(self.words, self.lane, jnp.uint32(_KEY_COUNTER))
-        return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+        key = jax.random.wrap_key_data(self.words, impl="threefry2x32")
+        return _derived_keys(key, self.lane, jnp.uint32(_KEY_COUNTER))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray, PyTree
 
-from jaxbridge.core.noise import Stream
+from jaxbridge.core.noise import Stream, fold_in
 from jaxbridge.core.status import Status
 
 REJECTED = -1
@@ -94,7 +94,7 @@ def rejection_sample(
         # A stubborn job gets more and more lanes, so that a hopeless one fails soon.
         extra = jnp.minimum(tries[jobs[0]] // 8, num_lanes // 2)
         slot = jnp.where(lanes < num_lanes - extra, lanes % jnp.maximum(num_active, 1), 0)
-        round_key = jax.random.fold_in(key, pool.round)
+        round_key = fold_in(key, pool.round)
         candidates, verdicts = jax.vmap(lambda lane, job: attempt(Stream.of(round_key, lane), job))(
             lanes, jobs[slot]
         )

@@ -5,13 +5,14 @@ themselves these have a density for every value of σ, so σ is estimated with t
 """
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -131,6 +132,34 @@ def _complete_log_likelihoods(
     return unit.log_leading_density(start, end, duration) + weights
 
 
+def _with_hessian(
+    evaluate: Callable[[Vector], tuple[Scalar, Array]], space: ParameterSpace
+) -> tuple[Scalar, Float[Array, "rows samples parameters"], Matrix]:
+    """The value and the scores, and the Hessian by central differences of the exact gradient.
+
+    One loop serves all three. Second derivatives by autodiff take several times as long to compile.
+    """
+    centre, size = space.vector, len(space.names)
+    directions = jnp.asarray(np.vstack([np.zeros(size), np.eye(size), -np.eye(size)]), centre.dtype)
+    fraction = 0.1 if centre.dtype == jnp.float32 else 1e-3  # of a standard error
+
+    def visit(first: tuple, direction: Vector) -> tuple[tuple, Vector]:
+        value, scores = evaluate(centre + direction * first[2])
+        widths = fraction / jnp.sqrt(
+            jnp.sum(jnp.mean(scores**2, axis=1), axis=0) + space.is_logarithm.astype(centre.dtype)
+        )
+        # Rounded so that the differences of the coordinates are exactly these.
+        widths = (centre + jnp.where(jnp.isfinite(widths), widths, fraction)) - centre
+        return optax.tree.where(direction.any(), first, (value, scores, widths)), scores.mean(
+            1
+        ).sum(0)
+
+    blank = (*optax.tree.zeros_like(jax.eval_shape(evaluate, centre)), jnp.zeros_like(centre))
+    (value, scores, widths), gradients = lax.scan(visit, blank, directions)
+    hessian = (gradients[1 : size + 1] - gradients[size + 1 :]) / (2 * widths[:, None])
+    return value, scores, (hessian + hessian.T) / 2
+
+
 @compiled
 def _m_step(space: ParameterSpace, problem: Problem, bridges: Bridges) -> tuple[Diffusion, EMInfo]:
     rows, (num_rows, num_samples, num_times) = problem.rows, bridges.paths.shape
@@ -144,7 +173,7 @@ def _m_step(space: ParameterSpace, problem: Problem, bridges: Bridges) -> tuple[
     chunks = jnp.arange(-(-num_rows // height) * height).reshape(-1, height)
 
     def all_terms(vector: Vector) -> Float[Array, "rows samples"]:
-        unit = UnitDiffusion.of(space.model_at(vector), window)
+        unit = UnitDiffusion.of(space.model_at(vector), window, problem.unit.sides)
 
         def one_row(row: Array) -> Array:
             interval = problem.row(row)
@@ -152,17 +181,20 @@ def _m_step(space: ParameterSpace, problem: Problem, bridges: Bridges) -> tuple[
                 unit, interval.start_state, interval.end_state, interval.duration, residuals[row]
             )
 
-        terms = lax.map(jax.checkpoint(jax.vmap(one_row)), jnp.minimum(chunks, num_rows - 1))
+        terms = lax.map(jax.vmap(one_row), jnp.minimum(chunks, num_rows - 1))
         return terms.reshape(-1, num_samples)[:num_rows]
 
-    def objective(vector: Vector) -> Scalar:
-        return all_terms(vector).mean(1).sum()
-
-    def with_scores(vector: Vector) -> tuple[Vector, tuple[Scalar, Array]]:
+    @jax.jit  # traced once for its three uses
+    def evaluate(vector: Vector) -> tuple[Scalar, Float[Array, "rows samples parameters"]]:
+        # Forward mode suits a few parameters: it stores nothing, and gives every bridge's score.
         scores, terms = jax.jacfwd(lambda vector: (all_terms(vector),) * 2, has_aux=True)(vector)
-        return scores.mean(1).sum(0), (terms.mean(1).sum(), scores)
+        return terms.mean(1).sum(), scores
 
-    hessian, (value, scores) = jax.jacfwd(with_scores, has_aux=True)(space.vector)
+    def objective(vector: Vector) -> tuple[Scalar, Vector]:
+        value, scores = evaluate(vector)
+        return value, scores.mean(1).sum(0)
+
+    value, scores, hessian = _with_hessian(evaluate, space)
     score = scores.mean(1).sum(0)
     # The intervals are independent given the data, so their missing information adds up.
     centred = scores - scores.mean(1, keepdims=True)

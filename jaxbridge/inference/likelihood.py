@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbridge.bridges.guided import NUM_PARTICLES, draw_weighted, fit_guides
 from jaxbridge.bridges.problem import COARSE_STEP, Problem, check_intervals, pose
 from jaxbridge.bridges.stages import rectangle
-from jaxbridge.core.checks import check_count, check_key, detached, working_dtype
+from jaxbridge.core.checks import check_count, check_key, working_dtype
 from jaxbridge.core.compiling import compiled, is_traced, lane_count, power_of_two_above
-from jaxbridge.core.noise import standard_key
+from jaxbridge.core.noise import fold_in, standard_key
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.models.diffusion import Diffusion, Scalar, check_model
@@ -58,10 +58,9 @@ def _estimate(
     def chunk(index: Array) -> Float[Array, "2"]:
         rows = index * height + jnp.arange(height)
         part = problem.take(jnp.minimum(rows, num_rows - 1))
-        # Any guide gives an unbiased weight, so none of the gradient needs to pass through it.
-        guides = fit_guides(detached(part))
+        guides = fit_guides(part)
         log_weights = draw_weighted(
-            jax.random.fold_in(key, index), part, guides, num_samples, num_particles
+            fold_in(key, index), part, guides, num_samples, num_particles
         ).log_weight
         log_mean = jax.nn.logsumexp(log_weights, axis=1) - float(np.log(num_samples))
         variance = jnp.exp(lax.stop_gradient(log_weights - log_mean[:, None])).var(1) / num_samples

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -29,7 +30,7 @@ def _whitening(information: Matrix) -> Matrix:
 
 
 def maximise(
-    function: Callable[[Vector], Scalar],
+    function: Callable[[Vector], tuple[Scalar, Vector]],
     start: Vector,
     derivatives: tuple[Scalar, Vector, Matrix],
     is_logarithm: np.ndarray,
@@ -37,16 +38,28 @@ def maximise(
 ) -> tuple[Vector, Scalar]:
     """A point at least as good as `start`, and its penalised gain.
 
-    `derivatives` are the function's value, gradient and negative Hessian at `start`.
+    `function` returns its value and gradient. `derivatives` are those and the negative Hessian at
+    `start`.
     """
     height, gradient, information = derivatives
     pull = jnp.asarray(PROXIMITY * is_logarithm, start.dtype)
     whitening = _whitening(information + jnp.diag(pull))
 
-    def loss(point: Vector) -> Scalar:
+    def loss_and_slope(point: Vector) -> tuple[Scalar, Vector]:
         move = whitening @ point
-        value = height - function(start + move) + jnp.sum(pull * move**2) / 2
-        return jnp.where(jnp.isfinite(value), value, jnp.inf)
+        value, gradient = function(start + move)
+        value = height - value + jnp.sum(pull * move**2) / 2
+        usable = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+        return jnp.where(usable, value, jnp.inf), whitening.T @ (pull * move - gradient)
+
+    @jax.custom_jvp
+    def loss(point: Vector) -> Scalar:
+        return loss_and_slope(point)[0]
+
+    @loss.defjvp
+    def _(points: tuple[Vector], tangents: tuple[Vector]) -> tuple[Scalar, Scalar]:
+        value, slope = loss_and_slope(*points)
+        return value, slope @ tangents[0]
 
     search = optax.scale_by_backtracking_linesearch(
         30, decrease_factor=0.3, increase_factor=jnp.inf, store_grad=True

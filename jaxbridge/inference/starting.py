@@ -93,7 +93,9 @@ def _best_euler_fit(
 
     def polish(vector: Vector) -> tuple[Vector, Scalar]:
         derivatives = (*jax.value_and_grad(euler)(vector), -jax.hessian(euler)(vector))
-        better, gain = maximise(euler, vector, derivatives, space.is_logarithm, 200)
+        better, gain = maximise(
+            jax.value_and_grad(euler), vector, derivatives, space.is_logarithm, 200
+        )
         return better, jnp.nan_to_num(derivatives[0] + gain, nan=-jnp.inf, neginf=-jnp.inf)
 
     vectors = jax.vmap(space.from_natural)(guesses)

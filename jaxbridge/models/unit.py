@@ -3,11 +3,15 @@
 A bridge of Y is a Brownian bridge reweighted by exp(−∫ φ dt), with the potential φ = (μ² + μ′)/2.
 """
 
+import dataclasses
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbridge.core.compiling import is_traced
 from jaxbridge.models.chart import Chart, Points, Window, integrate
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients, noise_at
 from jaxbridge.models.lamperti import Transform, lamperti_transform
@@ -23,7 +27,10 @@ class UnitDiffusion(eqx.Module):
     walls: tuple[Wall, ...]
 
     @classmethod
-    def of(cls, model: Diffusion, window: Window) -> "UnitDiffusion":
+    def of(
+        cls, model: Diffusion, window: Window, sides: tuple[int, ...] = (0, 1)
+    ) -> "UnitDiffusion":
+        """The model over this window, with walls looked for below (0) and above (1)."""
         chart = Chart.of(model, window.centre.dtype)
         transform = lamperti_transform(model, chart, window)
         anchor = lax.stop_gradient(chart.from_line(window.centre))
@@ -31,8 +38,20 @@ class UnitDiffusion(eqx.Module):
         walls = (
             find_wall(model, transform, side, bound, anchor, size)
             for side, bound in enumerate((chart.lower, chart.upper))
+            if side in sides
         )
         return cls(model, chart, transform, tuple(wall for wall in walls if wall is not None))
+
+    @property
+    def sides(self) -> tuple[int, ...]:
+        return tuple(int(wall.inwards < 0) for wall in self.walls)
+
+    def pruned(self) -> "UnitDiffusion":
+        """Without the walls that are known to be infinitely far, which would only cost time."""
+        walls = (
+            wall for wall in self.walls if is_traced(wall.position) or math.isfinite(wall.position)
+        )
+        return dataclasses.replace(self, walls=tuple(walls))
 
     def to_unit(self, x: Points) -> Points:
         return jnp.vectorize(self.transform.forward)(x)

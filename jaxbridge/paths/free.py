@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.compiling import compiled, lane_count
-from jaxbridge.core.noise import Stream, standard_key
+from jaxbridge.core.noise import Stream, fold_in, standard_key
 from jaxbridge.core.status import Status
 from jaxbridge.models.chart import Chart, Window
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients, noise_at, parameters_valid
@@ -154,7 +154,7 @@ def draw_paths(
         first = jnp.minimum(index * block, total - block)  # the last block overlaps the one before
 
         def draw(lane: Array) -> Array:
-            stream = Stream.of(jax.random.fold_in(key, index), lane)
+            stream = Stream.of(fold_in(key, index), lane)
             origin = start.ravel()[(first + lane) // num_samples]
             return _one_path(
                 stream, model, scheme, origin, gaps[order], stats.substeps[order], most_substeps
