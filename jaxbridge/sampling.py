@@ -51,7 +51,7 @@ class Auto(Method):
 
     def stages(self) -> tuple[Stage, ...]:
         return (
-            GuidedStage(optional=True, wary=True),
+            GuidedStage(optional=True, wary=np.True_),
             RefreshStage(Crossing(), optional=True),
             GuidedStage(NUM_PARTICLES),
         )

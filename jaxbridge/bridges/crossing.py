@@ -92,16 +92,17 @@ class Crossing(Proposal):
         else:
             state = problem.law.quantile(level)
         first = problem.unit.to_unit(problem.unit.chart.clip(state))
+        normal = stream.normals(problem.fine_steps, problem.dtype)
 
         def advance(
             carry: tuple[Scalar, Scalar, Scalar], inputs: tuple[Scalar, Scalar]
         ) -> tuple[tuple, None]:
-            (y, last_gap, apart), (normal, other) = carry, inputs
-            y = unit_step(problem.unit, y, step, jnp.sqrt(step) * normal)
+            (y, last_gap, apart), (time, other) = carry, inputs
+            y = unit_step(problem.unit, y, step, jnp.sqrt(step) * normal(time))
             return (y, y - other, apart * self._stay_apart(last_gap, y - other, step)), None
 
         first_gap = first - interval.start
-        inputs = (stream.normals(problem.fine_steps, problem.dtype), path[1:])
+        inputs = (jnp.arange(problem.fine_steps), path[1:])
         (_, last_gap, apart), _ = lax.scan(
             advance, (first, first_gap, jnp.ones_like(first)), inputs
         )

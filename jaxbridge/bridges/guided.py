@@ -5,7 +5,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
 from jaxbridge.bridges.guide import fit_guide
 from jaxbridge.bridges.independence import (
@@ -112,7 +113,7 @@ class GuidedStage(Stage):
 
     num_particles: int = eqx.field(static=True, default=1)
     optional: bool = eqx.field(static=True, default=False)
-    wary: bool = eqx.field(static=True, default=False)
+    wary: Bool[ArrayLike, ""] = np.False_  # not static, so that Auto and Guided share one program
 
     @property
     def name(self) -> str:
@@ -138,9 +139,8 @@ class GuidedStage(Stage):
         status, taken = row_failure(trial.status), active
         if self.optional:
             taken &= (pilot.burn_in <= _QUICK_BURN_IN) & (status == Status.OK.value)
-        if self.wary:
-            safe = (problem.rows.relaxations <= LONG_GAP) | (pilot.weight_variance < _GAUSSIAN)
-            taken &= safe & ~problem.drift_jumps
+        safe = (problem.rows.relaxations <= LONG_GAP) | (pilot.weight_variance < _GAUSSIAN)
+        taken &= (safe & ~problem.drift_jumps) | jnp.logical_not(self.wary)
         biased = jnp.broadcast_to(problem.drift_jumps, active.shape)
         return Plan(
             taken, status, pilot.burn_in, biased, pilot.tally(problem), (guides, pilot, length)

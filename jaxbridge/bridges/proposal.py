@@ -86,7 +86,8 @@ def _pooled(
         values.reshape(num_jobs, *values.shape[2:]),
         wanted.ravel(),
         max_tries=jnp.broadcast_to(max_tries, wanted.shape).ravel(),
-        num_lanes=min(lane_count(problem.fine_steps), power_of_two_above(max(num_jobs, 64))),
+        # With a power of two, the rows of a transposed array would share their cache sets.
+        num_lanes=min(lane_count(problem.fine_steps), power_of_two_above(max(num_jobs, 64))) + 16,
         give_up=GiveUp(groups, problem.stop_at_failure) if give_up else None,
     )
     return Outcome(

@@ -75,18 +75,17 @@ class Weigher(NamedTuple):
     def draw(self, unit: UnitDiffusion, stream: Stream) -> tuple[Path, Scalar]:
         """One path and its log weight."""
 
-        def advance(
-            carry: tuple[Scalar, Scalar, Scalar], inputs: tuple[_Node, Scalar]
-        ) -> tuple[tuple, Scalar]:
-            (previous, error, log_weight), (node, normal) = carry, inputs
-            error = node.decay * error + node.spread * normal
-            y = node.mean + error
-            return (y, error, log_weight + self._gain(unit, node, previous, error)), y
+        num_times = self.nodes.mean.shape[0]
+        normal = stream.normals(num_times, self.step.dtype)
 
-        normals = stream.normals(self.nodes.mean.shape[0], self.step.dtype)
-        first = (self.nodes.mean[0], jnp.zeros_like(self.step), self.constant)
-        (*_, log_weight), path = lax.scan(advance, first, (self.nodes, normals))
-        return path, log_weight
+        def advance(error: Scalar, inputs: tuple[Scalar, Scalar, Array]) -> tuple[Scalar, Scalar]:
+            decay, spread, time = inputs
+            error = decay * error + spread * normal(time)
+            return error, error
+
+        inputs = (self.nodes.decay, self.nodes.spread, jnp.arange(num_times))
+        path = self.nodes.mean + lax.scan(advance, jnp.zeros_like(self.step), inputs)[1]
+        return path, self.log_weight(unit, path)
 
     def draw_by_particles(
         self, unit: UnitDiffusion, stream: Stream, num_particles: int
@@ -97,7 +96,7 @@ class Weigher(NamedTuple):
         Holenstein 2010), and its variance grows only linearly with the duration.
         """
         num_times, dtype = self.nodes.mean.shape[0], self.step.dtype
-        normals = stream.normals(num_times * num_particles, dtype).reshape(num_times, num_particles)
+        normals = stream.normal_pairs(num_times * num_particles // 2, dtype).reshape(num_times, -1)
         uniforms = stream.uniforms(num_times + 1, dtype)
         everyone = jnp.arange(num_particles, dtype=jnp.int32)
 
@@ -133,7 +132,7 @@ class Weigher(NamedTuple):
             (previous, errors, log_weights), parents = lax.cond(
                 due, resample, lambda particles, _: (particles, everyone), particles, uniform
             )
-            errors = node.decay * errors + node.spread * normal
+            errors = node.decay * errors + node.spread * jnp.concatenate([normal.real, normal.imag])
             log_weights += jax.vmap(functools.partial(self._gain, unit, node))(previous, errors)
             return (node.mean + errors, errors, log_weights), (node.mean + errors, parents)
 

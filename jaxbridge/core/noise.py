@@ -5,7 +5,9 @@ compiles it as a loop on CPU, which is several times slower than the straight-li
 lanes share one key and differ in the counter, so their streams cannot overlap.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -81,6 +83,29 @@ def box_muller(words: Words, dtype: DTypeLike) -> Complex[Array, "..."]:
     return lax.complex(radius * (1 - 2 * sine**2), radius * 2 * sine * cosine)
 
 
+@functools.cache
+def _pair_generator(dtype: DTypeLike) -> Callable[[Array, Array, Array], Array]:
+    """Normal pairs for lanes × counters, laid out in memory with the lanes innermost.
+
+    That is how a loop over time reads them. Plain `vmap` would put the lanes outermost, and the
+    compiler would then transpose the whole array.
+    """
+
+    def plain(words: Array, lanes: Array, counter: Array) -> Array:
+        counter = counter.reshape(-1, *(1,) * lanes.ndim)
+        return jnp.moveaxis(box_muller(threefry(words, lanes[None], counter), dtype), 0, -1)
+
+    generate = jax.custom_batching.custom_vmap(plain)
+
+    @generate.def_vmap
+    def _(size: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+        if list(batched) == [False, True, False]:
+            return generate(*arguments), True
+        return jax.vmap(plain, [0 if flag else None for flag in batched])(*arguments), True
+
+    return generate
+
+
 class Stream(eqx.Module):
     """The noise of one candidate. Asking twice for the same thing gives the same numbers."""
 
@@ -97,12 +122,17 @@ class Stream(eqx.Module):
     ) -> Complex[Array, " count"]:
         """Normals as real and imaginary parts: as two arrays, each would repeat the hashing."""
         counter = jnp.arange(count, dtype=jnp.uint32) + jnp.asarray(first, jnp.uint32)
-        return box_muller(threefry(self.words, self.lane, counter), dtype)
+        return _pair_generator(dtype)(self.words, self.lane, counter)
 
-    def normals(self, count: int, dtype: DTypeLike) -> Float[Array, " count"]:
-        """The numbers of `normal_pairs` as one real array."""
-        pairs = lax.optimization_barrier(self.normal_pairs((count + 1) // 2, dtype))
-        return jnp.concatenate([pairs.real, pairs.imag])[:count]
+    def normals(self, count: int, dtype: DTypeLike) -> Callable[[Array], Float[Array, ""]]:
+        """The numbers of `normal_pairs` one at a time, as a function of an index below `count`."""
+        pairs = self.normal_pairs((count + 1) // 2, dtype)
+
+        def normal(index: Array) -> Array:
+            pair = lax.dynamic_index_in_dim(pairs, index // 2, keepdims=False)
+            return jnp.where(index % 2 == 0, pair.real, pair.imag)
+
+        return normal
 
     def uniforms(self, count: int, dtype: DTypeLike) -> Float[Array, " count"]:
         """Uniforms strictly between 0 and 1, independent of the normals."""
