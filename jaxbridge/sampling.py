@@ -37,7 +37,7 @@ Describe = Callable[[tuple[int, ...]], str]
 
 
 class Auto(Method):
-    """Bridges with the exact law, up to a time grid that it chooses, by the best way for each interval.
+    """Bridges with the exact law, up to the time grid, by the best way for each interval.
 
     It takes `Guided` where a pilot shows that it mixes quickly, then `Refresh(Crossing())`, and
     for what is left `Guided` with particles. `stats.method` says which.
@@ -98,7 +98,9 @@ def simulate(
             f"times must increase, but times[{at + 1}] = {grid[at + 1]:g} follows {grid[at]:g}."
         )
 
-    plan = plan_steps(*detached((model, origin, gaps)), method.substeps, bool(reverse))
+    plan = plan_steps(
+        detached(model), detached(origin), detached(gaps), method.substeps, bool(reverse)
+    )
     stats, row_status = plan
     most = method.substeps
     if not is_traced(plan):
@@ -135,7 +137,7 @@ def sample_bridges(
 ) -> Bridges:
     """Paths of the model from `start` at time 0 to `end` at time `duration`.
 
-    The three broadcast to a batch shape B, and `paths` has shape `B + (num_samples, num_steps + 1)`.
+    The three broadcast to a batch shape B; `paths` has shape `B + (num_samples, num_steps + 1)`.
     Outside jit a failed draw raises `SamplingError`, unless `throw=False`, and doubts about mixing
     or the time step give an `AccuracyWarning`. Under jit, read `status` and `stats`.
     """
@@ -194,7 +196,7 @@ def _as_times(times: Any, dtype: np.dtype) -> Any:
 def _sample(
     key: PRNGKeyArray,
     model: Diffusion,
-    intervals: tuple[Any, Any, Any],
+    intervals: tuple[Any, ...],
     num_samples: int,
     num_steps: int,
     method: Method,
@@ -206,10 +208,12 @@ def _sample(
     check_count("num_steps", num_steps)
     if not isinstance(method, Method):
         raise ValueError(f"method must be a bridge sampler such as jb.Auto(), not {method!r}.")
-    arguments = _forbid_differentiation(check_intervals(model, *intervals))
+    model, start, end, duration = arguments = _forbid_differentiation(
+        check_intervals(model, *intervals)
+    )
     # Only a call that is going to raise may stop at the first failure.
     will_raise = throw and not (is_traced(key, arguments) or inside_jit())
-    problem = pose(*arguments, will_raise).on_grid(int(num_steps), method.substeps)
+    problem = pose(model, start, end, duration, will_raise).on_grid(int(num_steps), method.substeps)
     bridges = run_stages(key, method, problem, int(num_samples))
     if not is_traced(bridges):
         if throw:
@@ -231,7 +235,7 @@ def warn_about_bridges(too_coarse: Any, mixed: Any, describe: Describe) -> None:
         ~np.asarray(mixed),
         describe,
         "The chains have not mixed",
-        "These draws may be biased; stats.mixed marks them. Try another method, or shorter intervals.",
+        "These draws may be biased; stats.mixed marks them. Try another method.",
     )
 
 

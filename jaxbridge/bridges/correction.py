@@ -16,10 +16,11 @@ class Correction(Kernel):
     def __check_init__(self) -> None:
         if not isinstance(self.proposal, Proposal):
             raise ValueError(
-                f"{type(self).__name__} needs a proposal such as jb.Crossing(), not {self.proposal!r}."
+                f"{type(self).__name__} needs a proposal such as jb.Crossing(), "
+                f"not {self.proposal!r}."
             )
 
-    @property
+    @property  # type: ignore[misc]
     def substeps(self) -> int | None:  # type: ignore[override]
         return getattr(self.proposal, "substeps", None)
 

@@ -80,7 +80,7 @@ class Guided(Kernel):
 
 
 def fit_guides(problem: Problem) -> Weigher:
-    """One guide for each row. Any guide gives unbiased weights, so no gradient passes through it."""
+    """One guide for each row. Any guide gives unbiased weights, so it needs no gradient."""
     unit, rows = detached((problem.unit, problem.rows))
     guides = jax.vmap(lambda row: fit_guide(unit, row, problem.fine_steps))(rows)
     return jax.vmap(Weigher.of)(problem.rows, guides)

@@ -19,7 +19,7 @@ from jaxbridge.models.diffusion import Diffusion
 
 
 class ChainState(eqx.Module):
-    """One chain for each interval of a batch. A chain that has failed stays failed, and holds NaN."""
+    """One chain for each interval of a batch. A chain that has failed holds NaN from then on."""
 
     _fine_path: Float[Array, "*batch fine_times"]
     _intervals: tuple[Array, Array, Array]

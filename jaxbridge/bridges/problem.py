@@ -166,7 +166,7 @@ def pose(
 
 
 @compiled
-def _derive(model: Diffusion, start: Array, end: Array, duration: Array, stop: Array) -> Problem:
+def _derive(model: Diffusion, start: Array, end: Array, duration: Array, stop: Any) -> Problem:
     start, end, duration = jnp.broadcast_arrays(start, end, duration)
     batch_shape = start.shape
     ends, duration = jnp.stack([start.ravel(), end.ravel()]), duration.ravel()

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The noise is integer arithmetic, which runs twice as fast on processors with 512-bit vectors.
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 def is_traced(*trees: Any) -> bool:

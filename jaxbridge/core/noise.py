@@ -122,7 +122,7 @@ class Stream(eqx.Module):
     ) -> Complex[Array, " count"]:
         """Normals as real and imaginary parts: as two arrays, each would repeat the hashing."""
         counter = jnp.arange(count, dtype=jnp.uint32) + jnp.asarray(first, jnp.uint32)
-        return _pair_generator(dtype)(self.words, self.lane, counter)
+        return _pair_generator(jnp.dtype(dtype))(self.words, self.lane, counter)
 
     def normals(self, count: int, dtype: DTypeLike) -> Callable[[Array], Float[Array, ""]]:
         """The numbers of `normal_pairs` one at a time, as a function of an index below `count`."""

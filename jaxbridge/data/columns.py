@@ -10,6 +10,8 @@ from pandas.tseries.api import guess_datetime_format
 _MISSING = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"}
 _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+" for mark in ".,"}
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_DATE = rf"\d+[-/.]\w+[-/.]\d+.*|\d{{4}}(?:-\d\d|-?q\d)|\d\d?/\d{{4}}|.*(?:{_MONTH}).*\d\d.*"
 
 
 class CellError(ValueError):
@@ -30,7 +32,7 @@ def _plain(cells: pd.Series) -> pd.Series:
 
 
 def looks_numeric(cells: pd.Series) -> bool:
-    """Whether most cells that are not missing are numbers, so that a stray word gets its own error."""
+    """Whether most cells that are present are numbers; a stray word then gets its own error."""
     present = _plain(cells[~is_missing(cells)].head(500))
     return (
         len(present) > 0
@@ -58,8 +60,8 @@ def _decimal_mark(cells: pd.Series, delimiter: str) -> str:
         raise CellError(
             cells,
             marked[mark],
-            f"may have {mark!r} as its decimal mark or between thousands. Name the decimal mark with "
-            "--decimal, or decimal= in Python.",
+            f"may have {mark!r} as its decimal mark or between thousands. Name the decimal mark "
+            "with --decimal, or decimal= in Python.",
         )
     return mark
 
@@ -120,8 +122,7 @@ def looks_like_dates(cells: pd.Series) -> bool:
     present = cells[~is_missing(cells)].head(500)
     if len(present) == 0 or looks_numeric(present):
         return len(present) > 0 and is_compact_date(present)
-    pattern = r"\d+[-/.]\w+[-/.]\d+.*|\d{4}-\d\d|\d{4}-?[Qq]\d|\d\d?/\d{4}|(?i:.*(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec).*\d\d.*)"
-    return bool(present.str.fullmatch(pattern).mean() > 0.5)
+    return bool(present.str.fullmatch(_DATE, case=False).mean() > 0.5)
 
 
 def parse_dates(cells: pd.Series, day_first: bool | None) -> np.ndarray:

@@ -105,7 +105,8 @@ def _choose_columns(
             candidates = [name for name in numbers[:1] if _runs_one_way(others[name])]
         if len(candidates) != 1:
             raise ValueError(
-                f"cannot tell which of the columns {_listed(table.columns)} is the time. Name it with "
+                f"cannot tell which of the columns {_listed(table.columns)} is the time. "
+                "Name it with "
                 "--time, or space the rows evenly with --dt (time= or dt= in Python)."
             )
         time = candidates[0]
@@ -115,7 +116,8 @@ def _choose_columns(
             candidates = [name for name in candidates if name.casefold() not in _TIME_NAMES]
         if len(candidates) != 1:
             raise ValueError(
-                f"cannot tell which of the columns {_listed(table.columns)} holds the values; those "
+                f"cannot tell which of the columns {_listed(table.columns)} holds the values; "
+                "those "
                 f"with numbers are {_listed(candidates)}. Name it with --value (value= in Python)."
             )
         value = candidates[0]
@@ -163,7 +165,8 @@ def _in_order(rows: pd.DataFrame, table: pd.DataFrame, time: str | None) -> pd.D
         second = int(np.argmax(repeated))
         lines = ordered.index[second - 1], ordered.index[second]
         raise ValueError(
-            f"lines {lines[0]} and {lines[1]} both have the time {table.at[lines[1], time]!r}. Remove "
-            "one, or if the file holds several series, name their column with --subject (subject= in Python)."
+            f"lines {lines[0]} and {lines[1]} both have the time {table.at[lines[1], time]!r}. "
+            "Remove one, or if the file holds several series, name their column with --subject "
+            "(subject= in Python)."
         )
     return ordered

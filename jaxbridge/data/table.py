@@ -5,6 +5,7 @@ import collections
 import csv
 import io
 import re
+from itertools import pairwise
 from pathlib import Path
 
 import pandas as pd
@@ -104,6 +105,12 @@ def read_table(path: Path) -> tuple[pd.DataFrame, str]:
     filled = _usual_width([(line, [cell for cell in row if cell]) for line, row in body])[0]
     if 2 * sum(map(bool, header)) <= filled and not (len(header) == filled and header[-1]):
         header = [""] * _usual_width(body)[0]
+
+    if len(header) == 1 and any(later[0] - earlier[0] == 1 for earlier, later in pairwise(body)):
+        # With one column, an empty line is how a spreadsheet saves a missing value.
+        present = dict(body)
+        span = range(body[0][0], body[-1][0] + 1)
+        body = [(line, present.get(line, [""])) for line in span if not is_comment[line - 1]]
 
     for line, row in body:
         if any(row[len(header) :]):

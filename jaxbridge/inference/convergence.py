@@ -53,7 +53,7 @@ def _inverse(information: np.ndarray) -> np.ndarray:
 
 def _acceleration(info: EMInfo, covariance: np.ndarray, is_logarithm: np.ndarray) -> np.ndarray:
     """What a Newton step would add to the EM step, cut to where it can be trusted."""
-    damped = _inverse(info.complete_information + np.diag(PROXIMITY * is_logarithm))
+    damped = _inverse(np.asarray(info.complete_information) + np.diag(PROXIMITY * is_logarithm))
     extra = (covariance - damped) @ info.score
     if not np.isfinite(extra).all():
         return np.zeros_like(extra)
@@ -122,7 +122,8 @@ def run_em(
     warn_about_bridges(info.step_too_coarse, info.mixed, lambda index: data.describe(index[0]))
     if not converged:
         cause = (
-            f"it is {distance:.2g} standard errors from the maximum, with a Monte Carlo error of {error:.2g}"
+            f"it is {distance:.2g} standard errors from the maximum, "
+            f"with a Monte Carlo error of {error:.2g}"
             if np.isfinite(distance)
             else "the likelihood is flat or not concave there, so there are no standard errors"
         )

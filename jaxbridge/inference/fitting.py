@@ -71,7 +71,8 @@ def format_summary(result: Fit, truth: dict[str, float]) -> str:
             "",
             *(row[0].ljust(width) + "".join(cell.rjust(13) for cell in row[1:]) for row in table),
             "",
-            f"log-likelihood {result.log_likelihood:.3f} (Monte Carlo error {result.log_likelihood_error:.3f})",
+            f"log-likelihood {result.log_likelihood:.3f} "
+            f"(Monte Carlo error {result.log_likelihood_error:.3f})",
             f"EM {outcome} in {result.num_iterations} iterations (Monte Carlo error "
             f"{result.monte_carlo_error:.3f} standard errors)",
         ]
@@ -138,8 +139,9 @@ def fit_and_report(
         errors = np.sqrt(np.diag(maximum.covariance))
         if (vague := space.is_logarithm & (errors > _UNIDENTIFIED)).any():
             warn(
-                f"The data hardly identify {', '.join(np.array(space.names)[vague])}: the likelihood "
-                "is nearly flat, or greatest at 0 or ∞, so the standard errors mean little."
+                f"The data hardly identify {', '.join(np.array(space.names)[vague])}: "
+                "the likelihood is nearly flat, or greatest at 0 or ∞, so the standard errors "
+                "mean little."
             )
         return Fit(
             model=cast_floats(fitted, dtype),

@@ -57,7 +57,7 @@ def maximise(
         return loss_and_slope(point)[0]
 
     @loss.defjvp
-    def _(points: tuple[Vector], tangents: tuple[Vector]) -> tuple[Scalar, Scalar]:
+    def loss_tangent(points: tuple[Vector], tangents: tuple[Vector]) -> tuple[Scalar, Scalar]:
         value, slope = loss_and_slope(*points)
         return value, slope @ tangents[0]
 

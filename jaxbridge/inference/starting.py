@@ -69,15 +69,16 @@ def starting_model(model_class: type[Diffusion], data: Observations) -> Diffusio
     vector, value = _best_euler_fit(space, jnp.asarray(guesses), intervals)
     if not np.isfinite(value):
         raise ValueError(
-            f"Found no parameters of {model_class.__name__} under which the data are possible. Check "
-            "that its diffusion is positive and its domain holds the data, or give its fields defaults."
+            f"Found no parameters of {model_class.__name__} under which the data are possible. "
+            "Check that its diffusion is positive and its domain holds the data, or give its "
+            "fields defaults."
         )
     return space.model_at(vector)
 
 
 @compiled
 def _best_euler_fit(
-    space: ParameterSpace, guesses: Array, intervals: tuple[Array, Array, Array]
+    space: ParameterSpace, guesses: Array, intervals: tuple[Array, ...]
 ) -> tuple[Vector, Scalar]:
     start, end, duration = intervals
 

@@ -54,6 +54,7 @@ def find_model(name: str, folder: Path) -> type[Diffusion]:
     }
     if class_name not in found:
         raise ValueError(
-            f"{path} has no jb.Diffusion subclass {class_name!r}; it has {', '.join(found) or 'none'}."
+            f"{path} has no jb.Diffusion subclass {class_name!r}; "
+            f"it has {', '.join(found) or 'none'}."
         )
     return found[class_name]

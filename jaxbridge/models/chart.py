@@ -125,9 +125,8 @@ def integrate(
     function: Callable[[Points], Points], left: Points, right: Points, order: int
 ) -> Points:
     """Gauss–Legendre quadrature of an elementwise function over each interval."""
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    shape = (order,) + (1,) * left.ndim
-    nodes, weights = (jnp.asarray(a.reshape(shape), left.dtype) for a in (nodes, weights))
+    rule = np.reshape(np.polynomial.legendre.leggauss(order), (2, order) + (1,) * left.ndim)
+    nodes, weights = rule.astype(left.dtype)
     half = (right - left) / 2
     return half * jnp.sum(weights * function((left + half)[None] + half[None] * nodes), axis=0)
 

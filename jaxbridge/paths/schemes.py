@@ -61,7 +61,7 @@ def unit_step(unit: UnitDiffusion, y: Scalar, step: Scalar, shock: Scalar) -> Sc
     positions = [wall.position for wall in unit.walls]
     nearest = positions[0]
     if len(positions) == 2:
-        nearest = jnp.where(y - positions[0] <= positions[1] - y, *positions)
+        nearest = jnp.where(y - positions[0] <= positions[1] - y, positions[0], positions[1])
     margin = 1e-3 * jnp.sqrt(step)
 
     def push(point: Scalar, source: Scalar, drift: Scalar) -> Scalar:

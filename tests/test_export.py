@@ -1,0 +1,62 @@
+"""Everything lowers for CUDA, with no host callback and no call that exists only on CPU."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from cases import SquareRoot
+
+import jaxbridge as jb
+
+DATA = jb.Observations(np.arange(6.0), [1, 1.2, 0.7, 0.9, 1.4, 1.1])
+KERNELS = [jb.Guided(), jb.Refresh(jb.Crossing()), jb.PseudoMarginal(jb.Crossing())]
+
+
+def bridges(method):
+    return lambda key, model: jb.sample_bridges(
+        key, model, 1.0, 2.0, 1.0, num_samples=64, method=method
+    )
+
+
+def kernel_step(kernel):
+    return lambda key, model: kernel.step(key, kernel.init(key, model, 1.0, 2.0, 1.0), model)
+
+
+PROGRAMS = {
+    **{type(method).__name__: bridges(method) for method in [jb.Crossing(), jb.Auto(), *KERNELS]},
+    **{f"{type(kernel).__name__}.step": kernel_step(kernel) for kernel in KERNELS},
+    "simulate": lambda key, model: jb.simulate(key, model, 1.0, DATA.times),
+    "gradient": lambda key, model: jax.grad(lambda model: jb.log_likelihood(key, model, DATA))(
+        model
+    ),
+    "EM.step": lambda key, model: jb.EM().step(key, jb.EM().init(key, model, DATA), DATA),
+}
+
+
+def foreign_calls(program):
+    def leaves(key, model):
+        return jax.tree.leaves(program(key, model))
+
+    key, (arrays, structure) = jax.random.key(0), jax.tree.flatten(SquareRoot(1.0, 1.0, 0.5))
+    function = jax.jit(lambda key, arrays: leaves(key, jax.tree.unflatten(structure, arrays)))
+    text = jax.export.export(function, platforms=["cuda"])(key, arrays).mlir_module()
+    assert "stablehlo.while" in text
+    return {
+        name for name in re.findall(r"custom_call @([\w.]+)", text) if not name.startswith("cu")
+    }
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_lowers_for_cuda(name, monkeypatch):
+    monkeypatch.setattr("jaxbridge.core.compiling.on_cpu", lambda: False)  # a GPU's block sizes
+    assert foreign_calls(PROGRAMS[name]) == set()
+
+
+def test_a_callback_would_be_found():
+    def program(key, model):
+        return jax.pure_callback(np.sin, model.mu, jnp.asarray(model.mu))
+
+    with pytest.raises((NotImplementedError, ValueError), match="callback"):
+        foreign_calls(program)
