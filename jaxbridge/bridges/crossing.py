@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbridge.bridges.guide import likely_path
+from jaxbridge.bridges.guide import likely_paths
 from jaxbridge.bridges.problem import Interval, Problem
 from jaxbridge.bridges.proposal import Hit, Path, Proposal
 from jaxbridge.core.noise import Stream
@@ -118,8 +118,8 @@ class Crossing(Proposal):
         # clear of subnormal numbers, and fmax turns the ∞ × 0 of an exact tie into a meeting.
         return 1 - jnp.exp(-jnp.minimum(jnp.fmax(before * after, 0) / step, 40))
 
-    def witness(self, problem: Problem) -> Float[Array, "rows fine_times"]:
-        return jax.vmap(lambda row: likely_path(problem.unit, row, problem.fine_steps))(
+    def witnesses(self, problem: Problem) -> Float[Array, "rows paths fine_times"]:
+        return jax.vmap(lambda row: likely_paths(problem.unit, row, problem.fine_steps))(
             problem.rows
         )
 

@@ -24,6 +24,7 @@ Inner = Float[Array, " inner_times"]
 _MAX_ITERATIONS = 40
 _TOLERANCE = 0.02  # in units of the log density
 _NUM_TAIL_PROBES = 6
+_NEGLIGIBLE = 1e-3
 
 
 class Guide(NamedTuple):
@@ -133,12 +134,17 @@ def _search(unit: UnitDiffusion, interval: Interval, num_steps: int) -> _Search:
     return lax.while_loop(unsettled, iterate, search)
 
 
-def likely_path(unit: UnitDiffusion, interval: Interval, num_steps: int) -> Float[Array, " times"]:
-    """A path near which the bridge has a mode."""
-    offset = _search(unit, interval, num_steps).moments[0]
-    return unit.keep_off_walls(
-        chord(interval, num_steps) + jnp.pad(offset, 1), jnp.zeros_like(interval.start)
-    )
+def likely_paths(
+    unit: UnitDiffusion, interval: Interval, num_steps: int
+) -> Float[Array, "2 times"]:
+    """Paths near which the bridge has mass: a mode, and the chord unless that is negligible."""
+    search, line = _search(unit, interval, num_steps), chord(interval, num_steps)
+    step, (offset, variance) = interval.duration / num_steps, search.moments
+    mode = unit.keep_off_walls(line + jnp.pad(offset, 1), jnp.zeros_like(step))
+    # Minus the logarithms of the mass near each path, on one scale.
+    at_chord = step * _potential(unit, line[None, 1:-1], variance, step).sum()
+    at_mode = search.divergence - math.log(num_steps) / 2
+    return jnp.stack([mode, jnp.where(at_chord < at_mode - math.log(_NEGLIGIBLE), line, mode)])
 
 
 def fit_guide(unit: UnitDiffusion, interval: Interval, num_steps: int) -> Guide:

@@ -56,11 +56,11 @@ class Proposal(Method):
     def obstacles(self, problem: Problem) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
         """For each row, a status if it cannot be served, and whether the steps would bias it."""
 
-    def witness(self, problem: Problem) -> Float[Array, "rows fine_times"] | None:
-        """A likely bridge for each row, found without this proposal, if there is a way.
+    def witnesses(self, problem: Problem) -> Float[Array, "rows paths fine_times"] | None:
+        """Likely bridges for each row, found without this proposal, if there is a way.
 
         The proposal hardly ever draws paths that are hardly ever hit, so a pilot of its own draws
-        cannot show that they matter. Counting the hits on such a path does.
+        cannot show that they matter. Counting the hits on such paths does.
         """
         return None
 
@@ -146,11 +146,12 @@ def count_witness_hits(
     alive: Bool[Array, " rows"],
     max_tries: ArrayLike,
 ) -> tuple[Int[Array, " rows"], Int[Array, " rows"]]:
-    """The largest of a few hit counts of the proposal's `witness`, and a status."""
-    path = proposal.witness(problem)
-    if path is None:
+    """The largest of a few hit counts of the proposal's `witnesses`, and a status."""
+    paths = proposal.witnesses(problem)
+    if paths is None:
         return jnp.zeros(alive.shape, jnp.int32), jnp.zeros(alive.shape, jnp.int32)
-    paths, wanted = jnp.repeat(path[:, None], 8, axis=1), jnp.repeat(alive[:, None], 8, axis=1)
+    paths = jnp.repeat(paths, 4, axis=1)
+    wanted = jnp.broadcast_to(alive[:, None], paths.shape[:2])
     hits = count_until_hit(key, proposal, problem, paths, wanted, max_tries)
     return hits.tries.max(1), row_failure(hits.status)
 

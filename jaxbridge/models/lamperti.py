@@ -118,12 +118,8 @@ def _slope(model: Diffusion, chart: Chart, w: Points) -> Points:
 
 
 def _locate(nodes: Float[Array, " nodes"], point: Scalar) -> Array:
-    """The cell that holds the point, by bisection with no loop for the compiler to keep."""
-    cell = jnp.int32(0)
-    for level in reversed(range(_NUM_CELLS.bit_length() - 1)):
-        probe = cell + (1 << level)
-        cell = jnp.where(nodes.at[probe].get(mode="promise_in_bounds") <= point, probe, cell)
-    return cell
+    """The cell that holds the point."""
+    return jnp.searchsorted(nodes[1:-1], point, side="right")
 
 
 def _noise_is_constant(model: Diffusion, x: Scalar) -> bool:
