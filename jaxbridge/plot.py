@@ -13,22 +13,16 @@ from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.sampling import impute
 
 _CLOSE_UP = 14  # intervals
-_MOST_WITH_A_BAND = 300  # intervals; beyond this a band is thinner than the line
+_MOST_WITH_A_BAND = 250  # intervals; beyond this a band is thinner than the line
 _PATH_COLOURS = ("#d95f02", "#1b9e77", "#7570b3")
 
 
-def _draw_imputed(
-    axes: Axes, key: PRNGKeyArray, model: Diffusion, data: Observations, num_paths: int
-) -> None:
-    num_samples, num_steps = (2000, 50) if num_paths else (400, 16)
-    bridges = impute(key, model, data, num_samples=num_samples, num_steps=num_steps)
-    times, paths = np.ravel(bridges.times), np.asarray(bridges.paths)
-    low, median, high = (band.ravel() for band in np.quantile(paths, [0.025, 0.5, 0.975], axis=1))
-    axes.fill_between(times, low, high, color="#c6dbef", linewidth=0, label="95% credible band")
-    axes.plot(times, median, color="#2171b5", linewidth=1, label="median")
-    for index, colour in enumerate(_PATH_COLOURS[:num_paths]):
-        label = "imputed paths" if index == 0 else None
-        axes.plot(times, paths[:, index].ravel(), color=colour, linewidth=0.7, label=label)
+def _draw_band(axes: Axes, times: np.ndarray, paths: np.ndarray) -> None:
+    low, median, high = np.quantile(paths, [0.025, 0.5, 0.975], axis=1).reshape(3, -1)
+    axes.fill_between(
+        times.ravel(), low, high, color="#c6dbef", linewidth=0, label="95% credible band"
+    )
+    axes.plot(times.ravel(), median, color="#2171b5", linewidth=1, label="median")
 
 
 def save_imputation(path: Path, key: PRNGKeyArray, model: Diffusion, series: Series) -> None:
@@ -44,15 +38,28 @@ def save_imputation(path: Path, key: PRNGKeyArray, model: Diffusion, series: Ser
     first = max(0, min(largest - _CLOSE_UP // 2, len(rows) - 1 - _CLOSE_UP))
     close = slice(first, first + _CLOSE_UP + 1)
 
+    everywhere = len(rows) <= _MOST_WITH_A_BAND
+    imputed = slice(None) if everywhere else close
+    bridges = impute(
+        key, model, Observations(times[imputed], values[imputed]), num_samples=1000, num_steps=32
+    )
+    grid, paths = np.asarray(bridges.times), np.asarray(bridges.paths)
+    near = slice(first, first + _CLOSE_UP) if everywhere else slice(None)
+
     figure = Figure(figsize=(10, 6.5), dpi=130, layout="constrained")
     whole, detail = figure.subplots(2, height_ratios=(2, 3))
-    if len(rows) <= _MOST_WITH_A_BAND:
-        _draw_imputed(whole, key, model, Observations(times, values), 0)
+    if everywhere:
+        _draw_band(whole, grid, paths)
         whole.plot(times, values, "k.", markersize=3)
     else:
         whole.plot(times, values, "k", linewidth=0.7)
     whole.axvspan(times[close][0], times[close][-1], color="0.9", zorder=0)
-    _draw_imputed(detail, key, model, Observations(times[close], values[close]), len(_PATH_COLOURS))
+    _draw_band(detail, grid[near], paths[near])
+    for index, colour in enumerate(_PATH_COLOURS):
+        label = "imputed paths" if index == 0 else None
+        detail.plot(
+            grid[near].ravel(), paths[near, index].ravel(), color=colour, linewidth=0.7, label=label
+        )
     detail.plot(times[close], values[close], "ko", markersize=5, label="observations")
 
     # Labels come from the user's file, so a dollar sign in one is not mathematics.

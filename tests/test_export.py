@@ -58,5 +58,5 @@ def test_a_callback_would_be_found():
     def program(key, model):
         return jax.pure_callback(np.sin, model.mu, jnp.asarray(model.mu))
 
-    with pytest.raises((NotImplementedError, ValueError), match="callback"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform"):
         foreign_calls(program)

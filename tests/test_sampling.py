@@ -49,12 +49,12 @@ def test_new_values_are_not_traced_again(key):
         bridges.times[:, [0, 50, -1]], [[0, 0.125, 0.25], [0.25, 0.375, 0.5]]
     )
     np.testing.assert_array_equal(bridges.paths[:, 0, [0, -1]], [[1, 0.5], [0.5, 1]])
-    use(Counted(40, 0.0, 1.0), 0.0, 0.1, 1.0)
-    assert len(traces) > count  # this one needs substeps
+    assert jb.sample_bridges(key, Counted(40, 0, 1), 0, 0.1, 1, num_samples=3).stats.substeps == 4
+    assert len(traces) > count
 
 
 @pytest.mark.parametrize(
-    ("method", "dtype"), [(jb.Auto(), np.float64), (jb.PseudoMarginal(jb.Crossing()), np.float32)]
+    ("method", "dtype"), [(jb.Auto(), np.float64), (jb.Refresh(jb.Crossing()), np.float32)]
 )
 def test_jit_and_vmap_over_keys_models_and_end_points(key, method, dtype):
     with jax.enable_x64(dtype == np.float64):

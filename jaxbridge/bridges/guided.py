@@ -1,6 +1,6 @@
 """Guided proposals with a Metropolis correction."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -111,6 +111,7 @@ class GuidedStage(Stage):
     the guide is exact: its pilot could look good and yet never visit a second well.
     """
 
+    rejects: ClassVar[bool] = False
     num_particles: int = eqx.field(static=True, default=1)
     optional: bool = eqx.field(static=True, default=False)
     wary: Bool[ArrayLike, ""] = np.False_  # not static, so that Auto and Guided share one program

@@ -7,7 +7,8 @@ noise of its own, so it cannot bias the draws.
 
 import abc
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -63,6 +64,8 @@ class Draws(NamedTuple):
 
 class Stage(eqx.Module):
     """One way of drawing bridges."""
+
+    rejects: ClassVar[bool] = True  # whether it runs on the rejection loop
 
     @property
     @abc.abstractmethod
@@ -184,7 +187,6 @@ def _draw_rows(
     return lax.while_loop(more, one_block, (jnp.int32(0), alive, progress))[2]
 
 
-@functools.partial(compiled, donate="all-except-first")
 def _run_stage(
     job: tuple[PRNGKeyArray, Stage, int, Problem, int], progress: _Progress | None
 ) -> _Progress:
@@ -228,6 +230,11 @@ def _run_stage(
     return progress._replace(paths=progress.paths.reshape(*problem.batch_shape, num_samples, -1))
 
 
+@functools.cache
+def _runner(rejects: bool) -> Callable[..., _Progress]:
+    return compiled(_run_stage, donate="all-except-first", rejects=rejects)
+
+
 @compiled
 def _summarise(
     problem: Problem, progress: _Progress, names: tuple[str, ...]
@@ -256,10 +263,10 @@ def _summarise(
 def run_stages(key: PRNGKeyArray, method: Method, problem: Problem, num_samples: int) -> Bridges:
     """Draws all the bridges. Outside jit, a stage that has nothing to do is not even compiled."""
     stages = method.stages()
-    progress = _run_stage((key, stages[0], 0, problem, num_samples), None)
+    progress = _runner(stages[0].rejects)((key, stages[0], 0, problem, num_samples), None)
     for number, stage in enumerate(stages[1:], start=1):
         if not is_traced(progress) and min(progress.stage.tolist()) >= 0:
             break
-        progress = _run_stage((key, stage, number, problem, num_samples), progress)
+        progress = _runner(stage.rejects)((key, stage, number, problem, num_samples), progress)
     names = tuple(stage.name for stage in stages)
     return Bridges(progress.paths, *_summarise(problem, progress._replace(paths=None), names))  # type: ignore[arg-type]

@@ -10,8 +10,11 @@ import jax.numpy as jnp
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# The noise is integer arithmetic, which runs twice as fast on processors with 512-bit vectors.
-_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# The noise is integer arithmetic, which runs twice as fast with 512-bit vectors.
+_WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
+# The older code generator of JAX 0.10 compiles in two thirds of the time, but halves the speed of
+# the rejection loop.
+_QUICK_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -30,27 +33,36 @@ def on_cpu() -> bool:
 
 
 @functools.cache
-def _wide_vectors_available() -> bool:
-    if not on_cpu():
-        return False
+def _is_known(name: str, value: Any) -> bool:
+    """Whether this version of the compiler has the option."""
     try:
-        jax.jit(lambda: 0).lower().compile(dict(_WIDE_VECTORS))
+        jax.jit(lambda: 0).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
 def compiled(
-    function: Function, *, donate: Literal["none", "all-except-first"] = "none"
+    function: Function,
+    *,
+    donate: Literal["none", "all-except-first"] = "none",
+    rejects: bool = False,
 ) -> Function:
-    """`eqx.filter_jit`, with our compiler options wherever JAX allows them: outside a trace."""
+    """`eqx.filter_jit`, with our compiler options wherever JAX allows them: outside a trace.
+
+    `rejects` says that the function spends its time in the rejection loop.
+    """
     plain = eqx.filter_jit(function, donate=donate)
-    tuned = eqx.filter_jit(function, donate=donate, compiler_options=_WIDE_VECTORS)  # type: ignore[call-overload]
+
+    @functools.cache  # lazily, so that importing jaxbridge starts no backend
+    def tuned() -> Any:
+        wanted = [_WIDE_VECTORS] if rejects else [_WIDE_VECTORS, _QUICK_GENERATOR]
+        options = dict(option for option in wanted if on_cpu() and _is_known(*option))
+        return eqx.filter_jit(function, donate=donate, compiler_options=options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        nested = is_traced(args) or inside_jit()
-        return (plain if nested or not _wide_vectors_available() else tuned)(*args)
+        return (plain if is_traced(args) or inside_jit() else tuned())(*args)
 
     return cast(Function, call)
 

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
+from jaxbridge.data.table import MONTH
+
 _MISSING = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"}
 _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+" for mark in ".,"}
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
-_DATE = rf"\d+[-/.]\w+[-/.]\d+.*|\d{{4}}(?:-\d\d|-?q\d)|\d\d?/\d{{4}}|.*(?:{_MONTH}).*\d\d.*"
+_DATE = rf"\d+[-/.]\w+[-/.]\d+.*|\d{{4}}(?:-\d\d|-?q\d)|\d\d?/\d{{4}}|.*(?:{MONTH}).*\d\d.*"
 
 
 class CellError(ValueError):

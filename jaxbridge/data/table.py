@@ -25,7 +25,9 @@ _OTHER_FORMATS = {
 # In order of preference: with semicolons or tabs about, a comma is likely to be a decimal mark.
 _DELIMITERS = ("\t", ";", "|", ",")
 _LINES_SNIFFED = 200
-_DATUM = re.compile(r"[-+−]?[.,]?\d[\d\s.,:/+\-TZeE]*|(?=.*\d{4})\w+[\s\-/]\w+,?[\s\-/]\d+")
+MONTH = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+# A number, or a date in figures or with the name of its month.
+_DATUM = re.compile(rf"(?i)[-+−]?[.,]?\d[\d\s.,:/+\-tze]*|(\d+\W)?({MONTH})[a-z]*\W+\d[\d\s,:]*")
 
 Row = tuple[int, list[str]]
 

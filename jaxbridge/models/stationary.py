@@ -35,8 +35,8 @@ class StationaryLaw(eqx.Module):
         def refine(window: Window, _: None) -> tuple[Window, StationaryLaw]:
             return _tabulate(model, chart, window)
 
-        # The law may be narrow and far from the data: the first pass finds it.
-        _, passes = lax.scan(refine, window, length=2)
+        # The law may be narrow and far from the data: the first two passes home in on it.
+        _, passes = lax.scan(refine, window, length=3)
         return cls(chart, passes.nodes[-1], passes.cumulative[-1], passes.exists[-1])
 
     def quantile(self, probability: Points) -> Points:
@@ -71,6 +71,9 @@ def _tabulate(model: Diffusion, chart: Chart, window: Window) -> tuple[Window, S
     low_tail = offset <= 0.75 * jnp.min(offset, where=usable, initial=0)
     high_tail = offset >= 0.75 * jnp.max(offset, where=usable, initial=0)
     exists = jnp.maximum(masses.sum(where=low_tail), masses.sum(where=high_tail)) < _TAIL_MASS
+    # Nor is one that is still climbing out there, as it does in each well of a periodic drift.
+    climbing = jnp.where(offset > 0, 1, -1).astype(x.dtype) * jnp.diff(log_density) > 0.5
+    exists &= ~jnp.any((low_tail | high_tail) & climbing & (log_cells > log_cells.max() - 20))
     cumulative = jnp.concatenate([jnp.zeros_like(masses[:1]), jnp.cumsum(masses)])
 
     mode = jnp.argmax(log_cells)

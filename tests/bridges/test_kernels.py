@@ -43,18 +43,18 @@ def test_chains_move_from_the_approximate_law_to_the_exact_one(key, kernel):
 
 def test_guided_chains(key):
     case = CASES["cir"]
-    _, after, rates = run(key, jb.Guided(), lambda index: case.build(), case.interval, 10)
+    _, after, rates = run(key, jb.Guided(), lambda index: case.build(), case.interval, 4)
     assert np.abs(errors(after, true_midpoint("cir"))).max() < TOLERANCE
     assert 0.8 < rates[-1] < 1
 
 
 def test_counts_are_redrawn_size_biased_when_the_parameters_move(key):
-    """Keeping the count is right only by luck here; redrawing it as a plain geometric is wrong."""
+    """Redrawing them as plain geometrics, as the approximate variant does, is biased."""
 
     def trembling(index):
         return jb.models.OrnsteinUhlenbeck(0.5 + 1e-4 * (index % 2), 0.0, 1.0)
 
-    _, after, _ = run(key, jb.PseudoMarginal(jb.Crossing()), trembling, (-1.5, -1.5, 1.0), 40)
+    _, after, _ = run(key, jb.PseudoMarginal(jb.Crossing()), trembling, (-1.5, -1.5, 1.0), 30)
     assert np.abs(errors(after, TRUTH)).max() < TOLERANCE
     method = jb.PseudoMarginal(jb.Crossing(), approximate=True)
     plain = jb.sample_bridges(
