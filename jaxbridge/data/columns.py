@@ -28,8 +28,10 @@ def is_missing(cells: pd.Series) -> pd.Series:
 
 
 def _plain(cells: pd.Series) -> pd.Series:
-    """Without typographic minus signs, or the spaces and apostrophes that group thousands."""
-    return cells.str.replace("−", "-").str.replace(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", regex=True)
+    """With ASCII digits, a leading minus for a negative, and no spaces between thousands."""
+    text = cells.str.normalize("NFKC").str.replace("−", "-")
+    text = text.str.replace(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", regex=True)
+    return text.str.replace(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", regex=True)
 
 
 def looks_numeric(cells: pd.Series) -> bool:

@@ -55,6 +55,13 @@ def read_series(
         ordered = _in_order(rows, table, time)
         if moved := int((ordered.index != rows.index).sum()):
             _LOG.warning("%s: moved %d rows to put them in order of subject and time.", path, moved)
+        if time and "date" in time.casefold() and rows["time"].dtype.kind != "M":
+            _LOG.warning(
+                "%s: column %r holds numbers, not dates, so they are used as they are. If they are "
+                "a spreadsheet's day numbers, rates will be per day.",
+                path,
+                time,
+            )
         subjects = None if subject is None else ordered["subject"].to_numpy()
         data = Observations(ordered["time"].to_numpy(), ordered["value"].to_numpy(), subjects)
     except ValueError as error:

@@ -74,6 +74,12 @@ def test_an_empty_line_in_a_single_column_is_a_missing_value(read):
     assert read("x\n1\n\n3\n4\n\n", dt=1).times.tolist() == [0, 2, 3]
 
 
+def test_spreadsheet_spellings(read, caplog):
+    data = read("Date;x\n43845;(0,5)\n43846;1 200,5-\n43847;３,5\n")
+    assert data.values.tolist() == [-0.5, -1200.5, 3.5]
+    assert "per day" in caplog.text
+
+
 def test_options_settle_what_is_ambiguous(read):
     text = 'date,x\n01/02/2024,"1,200"\n01/03/2024,"1,300"\n'
     assert read(text, day_first=True, decimal=",").durations[0] == pytest.approx(29 / 365.25)
