@@ -2,8 +2,8 @@
 
 Each step gives the score, its error and the observed information, and so the distance to the
 maximum in standard errors. While that distance is clear, EM steps are taken, lengthened by the
-acceleration of Louis (1982). Once it is lost in the noise, each step gives an independent estimate
-of the maximum, and these are averaged until their error is small.
+acceleration of Louis (1982). Once it is lost in the noise, the steps' scores and informations are
+averaged, and Newton's rule gives the maximum from them, until its error is small.
 """
 
 import dataclasses
@@ -27,7 +27,7 @@ Report = Callable[[int, float], None]
 
 _NEAR = 0.1  # standard errors; within this the log-likelihood is taken to be quadratic
 _LONGEST_LEAP = 0.5  # of a logarithm
-_STEPS_WORTH_AVERAGING = 16
+_STEPS_WORTH_AVERAGING = 36  # each costs far less than compiling for more bridges
 _MAX_POINTS = 2**24  # of all the bridges of one step
 
 
@@ -49,6 +49,23 @@ def _inverse(information: np.ndarray) -> np.ndarray:
         if np.linalg.eigvalsh(information * scale).min() > 1e-10:
             return np.linalg.inv(information * scale) * scale
     return np.full_like(information, np.nan)
+
+
+class _Reading(NamedTuple):
+    """The slope and the curvature of the log-likelihood at a point, from one or more steps."""
+
+    vector: np.ndarray
+    score: np.ndarray
+    information: np.ndarray
+    score_covariance: np.ndarray
+    num_samples: int
+
+
+def _average(readings: list[_Reading]) -> _Reading:
+    vectors, scores, informations, covariances, counts = map(np.array, zip(*readings, strict=True))
+    weights = counts / counts.sum()
+    means = (np.tensordot(weights, values, 1) for values in (vectors, scores, informations))
+    return _Reading._make([*means, np.tensordot(weights**2, covariances, 1), counts.sum()])
 
 
 def _acceleration(info: EMInfo, covariance: np.ndarray, is_logarithm: np.ndarray) -> np.ndarray:
@@ -81,7 +98,7 @@ def run_em(
     state = method.init(key, space.model, data, fixed=space.fixed)
     is_logarithm = space.is_logarithm
     vector, converged = np.asarray(space.vector), False
-    pool: list[tuple[np.ndarray, np.ndarray, float]] = []  # estimate, information, error
+    pool: list[_Reading] = []
 
     for iteration in range(1, method.max_iterations + 1):
         state, info = method.step(jax.random.fold_in(key, iteration), state, data)
@@ -91,32 +108,47 @@ def run_em(
                 "The likelihood's derivatives are not finite at "
                 f"{space.by_name(space.to_natural(jnp.asarray(vector)))}. Start from other values."
             )
-        covariance = _inverse(np.mean([info.information, *(entry[1] for entry in pool)], axis=0))
+        seen = (vector, info.score, info.information, info.score_covariance, state.num_samples)
+        pool.append(_Reading._make(seen))
+        pooled = _average(pool)
+        covariance = _inverse(pooled.information)
         newton = covariance @ info.score
         distance = float(np.sqrt(newton @ info.score))
         error = noise = float(np.sqrt(np.trace(covariance @ info.score_covariance)))
         report(iteration, distance)
 
-        leap = np.abs(newton * is_logarithm).max()
-        if leap > _LONGEST_LEAP and max(distance, noise) < method.tolerance:
+        leaps = np.abs(newton * is_logarithm).max() > _LONGEST_LEAP
+        if leaps and max(distance, noise) < method.tolerance:
             converged = True  # a parameter is sliding to 0 or ∞, with nothing left to gain
             break
-        if distance <= max(_NEAR, 3 * noise) and leap <= _LONGEST_LEAP:
-            pool.append((vector + newton, np.asarray(info.information), noise))
-            weights = 1 / np.maximum([entry[2] for entry in pool], 1e-12) ** 2
-            vector = np.average([entry[0] for entry in pool], axis=0, weights=weights)
-            error = float(weights.sum() ** -0.5)
-            if converged := len(pool) > 1 and error < method.tolerance:
-                break
-        else:
+        stepped = np.asarray(ParameterSpace(state.model, space.fixed).vector)
+        if np.isfinite(distance):
+            far = distance > 3 * noise and (distance > _NEAR or leaps)
+            too_noisy = not far and noise**2 > _STEPS_WORTH_AVERAGING * method.tolerance**2
+        else:  # not concave here, unless that is only noise
+            far, too_noisy = (
+                not (np.square(info.score) < 9 * np.diag(info.score_covariance)).all(),
+                False,
+            )
+        if far:
             pool.clear()
-            stepped = np.asarray(ParameterSpace(state.model, space.fixed).vector)
             vector = stepped + _acceleration(info, covariance, is_logarithm)
+        elif np.isfinite(distance):
+            move = pooled.vector + covariance @ pooled.score - vector
+            excess = np.abs(move * is_logarithm).max() / (_LONGEST_LEAP / 2)
+            error = float(np.sqrt(np.trace(covariance @ pooled.score_covariance)))
+            if converged := bool(len(pool) > 1 and error < method.tolerance and excess < 1):
+                vector = vector + move
+                break
+            # Following a move that is mere noise would let a flat likelihood carry us away.
+            if move @ pooled.information @ move > (2 * error) ** 2:
+                vector = vector + move / max(1, excess)
+        elif len(pool) >= _STEPS_WORTH_AVERAGING:
+            break
+        else:
+            vector = stepped
 
         state = dataclasses.replace(state, model=space.model_at(jnp.asarray(vector)))
-        too_noisy = (
-            distance <= 3 * noise and noise**2 > _STEPS_WORTH_AVERAGING * method.tolerance**2
-        )
         state = _resized(method, key, state, data, too_noisy)
 
     warn_about_bridges(info.step_too_coarse, info.mixed, lambda index: data.describe(index[0]))
