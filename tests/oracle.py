@@ -1,9 +1,10 @@
-"""The truth that the samplers are tested against: a fine birth–death chain, in NumPy alone.
+"""The truth that the samplers are tested against: a fine birth–death chain, and closed forms.
 
 It shares nothing with the library: no Lamperti transform, no time steps, no random numbers.
 """
 
 import numpy as np
+from scipy import stats
 
 
 class BirthDeath:
@@ -67,6 +68,15 @@ def ou_bridge(kappa, mu, sigma, start, end, duration, fraction=0.5):
     whole = np.sinh(kappa * duration)
     mean = mu + ((start - mu) * after + (end - mu) * before) / whole
     return mean, sigma * np.sqrt(before * after / (kappa * whole))
+
+
+def square_root_likelihood(kappa, mu, sigma, data):
+    start, end = data.end_points()
+    decay = np.exp(-kappa * data.durations)
+    scale = sigma**2 * (1 - decay) / (4 * kappa)
+    return stats.ncx2.logpdf(
+        end, 4 * kappa * mu / sigma**2, start * decay / scale, scale=scale
+    ).sum()
 
 
 def errors(draws, truth):

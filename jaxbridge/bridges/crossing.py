@@ -125,7 +125,4 @@ class Crossing(Proposal):
 
     def obstacles(self, problem: Problem) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
         status = jnp.where(problem.law.exists, problem.row_status, Status.NO_STATIONARY_LAW.value)
-        sticky = jnp.array(False)
-        for wall in problem.unit.walls:
-            sticky |= jnp.isfinite(wall.position) & (wall.index < _STICKY_INDEX)
-        return status, sticky & problem.rows.near_wall
+        return status, problem.near_wall_below(_STICKY_INDEX)

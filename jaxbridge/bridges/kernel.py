@@ -12,9 +12,9 @@ from jaxbridge.bridges.problem import Problem, check_intervals, pose
 from jaxbridge.bridges.proposal import first_failure
 from jaxbridge.bridges.stages import Method
 from jaxbridge.core.checks import check_count, check_key, detached
-from jaxbridge.core.compiling import compiled
+from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.noise import standard_key
-from jaxbridge.core.status import Status
+from jaxbridge.core.status import Status, warn
 from jaxbridge.models.diffusion import Diffusion
 
 
@@ -77,6 +77,8 @@ class Kernel(Method):
         check_count("num_steps", num_steps)
         model, *intervals = check_intervals(model, start, end, duration)
         problem = pose(model, *intervals).on_grid(num_steps, self.substeps)
+        if not is_traced(coarse := problem.too_coarse) and coarse.any():
+            warn("The time step is too coarse for this model. Raise num_steps or substeps.")
         return _init(key, self, problem, tuple(intervals))
 
     def step(

@@ -28,7 +28,7 @@ from jaxbridge.models.diffusion import (
     parameters_valid,
 )
 from jaxbridge.models.stationary import StationaryLaw
-from jaxbridge.models.stiffness import drift_jumps, relaxation_rate, stationary_probes
+from jaxbridge.models.stiffness import largest_jump, relaxation_rate, stationary_probes
 from jaxbridge.models.unit import UnitDiffusion
 
 # Rate × step. The samplers are of second order: a standard deviation is off by its square over 8.
@@ -82,6 +82,17 @@ class Problem(eqx.Module):
         return jnp.where(self.rows.valid, Status.OK.value, Status.INVALID_INPUT.value).astype(
             jnp.int32
         )
+
+    @property
+    def too_coarse(self) -> Bool[Array, " rows"]:
+        """Where the grid is likely to bias the points between the ends."""
+        coarse = self.rows.relaxations > COARSE_STEP * self.fine_steps
+        return self.rows.valid & coarse & (self.num_steps > 1)
+
+    def near_wall_below(self, index: float) -> Bool[Array, " rows"]:
+        """The rows whose paths may come to a wall, if one has a Bessel index below this."""
+        weak = [jnp.isfinite(wall.position) & (wall.index < index) for wall in self.unit.walls]
+        return self.rows.near_wall & jnp.array([False, *weak]).any()
 
     def row(self, index: Int[Array, "*shape"]) -> Interval:
         return jax.tree.map(lambda column: column[index], self.rows)
@@ -200,4 +211,4 @@ def _survey(
     long_bulk = jnp.where(relaxations.max() > 1, bulk, jnp.nan)
     low = jnp.fmin(jnp.min(jnp.minimum(start, end) - reach), long_bulk[0])
     high = jnp.fmax(jnp.max(jnp.maximum(start, end) + reach), long_bulk[-1])
-    return law, relaxations, near_wall, drift_jumps(unit, low, high, duration.max())
+    return law, relaxations, near_wall, largest_jump(unit, low, high, duration.max()) > 0

@@ -29,6 +29,9 @@ from jaxbridge.core.status import Status
 # guided proposal, can miss a well, so there a crossing is worth a far higher price.
 _PATIENCE, _GREAT_PATIENCE = 64, 4096
 LONG_GAP = 4.0  # in relaxation times
+# Below this Bessel index paths graze a wall, where time steps have another law than the exact one
+# of the guided weights. A midpoint hardly shows the difference, but the score in EM does.
+_GRAZING_INDEX = 1.0
 
 
 class Refresh(Correction):
@@ -102,6 +105,7 @@ class RefreshStage(Stage):
         alive = active & (obstacle == Status.OK.value)
         for_paths = for_hits = for_witness = jnp.asarray(self.proposal.max_tries)
         if self.optional:
+            alive &= problem.drift_jumps | ~problem.near_wall_below(_GRAZING_INDEX)
             needed = (problem.rows.relaxations > LONG_GAP) | problem.drift_jumps
             for_paths = jnp.where(needed, _GREAT_PATIENCE, _PATIENCE)[:, None]
             for_hits = jnp.where(problem.drift_jumps, _GREAT_PATIENCE, _PATIENCE)

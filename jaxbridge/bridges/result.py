@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbridge.core.status import Status
+from jaxbridge.core.status import Status, describe_failures
 
 
 class BridgeStats(eqx.Module):
@@ -40,3 +40,6 @@ class Bridges(eqx.Module):
     @property
     def ok(self) -> Bool[Array, "*batch samples"]:
         return self.status == Status.OK.value
+
+    def __repr__(self) -> str:
+        return f"Bridges(paths of shape {np.shape(self.paths)}{describe_failures(self.status)})"

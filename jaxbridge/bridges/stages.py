@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.problem import COARSE_STEP, Problem
+from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.result import Bridges, BridgeStats
 from jaxbridge.core.checks import check_count
 from jaxbridge.core.compiling import compiled, is_traced
@@ -128,7 +128,7 @@ def _begin(problem: Problem, num_samples: int) -> _Progress:
         jnp.broadcast_to(status[:, None], shape),
         jnp.where(problem.rows.valid, -1, 0).astype(jnp.int32),
         jnp.zeros_like(status),
-        problem.rows.valid & (problem.rows.relaxations > COARSE_STEP * problem.fine_steps),
+        problem.too_coarse,
         jnp.zeros_like(problem.rows.valid),
         Tally.of(problem),
         jnp.array(False),

@@ -1,7 +1,7 @@
 """Paths drawn from a guide, with importance weights.
 
 The mean weight is the mean of exp(−∫ φ dt) over Brownian bridges, which is the one factor of the
-transition density that has no closed form.
+transition density that has no closed form. A step that would pass a wall is reflected.
 """
 
 import functools
@@ -27,12 +27,18 @@ class _Node(NamedTuple):
     """The guide at one time, or at all of them. At the two ends it has no spread."""
 
     mean: Array
+    intercept: Array  # a step is centred on this plus decay × the point before
     decay: Array
     spread: Array
     slope: Array
     curvature: Array
     share: Array  # of a step, in the trapezoid rule
     ends_a_step: Array
+
+    def advance(self, unit: UnitDiffusion, error: Array, normal: Array) -> Array:
+        """The departure from the mean at this time, from that at the time before."""
+        error = self.decay * error + self.spread * normal
+        return error - 2 * unit.overshoot(self.mean + error)
 
 
 class Weigher(NamedTuple):
@@ -47,8 +53,10 @@ class Weigher(NamedTuple):
         num_steps = guide.offset.shape[0] + 1
         step, time = interval.duration / num_steps, np.arange(num_steps + 1)
         offset, decay = jnp.pad(guide.offset, 1), jnp.pad(guide.decay, 1)
+        mean = chord(interval, num_steps) + offset
         nodes = _Node(
-            chord(interval, num_steps) + offset,
+            mean,
+            mean - decay * jnp.roll(mean, 1),
             decay,
             jnp.sqrt(step) * jnp.sqrt(decay),
             jnp.pad(jnp.diff(offset, n=2), 1) / step**2,
@@ -64,6 +72,11 @@ class Weigher(NamedTuple):
         y = node.mean + error
         parabola = error * (node.slope + node.curvature * error / 2)
         gain = self.step * node.share * (parabola - unit.regular_potential(y, self.step))
+        if unit.walls:
+            centre, inner = node.intercept + node.decay * previous, node.spread > 0
+            variance = jnp.where(inner, node.spread**2, 1)
+            images = [wall.log_image_ratio(centre, y, variance) for wall in unit.walls]
+            gain -= jnp.where(inner, functools.reduce(jnp.logaddexp, images, jnp.zeros_like(y)), 0)
         return gain + jnp.where(node.ends_a_step, unit.log_wall_factor(previous, y, self.step), 0)
 
     def log_weight(self, unit: UnitDiffusion, path: Path) -> Scalar:
@@ -78,12 +91,11 @@ class Weigher(NamedTuple):
         num_times = self.nodes.mean.shape[0]
         normal = stream.normals(num_times, self.step.dtype)
 
-        def advance(error: Scalar, inputs: tuple[Scalar, Scalar, Array]) -> tuple[Scalar, Scalar]:
-            decay, spread, time = inputs
-            error = decay * error + spread * normal(time)
+        def advance(error: Scalar, inputs: tuple[_Node, Array]) -> tuple[Scalar, Scalar]:
+            error = inputs[0].advance(unit, error, normal(inputs[1]))
             return error, error
 
-        inputs = (self.nodes.decay, self.nodes.spread, jnp.arange(num_times))
+        inputs = (self.nodes, jnp.arange(num_times))
         path = self.nodes.mean + lax.scan(advance, jnp.zeros_like(self.step), inputs)[1]
         return path, self.log_weight(unit, path)
 
@@ -132,7 +144,7 @@ class Weigher(NamedTuple):
             (previous, errors, log_weights), parents = lax.cond(
                 due, resample, lambda particles, _: (particles, everyone), particles, uniform
             )
-            errors = node.decay * errors + node.spread * jnp.concatenate([normal.real, normal.imag])
+            errors = node.advance(unit, errors, jnp.concatenate([normal.real, normal.imag]))
             log_weights += jax.vmap(functools.partial(self._gain, unit, node))(previous, errors)
             return (node.mean + errors, errors, log_weights), (node.mean + errors, parents)
 

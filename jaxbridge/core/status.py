@@ -3,6 +3,11 @@
 import enum
 import inspect
 import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxbridge.core.compiling import is_traced
 
 
 class Status(enum.IntEnum):
@@ -46,6 +51,13 @@ _MESSAGES = {
     ),
     Status.ABANDONED: "the draw was given up because another one failed; see that one's status.",
 }
+
+
+def describe_failures(status: Any) -> str:
+    """A clause for the `repr` of a result; empty where the statuses cannot be read."""
+    if not hasattr(status, "dtype") or is_traced(status):
+        return ""
+    return f", {np.count_nonzero(status)} failed"
 
 
 class SamplingError(RuntimeError):

@@ -82,6 +82,10 @@ class Observations(eqx.Module):
     def __len__(self) -> int:
         return len(self.times)
 
+    def __repr__(self) -> str:
+        subjects = "" if self._labels is None else f" of {len(self._labels.values)} subjects"
+        return f"Observations({np.size(self.times)} rows{subjects})"
+
     @property
     def subjects(self) -> np.ndarray | None:
         """Each row's label, or None for a single series."""

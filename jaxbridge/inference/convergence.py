@@ -18,8 +18,10 @@ from jaxtyping import PRNGKeyArray
 from jaxbridge.core.status import SamplingError, warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.em import EM, EMInfo, EMState
+from jaxbridge.inference.likelihood import pose_data
 from jaxbridge.inference.optimise import PROXIMITY
 from jaxbridge.inference.parameters import ParameterSpace
+from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.sampling import warn_about_bridges
 
 Report = Callable[[int, float], None]
@@ -28,6 +30,7 @@ Report = Callable[[int, float], None]
 _NEAR = 0.1  # standard errors; within this the log-likelihood is taken to be quadratic
 _LONGEST_LEAP = 0.5  # of a logarithm
 _STEPS_WORTH_AVERAGING = 36  # each costs far less than compiling for more bridges
+_TOUCHING_INDEX = 0.0  # of the Bessel process that a wall is
 _MAX_POINTS = 2**24  # of all the bridges of one step
 
 
@@ -91,6 +94,18 @@ def _resized(
     )
 
 
+def _reaches_a_bound(model: Diffusion, data: Observations) -> bool:
+    """Warns if bridges touch a wall. Their scores then have no variance, so EM cannot settle."""
+    touching = np.asarray(pose_data(model, data, None).near_wall_below(_TOUCHING_INDEX))
+    if touching.any():
+        warn(
+            f"Under this model, paths reach a bound of the domain in {touching.sum()} intervals, "
+            f"first in {data.describe(int(touching.argmax()))}. There EM is biased, and its "
+            "standard errors cannot be trusted."
+        )
+    return bool(touching.any())
+
+
 def run_em(
     key: PRNGKeyArray, method: EM, space: ParameterSpace, data: Observations, report: Report
 ) -> Maximum:
@@ -101,9 +116,11 @@ def run_em(
     pool: list[_Reading] = []
 
     for iteration in range(1, method.max_iterations + 1):
+        previous = state.model
         state, info = method.step(jax.random.fold_in(key, iteration), state, data)
         info = jax.tree.map(np.asarray, info)
         if not info.ok:
+            _reaches_a_bound(previous, data)
             raise SamplingError(
                 "The likelihood's derivatives are not finite at "
                 f"{space.by_name(space.to_natural(jnp.asarray(vector)))}. Start from other values."
@@ -152,7 +169,9 @@ def run_em(
         state = _resized(method, key, state, data, too_noisy)
 
     warn_about_bridges(info.step_too_coarse, info.mixed, lambda index: data.describe(index[0]))
-    if not converged:
+    if _reaches_a_bound(previous, data):
+        converged = False
+    elif not converged:
         cause = (
             f"it is {distance:.2g} standard errors from the maximum, "
             f"with a Monte Carlo error of {error:.2g}"

@@ -83,7 +83,8 @@ def _warn_if_poor(problem: Problem, estimate: Estimate, data: Observations) -> N
     if not estimate.error < _LARGE_ERROR:
         warn(
             f"The log-likelihood has a Monte Carlo error of {float(estimate.error):.2g} or more: "
-            "the importance weights are uneven, as they are over long gaps. Raise num_samples."
+            "the importance weights are uneven, as they are over long gaps and beside a bound that "
+            "paths reach. Raise num_samples."
         )
     relaxations: Any = np.asarray(problem.rows.relaxations)
     if relaxations.max() > COARSE_STEP * problem.fine_steps:

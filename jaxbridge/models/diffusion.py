@@ -41,6 +41,12 @@ class Diffusion(eqx.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        if "domain" in inspect.get_annotations(cls):  # it would otherwise become a field
+            if not isinstance(cls.__dict__.get("domain"), tuple):
+                raise TypeError(
+                    f"{cls.__name__}.domain must be a tuple or a property, not a field."
+                )
+            cls.__annotations__["domain"] = ClassVar[tuple]
         for name, annotation in inspect.get_annotations(cls).items():
             default = cls.__dict__.get(name, dataclasses.MISSING)
             if annotation in _STATIC_ANNOTATIONS and not isinstance(default, dataclasses.Field):

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.stationary import StationaryLaw
@@ -47,10 +47,8 @@ def relaxation_rate(
     )
 
 
-def drift_jumps(
-    unit: UnitDiffusion, low: Scalar, high: Scalar, duration: Scalar
-) -> Bool[Array, ""]:
-    """Whether μ jumps between two points of Y, by enough to matter over this duration.
+def largest_jump(unit: UnitDiffusion, low: Scalar, high: Scalar, duration: Scalar) -> Scalar:
+    """The largest jump of μ between two points of Y; zero if none matters over this duration.
 
     A jump puts a point mass into μ′, which automatic differentiation misses. So does a reflecting
     wall at which the drift is not zero.
@@ -61,10 +59,11 @@ def drift_jumps(
     drift, slope = jax.vmap(unit.drift_and_slope)(grid)
     explained = 4 * (grid[1] - grid[0]) * jnp.maximum(jnp.abs(slope[:-1]), jnp.abs(slope[1:]))
     unexplained = jnp.abs(jnp.diff(drift)) > explained + 0.02 / root + 1e-3 * jnp.abs(drift[1:])
-    jumps = unexplained.any()
+    largest = jnp.max(jnp.abs(jnp.diff(drift)), where=unexplained, initial=0)
     for wall in unit.walls:
         nearest = 0 if wall.inwards > 0 else -1
         at_wall = drift[nearest] - slope[nearest] * (grid[nearest] - wall.position)
         reflects = (jnp.abs(wall.index + 0.5) < 1e-3) & (wall.distance(grid[nearest]) < root / 50)
-        jumps |= reflects & (jnp.abs(at_wall) > 0.02 / root)
-    return jumps
+        pushes = reflects & (jnp.abs(at_wall) > 0.02 / root)
+        largest = jnp.maximum(largest, jnp.where(pushes, 2 * jnp.abs(at_wall), 0))
+    return largest

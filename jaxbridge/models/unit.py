@@ -66,6 +66,11 @@ class UnitDiffusion(eqx.Module):
             distance = jnp.minimum(distance, wall.distance(y))
         return distance
 
+    def overshoot(self, y: Points) -> Points:
+        """How far a point lies beyond a wall, signed; twice this less is its mirror image."""
+        beyond = (wall.inwards * jnp.minimum(wall.distance(y), 0) for wall in self.walls)
+        return sum(beyond, jnp.zeros_like(y))
+
     def keep_off_walls(self, y: Points, margin: Points) -> Points:
         """The nearest point that is at least `margin` from the walls, as far as there is room."""
         if len(self.walls) == 2:

@@ -40,6 +40,12 @@ class Wall(eqx.Module):
         """The wall's part of the potential (μ² + μ′)/2 is this over r²."""
         return (4 * self.index**2 - 1) / 8
 
+    def log_image_ratio(self, centre: Scalar, y: Scalar, variance: Scalar) -> Scalar:
+        """The log of a normal density at the mirror image of y, over that at y."""
+        exists = jnp.isfinite(self.position)
+        position = jnp.where(exists, self.position, 0)
+        return jnp.where(exists, -2 * (centre - position) * (y - position) / variance, -jnp.inf)
+
     def log_factor(self, before: Scalar, after: Scalar, step: Scalar) -> Scalar:
         """The wall's exact share of the weight of a Brownian step between these two points."""
 

@@ -12,7 +12,7 @@ from jaxbridge.core.status import Status
 from jaxbridge.models.chart import Chart, Window
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients, noise_at, parameters_valid
 from jaxbridge.models.stationary import StationaryLaw
-from jaxbridge.models.stiffness import relaxation_rate, stationary_probes
+from jaxbridge.models.stiffness import largest_jump, relaxation_rate, stationary_probes
 from jaxbridge.models.unit import UnitDiffusion
 from jaxbridge.paths.schemes import Scheme
 
@@ -69,7 +69,9 @@ def plan_steps(
         sizes = jnp.where(jnp.isnan(probes), jnp.nan, jnp.abs(slopes[0]) + slopes[1] ** 2)
         return jnp.fmax(rate, jnp.nanmean(sizes))
 
-    rates = jnp.where(valid, jnp.vectorize(rate_from)(unit.to_unit(start)), 0)
+    origins = unit.to_unit(start)
+    rates = jnp.fmax(jnp.vectorize(rate_from)(origins), _kink_rate(unit, origins, valid, horizon))
+    rates = jnp.where(valid, rates, 0)
     if substeps is None:
         rate = jnp.minimum(rates.max() / _TARGET_STEP, _MAX_STEPS / horizon)
         counts = jnp.maximum(jnp.nan_to_num(jnp.ceil(gaps * rate)), 1).astype(jnp.int32)
@@ -78,6 +80,18 @@ def plan_steps(
     coarse = rates * jnp.max(gaps / counts.astype(gaps.dtype)) > _COARSE_STEP
     status = jnp.where(law.exists | (not reverse), Status.OK.value, Status.NO_STATIONARY_LAW.value)
     return PathStats(counts, coarse), jnp.where(valid, status, Status.INVALID_INPUT.value)
+
+
+def _kink_rate(unit: UnitDiffusion, origins: Array, valid: Array, horizon: Scalar) -> Scalar:
+    """The rate that no slope shows: that of a jump in the drift, and of bouncing between walls."""
+    travel = horizon * jnp.vectorize(lambda y: unit.regular_drift_and_slope(y)[0])(origins)
+    reach = 4 * jnp.sqrt(horizon)
+    low = jnp.min(origins + jnp.minimum(travel, 0), where=valid, initial=jnp.inf) - reach
+    high = jnp.max(origins + jnp.maximum(travel, 0), where=valid, initial=-jnp.inf) + reach
+    rate = largest_jump(unit, low, high, horizon) ** 2
+    if len(unit.walls) == 2:
+        rate = jnp.fmax(rate, (unit.walls[1].position - unit.walls[0].position) ** -2)
+    return rate
 
 
 def _confine(model: Diffusion, chart: Chart, state: Scalar) -> Scalar:

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from oracle import square_root_likelihood
 from scipy import stats
 
 import jaxbridge as jb
@@ -62,6 +63,38 @@ def test_estimates_and_standard_errors_from_a_poor_start(key, unit):
     assert result.log_likelihood == pytest.approx(exact_likelihood(best, data), abs=0.05)
     assert result.model.kappa.dtype == np.float32
     assert f"{result.params['kappa']:.5g}" in result.summary()
+
+
+def square_root_series(degrees, count=300):
+    """Exact CIR values with κ = μ = 1, half a unit of time apart."""
+    generator, decay, values = np.random.default_rng(1), np.exp(-0.5), [1.0]
+    scale = (1 - decay) / degrees
+    for _ in range(count - 1):
+        values.append(scale * generator.noncentral_chisquare(degrees, values[-1] * decay / scale))
+    return jb.Observations(np.arange(count) / 2, values)
+
+
+def test_the_score_is_right_where_paths_graze_zero(key, float64):
+    data, truth = square_root_series(2.05), np.array([1, 1, 2 / 2.05**0.5])
+    method = jb.EM(num_steps=32, num_samples=64)
+    _, info = method.step(key, method.init(key, jb.models.CoxIngersollRoss(*truth), data), data)
+    exact = [
+        square_root_likelihood(*truth * np.exp(step), data)
+        - square_root_likelihood(*truth / np.exp(step), data)
+        for step in 1e-5 * np.eye(3)
+    ]
+    distance = (info.score - np.array(exact) / 2e-5) / np.sqrt(np.diag(info.score_covariance))
+    assert np.abs(distance).max() < 3.5
+
+
+def test_paths_that_reach_a_bound_are_reported(key):
+    method = jb.EM(num_steps=32, num_samples=64, max_iterations=1)
+    with pytest.warns(jb.AccuracyWarning) as record:
+        result = jb.fit(
+            key, jb.models.CoxIngersollRoss(1, 1, 1.7), square_root_series(1.4), method=method
+        )
+    assert any("paths reach a bound" in str(warning.message) for warning in record)
+    assert not result.converged
 
 
 def test_stopping_early_is_reported(key):

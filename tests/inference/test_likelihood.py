@@ -3,18 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import NoisyWell, SquareRoot, noisy_well_chain
+from oracle import square_root_likelihood
 from scipy import stats
 
 import jaxbridge as jb
-
-
-def square_root_likelihood(kappa, mu, sigma, data):
-    start, end = data.end_points()
-    decay = np.exp(-kappa * data.durations)
-    scale = sigma**2 * (1 - decay) / (4 * kappa)
-    return stats.ncx2.logpdf(
-        end, 4 * kappa * mu / sigma**2, start * decay / scale, scale=scale
-    ).sum()
 
 
 def test_value_and_gradient_for_an_equation_alone(key, float64):

@@ -67,6 +67,32 @@ def test_a_bound_with_noise_reflects(key):
     )
 
 
+class Pushed(jb.models.BrownianMotion):
+    domain: tuple = (0.0, math.inf)
+
+
+class Boxed(jb.models.BrownianMotion):
+    domain = (0.0, 1.0)
+
+
+class Cusp(jb.models.BrownianMotion):
+    def drift(self, x):
+        return self.mu * jnp.sign(x)
+
+
+@pytest.mark.parametrize(
+    ("model", "stationary"),
+    [
+        (Pushed(-1.0, 1.0), (0.5, 0.5)),
+        (Boxed(0.0, 1.0), (0.5, 12**-0.5)),
+        (Cusp(-1.0, 1.0), (0, 0.5**0.5)),
+    ],
+)
+def test_a_drift_with_no_slope_can_still_need_short_steps(key, model, stationary):
+    paths = jb.simulate(key, model, 0.5, np.array([0, 10.0]), num_samples=10_000).paths
+    assert np.abs(errors(paths[:, 1], stationary)).max() < 0.06  # four errors, at kurtosis 9
+
+
 def test_milstein_has_the_higher_strong_order(key):
     def final(model, method):
         return jb.simulate(
