@@ -33,8 +33,16 @@ def test_the_oracle_agrees_with_the_closed_form():
     np.testing.assert_allclose(true_midpoint("ou"), ou_bridge(0.5, 0, 1, -2, -2, 1), atol=2e-4)
 
 
-@pytest.mark.parametrize("method", EXACT)
-@pytest.mark.parametrize("name", CASES)
+# The kernels over crossing are slow to compile; experiments/accuracy.py checks every pair.
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        *((name, method) for name in CASES for method in ("Auto", "Guided")),
+        ("ou", "Refresh"),
+        ("cir", "Refresh"),
+        ("ou", "PseudoMarginal"),
+    ],
+)
 def test_exact_methods(key, name, method):
     assert midpoint_error(key, name, EXACT[method]) < TOLERANCE
 
