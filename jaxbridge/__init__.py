@@ -1,6 +1,7 @@
 """Diffusion bridges by the thousand, and models fitted with them."""
 
 from jaxbridge import models
+from jaxbridge.auto import Auto
 from jaxbridge.bridges.crossing import Crossing
 from jaxbridge.bridges.guided import Guided
 from jaxbridge.bridges.pseudo_marginal import PseudoMarginal
@@ -15,7 +16,7 @@ from jaxbridge.inference.likelihood import log_likelihood
 from jaxbridge.models.diffusion import Diffusion, positive
 from jaxbridge.paths.free import Paths
 from jaxbridge.paths.schemes import Euler, Milstein
-from jaxbridge.sampling import Auto, impute, sample_bridges, simulate
+from jaxbridge.sampling import impute, sample_bridges, simulate
 
 __all__ = [
     "EM",

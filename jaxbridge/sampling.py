@@ -1,4 +1,4 @@
-"""The sampling verbs, and `Auto`."""
+"""The sampling verbs."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,51 +10,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxbridge.bridges.crossing import Crossing
-from jaxbridge.bridges.guided import NUM_PARTICLES, GuidedStage
+from jaxbridge.auto import Auto
 from jaxbridge.bridges.problem import check_intervals, pose
-from jaxbridge.bridges.refresh import RefreshStage
 from jaxbridge.bridges.result import Bridges
-from jaxbridge.bridges.stages import Method, Stage, run_stages
+from jaxbridge.bridges.stages import Method, run_stages
 from jaxbridge.core.checks import (
     cast_floats,
     check_count,
     check_key,
-    detached,
     first_index,
     real_array,
     subscript,
     working_dtype,
 )
-from jaxbridge.core.compiling import inside_jit, is_traced, power_of_two_above
+from jaxbridge.core.compiling import inside_jit, is_traced
 from jaxbridge.core.status import SamplingError, Status, warn
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model
-from jaxbridge.paths.free import Paths, draw_paths, plan_steps
+from jaxbridge.paths.free import Paths, PathSampler, step_paths
 from jaxbridge.paths.schemes import Milstein, Scheme
 
 Describe = Callable[[tuple[int, ...]], str]
-
-
-class Auto(Method):
-    """Bridges with the exact law, up to the time grid, by the best way for each interval.
-
-    It takes `Guided` where a pilot shows that it mixes quickly, then `Refresh(Crossing())`, and
-    for what is left `Guided` with particles. `stats.method` says which.
-
-    Attributes:
-        substeps: time steps for each step of the output. By default there are ten to a relaxation
-            time; under jit, where values cannot be read, at least 200 to an interval.
-    """
-
-    substeps: int | None = eqx.field(static=True, default=None, kw_only=True)
-
-    def stages(self) -> tuple[Stage, ...]:
-        return (
-            GuidedStage(optional=True, wary=np.True_),
-            RefreshStage(Crossing(), optional=True),
-            GuidedStage(NUM_PARTICLES),
-        )
 
 
 def simulate(
@@ -64,7 +40,7 @@ def simulate(
     times: ArrayLike,
     *,
     num_samples: int = 1,
-    method: Scheme = Milstein(),
+    method: Scheme | PathSampler = Milstein(),
     reverse: bool = False,
     throw: bool = True,
 ) -> Paths:
@@ -79,8 +55,8 @@ def simulate(
     check_key(key)
     check_model(model)
     check_count("num_samples", num_samples)
-    if not isinstance(method, Scheme):
-        raise ValueError(f"method must be jb.Euler() or jb.Milstein(), not {method!r}.")
+    if not isinstance(method, Scheme | PathSampler):
+        raise ValueError(f"method must be a path sampler such as jb.Milstein(), not {method!r}.")
     dtype = working_dtype(model, start)
     model, origin = cast_floats(model, dtype), real_array("start", start).astype(dtype)
     grid = real_array("times", times)
@@ -98,18 +74,11 @@ def simulate(
             f"times must increase, but times[{at + 1}] = {grid[at + 1]:g} follows {grid[at]:g}."
         )
 
-    plan = plan_steps(
-        detached(model), detached(origin), detached(gaps), method.substeps, bool(reverse)
-    )
-    stats, row_status = plan
-    most = method.substeps
-    if not is_traced(plan):
-        if (np.asarray(row_status) == Status.INVALID_INPUT).any():
-            raise ValueError(f"The diffusion of {type(model).__name__} must be positive at start.")
-        if most is None and is_traced(model, origin, gaps):  # it is being differentiated
-            most = power_of_two_above(np.max(stats.substeps))
-    paths, status = draw_paths(
-        key, model, method, origin, gaps, plan, num_samples, bool(reverse), most
+    arguments = (key, model, origin, gaps, num_samples, bool(reverse))
+    paths, status, stats = (
+        step_paths(method, *arguments)
+        if isinstance(method, Scheme)
+        else method._free_paths(*arguments)
     )
 
     if not is_traced(status):

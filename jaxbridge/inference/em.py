@@ -16,6 +16,7 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxbridge.auto import Auto
 from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.result import Bridges
 from jaxbridge.bridges.stages import Method, run_stages
@@ -28,7 +29,7 @@ from jaxbridge.inference.parameters import ParameterSpace, Vector, check_fixed
 from jaxbridge.models.chart import Window
 from jaxbridge.models.diffusion import Diffusion, Scalar
 from jaxbridge.models.unit import UnitDiffusion
-from jaxbridge.sampling import Auto, raise_for_failure
+from jaxbridge.sampling import raise_for_failure
 
 _POINTS_PER_CHUNK = 2**15
 _BRIDGES_PER_STEP = 2**13

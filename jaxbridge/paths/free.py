@@ -1,12 +1,16 @@
 """Free paths at given times."""
 
+import abc
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxbridge.core.compiling import compiled, lane_count
+from jaxbridge.core.checks import detached
+from jaxbridge.core.compiling import compiled, is_traced, lane_count, power_of_two_above
 from jaxbridge.core.noise import Stream, fold_in, standard_key
 from jaxbridge.core.status import Status
 from jaxbridge.models.chart import Chart, Window
@@ -40,6 +44,46 @@ class Paths(eqx.Module):
     @property
     def ok(self) -> Bool[Array, "*batch samples"]:
         return self.status == Status.OK.value
+
+
+Drawn = tuple[Float[Array, "*batch samples times"], Int[Array, "*batch samples"], PathStats]
+
+
+class PathSampler(eqx.Module):
+    """A method for `simulate` that does not step in time."""
+
+    @abc.abstractmethod
+    def _free_paths(
+        self,
+        key: PRNGKeyArray,
+        model: Diffusion,
+        start: Float[Array, "*batch"],
+        gaps: Float[Array, " gaps"],
+        num_samples: int,
+        reverse: bool,
+    ) -> Drawn:
+        """The paths, their statuses and their diagnostics, for checked arguments."""
+
+
+def step_paths(
+    scheme: Scheme,
+    key: PRNGKeyArray,
+    model: Diffusion,
+    start: Float[Array, "*batch"],
+    gaps: Float[Array, " gaps"],
+    num_samples: int,
+    reverse: bool,
+) -> Drawn:
+    """Free paths by time steps."""
+    plan = plan_steps(*detached((model, start, gaps)), scheme.substeps, reverse)
+    stats, row_status = plan
+    most = scheme.substeps
+    if not is_traced(plan):
+        if (np.asarray(row_status) == Status.INVALID_INPUT).any():
+            raise ValueError(f"The diffusion of {type(model).__name__} must be positive at start.")
+        if most is None and is_traced(model, start, gaps):  # it is being differentiated
+            most = power_of_two_above(np.max(stats.substeps))
+    return *draw_paths(key, model, scheme, start, gaps, plan, num_samples, reverse, most), stats
 
 
 @compiled

@@ -33,7 +33,7 @@ def test_the_oracle_agrees_with_the_closed_form():
     np.testing.assert_allclose(true_midpoint("ou"), ou_bridge(0.5, 0, 1, -2, -2, 1), atol=2e-4)
 
 
-# The kernels over crossing are slow to compile; experiments/accuracy.py checks every pair.
+# The kernels over crossing are slow to compile; experiments/studies checks every pair.
 @pytest.mark.parametrize(
     ("name", "method"),
     [

@@ -1,3 +1,5 @@
+"""The pytest plugin that the tests share with the long studies in experiments/studies."""
+
 import os
 from pathlib import Path
 
