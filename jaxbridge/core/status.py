@@ -19,7 +19,9 @@ class Status(enum.IntEnum):
     HITS_USED_UP = 3
     NOT_FINITE = 4
     NO_STATIONARY_LAW = 5
-    ABANDONED = 6
+    UNREACHABLE = 6
+    BUFFER_FULL = 7
+    ABANDONED = 99  # the largest, so that the least status of a row is a cause
 
     @property
     def message(self) -> str:
@@ -48,6 +50,11 @@ _MESSAGES = {
     Status.NO_STATIONARY_LAW: (
         "the model has no stationary law, which time reversal needs. For bridges, use jb.Auto() "
         "or jb.Guided()."
+    ),
+    Status.UNREACHABLE: "the end state cannot be reached from the start under this model.",
+    Status.BUFFER_FULL: (
+        "the path needs more jumps or Poisson points than its buffer holds. Raise the method's "
+        "max_jumps or max_points."
     ),
     Status.ABANDONED: "the draw was given up because another one failed; see that one's status.",
 }

@@ -75,7 +75,7 @@ def step_paths(
     reverse: bool,
 ) -> Drawn:
     """Free paths by time steps."""
-    plan = plan_steps(*detached((model, start, gaps)), scheme.substeps, reverse)
+    plan = plan_steps(detached(model), detached(start), detached(gaps), scheme.substeps, reverse)
     stats, row_status = plan
     most = scheme.substeps
     if not is_traced(plan):
