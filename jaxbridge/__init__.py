@@ -10,10 +10,16 @@ from jaxbridge.bridges.result import Bridges
 from jaxbridge.core.status import AccuracyWarning, SamplingError, Status
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.reading import read_observations
+from jaxbridge.inference.checking import forecast, residuals
+from jaxbridge.inference.draws import Posterior
 from jaxbridge.inference.em import EM
-from jaxbridge.inference.fitting import Fit, fit
+from jaxbridge.inference.fitting import fit
 from jaxbridge.inference.likelihood import log_likelihood
+from jaxbridge.inference.maximum_likelihood import MaximumLikelihood
+from jaxbridge.inference.posterior import sample_posterior
+from jaxbridge.inference.result import Fit
 from jaxbridge.models.diffusion import Diffusion, positive
+from jaxbridge.models.measurement import Integrated, Noisy
 from jaxbridge.paths.free import Paths
 from jaxbridge.paths.schemes import Euler, Milstein
 from jaxbridge.sampling import impute, sample_bridges, simulate
@@ -28,19 +34,26 @@ __all__ = [
     "Euler",
     "Fit",
     "Guided",
+    "Integrated",
+    "MaximumLikelihood",
     "Milstein",
+    "Noisy",
     "Observations",
     "Paths",
+    "Posterior",
     "PseudoMarginal",
     "Refresh",
     "SamplingError",
     "Status",
     "fit",
+    "forecast",
     "impute",
     "log_likelihood",
     "models",
     "positive",
     "read_observations",
+    "residuals",
     "sample_bridges",
+    "sample_posterior",
     "simulate",
 ]

@@ -1,4 +1,4 @@
-"""Pictures of data with imputed paths."""
+"""Pictures of data with imputed paths, and of residuals."""
 
 from pathlib import Path
 
@@ -6,14 +6,19 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from scipy import stats
 
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.series import Series
+from jaxbridge.inference.checking import residuals
 from jaxbridge.models.diffusion import Diffusion
+from jaxbridge.models.measurement import Integrated, Measured, model_name
 from jaxbridge.sampling import impute
+from jaxbridge.smoothing.layout import Model, levels_of
 
 _CLOSE_UP = 14  # intervals
 _MOST_WITH_A_BAND = 250  # intervals; beyond this a band is thinner than the line
+_CONTEXT = 40  # observations with errors that inform a close-up from each side
 _PATH_COLOURS = ("#d95f02", "#1b9e77", "#7570b3")
 
 
@@ -25,34 +30,38 @@ def _draw_band(axes: Axes, times: np.ndarray, paths: np.ndarray) -> None:
     axes.plot(times.ravel(), median, color="#2171b5", linewidth=1, label="median")
 
 
-def save_imputation(path: Path, key: PRNGKeyArray, model: Diffusion, series: Series) -> None:
+def save_imputation(path: Path, key: PRNGKeyArray, model: Model, series: Series) -> None:
     """Draws the longest series whole, and a close-up around its largest move with imputed paths."""
-    data, title = series.data, f"{series.value_label}, with the fitted {type(model).__name__} model"
+    data, title = series.data, f"{series.value_label}, with the fitted {model_name(model)} model"
     rows = np.arange(len(data))
     if (subjects := data.subjects) is not None:
         labels, counts = np.unique(subjects, return_counts=True)
         rows = rows[subjects == labels[counts.argmax()]]
         title += f" (subject {labels[counts.argmax()]}, one of {len(labels)})"
-    times, values = data.times[rows], data.values[rows]
+    times, values = data.times[rows], levels_of(type(model), data)[rows]
+    places, legend = times, "observations"
+    if isinstance(model, Integrated):
+        places = times - np.diff(times, prepend=2 * times[0] - times[1]) / 2
+        legend = "observed means"
     largest = int(np.argmax(np.abs(np.diff(values))))
     first = max(0, min(largest - _CLOSE_UP // 2, len(rows) - 1 - _CLOSE_UP))
     close = slice(first, first + _CLOSE_UP + 1)
 
     everywhere = len(rows) <= _MOST_WITH_A_BAND
-    imputed = slice(None) if everywhere else close
-    bridges = impute(
-        key, model, Observations(times[imputed], values[imputed]), num_samples=1000, num_steps=32
-    )
+    context = _CONTEXT if isinstance(model, Measured) else 0
+    imputed = slice(0, None) if everywhere else slice(max(first - context, 0), close.stop + context)
+    shown = Observations(times[imputed], data.values[rows][imputed])
+    bridges = impute(key, model, shown, num_samples=1000, num_steps=32)
     grid, paths = np.asarray(bridges.times), np.asarray(bridges.paths)
-    near = slice(first, first + _CLOSE_UP) if everywhere else slice(None)
+    near = slice(first - imputed.start, first - imputed.start + _CLOSE_UP)
 
     figure = Figure(figsize=(10, 6.5), dpi=130, layout="constrained")
     whole, detail = figure.subplots(2, height_ratios=(2, 3))
     if everywhere:
         _draw_band(whole, grid, paths)
-        whole.plot(times, values, "k.", markersize=3)
+        whole.plot(places, values, "k.", markersize=3)
     else:
-        whole.plot(times, values, "k", linewidth=0.7)
+        whole.plot(places, values, "k", linewidth=0.7)
     whole.axvspan(times[close][0], times[close][-1], color="0.9", zorder=0)
     _draw_band(detail, grid[near], paths[near])
     for index, colour in enumerate(_PATH_COLOURS):
@@ -60,7 +69,7 @@ def save_imputation(path: Path, key: PRNGKeyArray, model: Diffusion, series: Ser
         detail.plot(
             grid[near].ravel(), paths[near, index].ravel(), color=colour, linewidth=0.7, label=label
         )
-    detail.plot(times[close], values[close], "ko", markersize=5, label="observations")
+    detail.plot(places[close], values[close], "ko", markersize=5, label=legend)
 
     # Labels come from the user's file, so a dollar sign in one is not mathematics.
     whole.set_title(title, loc="left", parse_math=False)
@@ -73,4 +82,32 @@ def save_imputation(path: Path, key: PRNGKeyArray, model: Diffusion, series: Ser
     figure.legend(
         *detail.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )
+    figure.savefig(path)
+
+
+def save_residuals(path: Path, key: PRNGKeyArray, model: Diffusion, series: Series) -> None:
+    """Draws a Q–Q plot of the uniform residuals, and their normal scores in time."""
+    data = series.data
+    uniforms = np.asarray(residuals(key, model, data))
+    count = len(uniforms)
+    expected, margin = (np.arange(count) + 0.5) / count, stats.kstwo.ppf(0.95, count)
+
+    figure = Figure(figsize=(10, 4.4), dpi=130, layout="constrained")
+    quantiles, history = figure.subplots(1, 2, width_ratios=(2, 3))
+    quantiles.fill_between(
+        [0, 1], [-margin, 1 - margin], [margin, 1 + margin], color="#c6dbef", label="95% band"
+    )
+    quantiles.plot([0, 1], [0, 1], color="#2171b5", linewidth=1, label="if the model holds")
+    quantiles.plot(expected, np.sort(uniforms), "k.", markersize=3, label="residuals")
+    quantiles.set(xlim=(0, 1), ylim=(0, 1), xlabel="uniform quantile", ylabel="sorted residual")
+    quantiles.set_title(f"Residuals of {model_name(model)}", loc="left", parse_math=False)
+    quantiles.legend(frameon=False, loc="upper left")
+    history.axhspan(-1.96, 1.96, color="#c6dbef", linewidth=0)
+    history.plot(data.times[data.end_rows], stats.norm.ppf(uniforms), "k.", markersize=3)
+    history.set_title("In time; 95% should lie in the band, evenly", loc="left")
+    history.set_xlabel(series.time_label, parse_math=False)
+    history.set_ylabel("normal score")
+    history.ticklabel_format(useOffset=False)
+    for axes in (quantiles, history):
+        axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path)

@@ -90,3 +90,20 @@ CASES = {
 @functools.cache
 def true_midpoint(name):
     return CASES[name].chain().midpoint(*CASES[name].interval)
+
+
+def ou_series(kappa, mu, sigma, count, gap=1.0, seed=3):
+    """Exact stationary OU values, evenly spaced."""
+    generator, decay = np.random.default_rng(seed), np.exp(-kappa * gap)
+    values = [generator.normal()]
+    for _ in range(count - 1):
+        values.append(decay * values[-1] + np.sqrt(1 - decay**2) * generator.normal())
+    return mu + sigma / np.sqrt(2 * kappa) * np.array(values)
+
+
+def measured(fine, tau, integrated, points=100):
+    """Data a unit of time apart, from a path with `points` values to each unit."""
+    means = (fine[:-1] + fine[1:]).reshape(-1, points).mean(1) / 2
+    truth = means if integrated else fine[points::points]
+    errors = tau * np.random.default_rng(5).normal(size=len(truth))
+    return jb.Observations(1.0 + np.arange(len(truth)), truth + errors)

@@ -4,7 +4,7 @@ It shares nothing with the library: no Lamperti transform, no time steps, no ran
 """
 
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 
 class BirthDeath:
@@ -83,3 +83,37 @@ def errors(draws, truth):
     """The errors of the mean and of the standard deviation, in true standard deviations."""
     draws, (mean, spread) = np.asarray(draws, float), truth
     return np.array([(draws.mean() - mean) / spread, draws.std() / spread - 1])
+
+
+def kalman(kappa, mu, sigma, tau, values, integrated, gap=1.0):
+    """The log-likelihood of evenly spaced OU data with errors, from the stationary law.
+
+    Also the mean and the variance of the last state given them all.
+    """
+    decay, stationary = np.exp(-kappa * gap), sigma**2 / (2 * kappa)
+    carry, noise = (1 - decay) / kappa, stationary * (1 - decay**2)
+    cross, own = sigma**2 * carry**2 / 2, (sigma**2 * (gap - 2 * carry) + noise) / kappa**2
+    if not integrated:
+        carry, cross, own, gap = decay, noise, noise, 1
+    mean, variance, total = 0, stationary, 0
+    for value in values:
+        surprise, spread = value - mu * gap - carry * mean, carry**2 * variance + own + tau**2
+        shared = decay * carry * variance + cross
+        total -= (surprise**2 / spread + np.log(2 * np.pi * spread)) / 2
+        mean = decay * mean + shared / spread * surprise
+        variance = decay**2 * variance + noise - shared**2 / spread
+    return total, mu + mean, variance
+
+
+def maximum(log_likelihood, start):
+    """The maximum of a function of a few parameters, and its standard errors."""
+    best = optimize.minimize(
+        lambda point: -log_likelihood(point), start, method="Nelder-Mead", options={"xatol": 1e-7}
+    ).x
+    steps = np.diag(1e-3 * np.abs(best))
+    signs = [(a, b) for a in (1, -1) for b in (1, -1)]
+    hessian = [
+        [sum(a * b * log_likelihood(best + a * u + b * v) for a, b in signs) / 4 for v in steps]
+        for u in steps
+    ]
+    return best, np.diag(steps) * np.sqrt(np.diag(np.linalg.inv(-np.array(hessian))))

@@ -134,6 +134,13 @@ def _search(unit: UnitDiffusion, interval: Interval, num_steps: int) -> _Search:
     return lax.while_loop(unsettled, iterate, search)
 
 
+def likely_offset(
+    unit: UnitDiffusion, interval: Interval, num_steps: int
+) -> Float[Array, " times"]:
+    """How far the mean of the best Gaussian lies from the chord."""
+    return jnp.pad(_search(unit, interval, num_steps).moments[0], 1)
+
+
 def likely_paths(
     unit: UnitDiffusion, interval: Interval, num_steps: int
 ) -> Float[Array, "2 times"]:

@@ -12,9 +12,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from jaxbridge.core.status import SamplingError
-from jaxbridge.inference.fitting import Fit, format_summary
 from jaxbridge.jobs.config import DataFile, FitJob, read_config
-from jaxbridge.jobs.fit import fit_as_json, run_fit
+from jaxbridge.jobs.fit import run_fit
 from jaxbridge.jobs.registry import MODELS
 
 app = typer.Typer(
@@ -24,7 +23,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Save fit.json and paths.png here.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Save fit.json and pictures here.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the fit as one JSON object.")]
 
 
@@ -50,11 +49,10 @@ def _execute(job: FitJob, folder: Path, as_json: bool) -> None:
         if not console.is_terminal:
             console.print(message)
 
-    def show(result: Fit) -> None:
-        truth = job.simulate.params if job.simulate else {}
+    def show(table: str, record: str) -> None:
         if console.is_terminal:
             bar.stop()
-        print(fit_as_json(result) if as_json else format_summary(result, truth), flush=True)
+        print(record if as_json else table, flush=True)
         bar.start()
 
     logger, notes = logging.getLogger("jaxbridge"), Notes()
@@ -94,16 +92,21 @@ def fit(
     decimal: Annotated[
         str | None, typer.Option(metavar="MARK", help="Settle numbers such as 1,234.")
     ] = None,
-    method: Annotated[str, typer.Option(metavar="NAME", help="The fit method.")] = "em",
+    method: Annotated[
+        str | None, typer.Option(metavar="NAME", help="ml (the default), em or bayes.")
+    ] = None,
+    observed: Annotated[
+        str, typer.Option(metavar="HOW", help="exact, or with an error: noisy or integrated.")
+    ] = "exact",
     out: Out = None,
     as_json: Json = False,
     seed: Annotated[int, typer.Option(help="The random seed.")] = 0,
 ) -> None:
-    """Fit a model to a series by maximum likelihood."""
+    """Fit a model to a series."""
     if value and len(value) > 1:
         raise ValueError("The models are scalar: give one --value column.")
     data = DataFile(file, time, value[0] if value else None, subject, dt, day_first, decimal)
-    _execute(FitJob(model, data, None, method, seed, out), Path(), as_json)
+    _execute(FitJob(model, data, None, method, seed, out, observed), Path(), as_json)
 
 
 @app.command()

@@ -7,7 +7,6 @@ averaged, and Newton's rule gives the maximum from them, until its error is smal
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,31 +16,27 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbridge.core.status import SamplingError, warn
 from jaxbridge.data.observations import Observations
-from jaxbridge.inference.em import EM, EMInfo, EMState
-from jaxbridge.inference.likelihood import pose_data
+from jaxbridge.inference.augmentation import Prior
+from jaxbridge.inference.em import EM, EMState, pose_data
+from jaxbridge.inference.likelihood import log_likelihood
+from jaxbridge.inference.maximisation import EMInfo
 from jaxbridge.inference.optimise import PROXIMITY
 from jaxbridge.inference.parameters import ParameterSpace
-from jaxbridge.models.diffusion import Diffusion
+from jaxbridge.inference.posterior import laplace_start
+from jaxbridge.inference.result import Maximum
+from jaxbridge.inference.search import Report
+from jaxbridge.models.measurement import Measured
 from jaxbridge.sampling import warn_about_bridges
+from jaxbridge.smoothing.blocks import recentred
+from jaxbridge.smoothing.filtering import filtered_log_likelihood
+from jaxbridge.smoothing.layout import Model, lay_out, survey
 
-Report = Callable[[int, float], None]
-"""Is told the iteration, and the distance to the maximum in standard errors."""
-
+_UNIDENTIFIED = 3.0  # the standard error of a logarithm
 _NEAR = 0.1  # standard errors; within this the log-likelihood is taken to be quadratic
 _LONGEST_LEAP = 0.5  # of a logarithm
 _STEPS_WORTH_AVERAGING = 36  # each costs far less than compiling for more bridges
 _TOUCHING_INDEX = 0.0  # of the Bessel process that a wall is
 _MAX_POINTS = 2**24  # of all the bridges of one step
-
-
-class Maximum(NamedTuple):
-    """Where EM ended, in the coordinates of a `ParameterSpace`."""
-
-    vector: np.ndarray
-    covariance: np.ndarray
-    error: float  # the Monte Carlo error of `vector`, in standard errors
-    converged: bool
-    num_iterations: int
 
 
 def _inverse(information: np.ndarray) -> np.ndarray:
@@ -89,19 +84,41 @@ def _resized(
     num_steps = state.num_steps if needed <= state.num_steps <= 4 * needed else needed
     room = 4 * state.num_samples * num_steps * len(data.durations) <= _MAX_POINTS
     grow = too_noisy and room and method.num_samples is None
-    return dataclasses.replace(
-        state, num_steps=num_steps, num_samples=state.num_samples * (4 if grow else 1)
-    )
+    num_samples = state.num_samples * (4 if grow else 1)
+    if (num_steps, num_samples) == (state.num_steps, state.num_samples):
+        return state
+    method = dataclasses.replace(method, num_steps=num_steps, num_samples=num_samples)
+    return method.init(key, state.model, data, fixed=state.fixed)
 
 
-def _reaches_a_bound(model: Diffusion, data: Observations) -> bool:
+def log_likelihood_with_error(
+    key: PRNGKeyArray, model: Model, data: Observations
+) -> tuple[float, float]:
+    """For a report, however the data were observed."""
+    if isinstance(model, Measured):
+        value, error = filtered_log_likelihood(
+            key, model, recentred(model, lay_out(model, data, None))
+        )
+    else:
+        value, _, error = log_likelihood(key, model, data, with_error=True)
+    return float(value), float(error)
+
+
+def _reaches_a_bound(state: EMState, data: Observations) -> bool:
     """Warns if bridges touch a wall. Their scores then have no variance, so EM cannot settle."""
-    touching = np.asarray(pose_data(model, data, None).near_wall_below(_TOUCHING_INDEX))
+    if isinstance(state.model, Measured):
+        assert state._paths is not None
+        layout, remedy = state._paths[0], "jb.sample_posterior"
+        problem = survey(state.model, layout.anchors, layout.durations, layout.joined)
+        problem = problem.take(layout.data_links)
+    else:
+        problem, remedy = pose_data(state.model, data, None), "jb.MaximumLikelihood()"
+    touching = np.asarray(problem.near_wall_below(_TOUCHING_INDEX))
     if touching.any():
         warn(
             f"Under this model, paths reach a bound of the domain in {touching.sum()} intervals, "
             f"first in {data.describe(int(touching.argmax()))}. There EM is biased, and its "
-            "standard errors cannot be trusted."
+            f"standard errors cannot be trusted. Use {remedy}."
         )
     return bool(touching.any())
 
@@ -110,13 +127,17 @@ def run_em(
     key: PRNGKeyArray, method: EM, space: ParameterSpace, data: Observations, report: Report
 ) -> Maximum:
     """Iterates from `space.model`."""
-    state = method.init(key, space.model, data, fixed=space.fixed)
+    vector = np.asarray(space.vector)
+    if isinstance(space.model, Measured):
+        vector = laplace_start(Prior(space, None), data, method.num_steps)[0].point.vector
+    state = method.init(key, space.model_at(jnp.asarray(vector)), data, fixed=space.fixed)
     is_logarithm = space.is_logarithm
-    vector, converged = np.asarray(space.vector), False
+    tolerance = method.tolerance or (0.03 if state._paths is None else 0.06)
+    converged = False
     pool: list[_Reading] = []
 
     for iteration in range(1, method.max_iterations + 1):
-        previous = state.model
+        previous = state
         state, info = method.step(jax.random.fold_in(key, iteration), state, data)
         info = jax.tree.map(np.asarray, info)
         if not info.ok:
@@ -135,13 +156,13 @@ def run_em(
         report(iteration, distance)
 
         leaps = np.abs(newton * is_logarithm).max() > _LONGEST_LEAP
-        if leaps and max(distance, noise) < method.tolerance:
+        if leaps and max(distance, noise) < tolerance:
             converged = True  # a parameter is sliding to 0 or ∞, with nothing left to gain
             break
         stepped = np.asarray(ParameterSpace(state.model, space.fixed).vector)
         if np.isfinite(distance):
             far = distance > 3 * noise and (distance > _NEAR or leaps)
-            too_noisy = not far and noise**2 > _STEPS_WORTH_AVERAGING * method.tolerance**2
+            too_noisy = not far and noise**2 > _STEPS_WORTH_AVERAGING * tolerance**2
         else:  # not concave here, unless that is only noise
             far, too_noisy = (
                 not (np.square(info.score) < 9 * np.diag(info.score_covariance)).all(),
@@ -154,7 +175,7 @@ def run_em(
             move = pooled.vector + covariance @ pooled.score - vector
             excess = np.abs(move * is_logarithm).max() / (_LONGEST_LEAP / 2)
             error = float(np.sqrt(np.trace(covariance @ pooled.score_covariance)))
-            if converged := bool(len(pool) > 1 and error < method.tolerance and excess < 1):
+            if converged := bool(len(pool) > 1 and error < tolerance and excess < 1):
                 vector = vector + move
                 break
             # Following a move that is mere noise would let a flat likelihood carry us away.
@@ -182,4 +203,15 @@ def run_em(
             f"EM did not converge in {iteration} iterations: {cause}. Raise max_iterations, start "
             "from other values, or fix a parameter that the data cannot identify."
         )
-    return Maximum(vector, covariance, error, converged, iteration)
+    errors = np.sqrt(np.diag(covariance))
+    flat = is_logarithm & (errors > _UNIDENTIFIED)
+    return Maximum(
+        vector,
+        errors,
+        *log_likelihood_with_error(key, space.model_at(jnp.asarray(vector)), data),
+        error,
+        converged,
+        iteration,
+        np.zeros_like(flat),
+        flat,
+    )

@@ -1,95 +1,117 @@
-"""The likelihood of discrete observations, by importance sampling over guided bridges."""
+"""The likelihood of discrete observations."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Int, PRNGKeyArray
 
-from jaxbridge.bridges.guided import NUM_PARTICLES, draw_weighted, fit_guides
-from jaxbridge.bridges.problem import COARSE_STEP, Problem, check_intervals, pose
-from jaxbridge.bridges.stages import rectangle
-from jaxbridge.core.checks import check_count, check_key, working_dtype
-from jaxbridge.core.compiling import compiled, is_traced, lane_count, power_of_two_above
-from jaxbridge.core.noise import fold_in, standard_key
+from jaxbridge.bridges.problem import Problem, check_intervals, pose
+from jaxbridge.core.checks import check_count, check_key, detached, working_dtype
+from jaxbridge.core.compiling import compiled, inside_jit, is_traced
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations, check_data
-from jaxbridge.models.diffusion import Diffusion, Scalar, check_model
+from jaxbridge.inference.transition import Densities, log_densities
+from jaxbridge.models.chart import Chart
+from jaxbridge.models.densities import closed_form_density
+from jaxbridge.models.diffusion import Diffusion, Scalar, check_model, parameters_valid
+from jaxbridge.models.measurement import Measured
 
-_LARGE_ERROR = 0.5
-_GOOD_ERROR = 0.05
+_DEFAULT_STEPS = 48
+_MANY_ROWS = 4096  # with more, a coarser grid is tried first
+MAX_STEPS = 1024
+GOOD_ERROR, LARGE_ERROR = 0.1, 0.5
+GRID_REMEDY = (
+    "The gaps are long, or the drift is steep, for these parameters. Raise num_steps, or fit with "
+    "jb.EM(), whose crossing bridges are at their best over long gaps."
+)
+
+Intervals = tuple[Any, Any, Any]
 
 
-class Estimate(NamedTuple):
-    """A log-likelihood and its Monte Carlo standard error."""
+class Likelihood(NamedTuple):
+    """A log-likelihood and estimates of its two errors."""
 
     value: Scalar
-    error: Scalar
+    monte_carlo_error: Scalar
+    grid_error: Scalar
 
 
-def pose_data(model: Diffusion, data: Observations, num_steps: int | None) -> Problem:
-    """The intervals of the data, on a grid fit for inference."""
+def data_intervals(model: Diffusion, data: Observations) -> tuple[Diffusion, Intervals]:
+    """The checked model, and the starts, ends and durations in its precision."""
     check_model(model)
     check_data(data, model.domain, type(model).__name__)
     start, end = (values.astype(working_dtype(model)) for values in data.end_points())
-    problem = pose(*check_intervals(model, start, end, data.durations))
-    if not is_traced(problem.drift_jumps) and problem.drift_jumps:
+    model, start, end, duration = check_intervals(model, start, end, data.durations)
+    return model, (start, end, duration)
+
+
+def pose_smooth(model: Diffusion, intervals: Intervals) -> Problem:
+    """The problem for a drift that must be continuous."""
+    problem = pose(model, *intervals)
+    jumps = detached(problem.drift_jumps)
+    if not is_traced(jumps) and jumps:
         raise ValueError(
             f"The drift of {type(model).__name__} jumps near the data, or pushes against a "
             "reflecting boundary. The likelihood needs a continuous drift: smooth the jump."
         )
-    if num_steps is None:
-        # The grid's error adds up over the intervals, so the step is half that for sampling.
-        num_steps = power_of_two_above(problem.enough_steps(refinement=2, near_wall=64))
-    check_count("num_steps", num_steps, least=2)
-    return problem.on_grid(num_steps, 1)
+    return problem
+
+
+def check_lattice_steps(num_steps: int | None) -> None:
+    if num_steps is not None:
+        check_count("num_steps", num_steps, least=4)
+        if num_steps % 4:
+            raise ValueError(f"num_steps must be a multiple of 4, not {num_steps}.")
 
 
 @compiled
-def _estimate(
-    key: PRNGKeyArray, problem: Problem, num_samples: int, num_particles: int
-) -> Estimate:
-    key, num_rows = standard_key(key), problem.num_rows
-    size = max(4 * lane_count(problem.fine_steps * num_particles), num_samples)
-    height, _ = rectangle(size, num_rows, num_samples)
+def closed_form_sum(model: Diffusion, intervals: Intervals) -> Scalar:
+    """The log-likelihood of a model that has a closed form; NaN for bad input."""
+    start, end, duration = intervals
+    density, chart = closed_form_density(model), Chart.of(model, start.dtype)
+    assert density is not None
+    valid = (chart.contains(start) & chart.contains(end)).all() & parameters_valid(model)
+    return jax.vmap(density)(start, end, duration).sum() * jnp.where(valid, 1, jnp.nan)
 
-    def chunk(index: Array) -> Float[Array, "2"]:
-        rows = index * height + jnp.arange(height)
-        part = problem.take(jnp.minimum(rows, num_rows - 1))
-        guides = fit_guides(part)
-        log_weights = draw_weighted(
-            fold_in(key, index), part, guides, num_samples, num_particles
-        ).log_weight
-        log_mean = jax.nn.logsumexp(log_weights, axis=1) - float(np.log(num_samples))
-        variance = jnp.exp(lax.stop_gradient(log_weights - log_mean[:, None])).var(1) / num_samples
-        leading = jax.vmap(part.unit.log_leading_density)(
-            part.rows.start_state, part.rows.end_state, part.rows.duration
+
+_lattice_sum = compiled(log_densities)
+
+
+def _by_lattice(model: Diffusion, intervals: Intervals, num_steps: int | None) -> Densities:
+    """Where the values can be read, refines the grid until its error is small."""
+    problem = pose_smooth(model, intervals)
+    blind = is_traced(detached(problem.rows)) or inside_jit()
+    many = problem.num_rows > _MANY_ROWS and not blind
+    steps = num_steps or (_DEFAULT_STEPS // 4 if many else _DEFAULT_STEPS)
+    with_walls = blind or bool(np.any(detached(problem.rows.near_wall)))
+    while True:  # bounded: each pass turns the walls on or doubles the steps
+        result = _lattice_sum(problem.on_grid(steps, 1), with_walls)
+        if blind:
+            return result
+        if detached(result.meets_wall) and not with_walls:
+            with_walls = True
+        elif num_steps is None and detached(result.error) > GOOD_ERROR and 2 * steps <= MAX_STEPS:
+            steps *= 2
+        else:
+            return result
+
+
+def _select(intervals: Intervals, chosen: Any) -> Intervals:
+    chosen = chosen if is_traced(chosen) else np.asarray(chosen)
+    count = len(intervals[0])
+    if chosen.ndim != 1 or chosen.size == 0 or chosen.dtype.kind not in "iu":
+        raise ValueError(f"intervals must be a vector of whole numbers, not {chosen!r}.")
+    if is_traced(chosen, intervals):
+        start, end, duration = (
+            jnp.asarray(column).at[chosen].get(mode="fill", fill_value=jnp.nan)
+            for column in intervals
         )
-        return jnp.sum(
-            jnp.stack([leading + log_mean, variance]), axis=1, where=(rows < num_rows)[None]
-        )
-
-    value, variance = lax.map(jax.checkpoint(chunk), jnp.arange(-(-num_rows // height))).sum(0)
-    usable = problem.rows.valid.all() & ~problem.drift_jumps
-    # A factor, unlike a `where`, makes the gradient NaN too.
-    return Estimate(value * jnp.where(usable, 1, jnp.nan), jnp.sqrt(lax.stop_gradient(variance)))
-
-
-def _warn_if_poor(problem: Problem, estimate: Estimate, data: Observations) -> None:
-    if is_traced(estimate.error, problem.rows.relaxations, data):
-        return
-    if not estimate.error < _LARGE_ERROR:
-        warn(
-            f"The log-likelihood has a Monte Carlo error of {float(estimate.error):.2g} or more: "
-            "the importance weights are uneven, as they are over long gaps and beside a bound that "
-            "paths reach. Raise num_samples."
-        )
-    relaxations: Any = np.asarray(problem.rows.relaxations)
-    if relaxations.max() > COARSE_STEP * problem.fine_steps:
-        worst = data.describe(int(relaxations.argmax()))
-        warn(f"The time step of the log-likelihood is too coarse for {worst}. Raise num_steps.")
+        return start, end, duration
+    if not -count <= chosen.min() <= chosen.max() < count:
+        raise ValueError(f"intervals must be below {count}, the number that the data have.")
+    return intervals[0][chosen], intervals[1][chosen], intervals[2][chosen]
 
 
 def log_likelihood(
@@ -97,29 +119,64 @@ def log_likelihood(
     model: Diffusion,
     data: Observations,
     *,
-    num_samples: int = 128,
+    method: Any = None,
+    closed_form: bool = True,
     num_steps: int | None = None,
-) -> Scalar:
+    intervals: Int[ArrayLike, " chosen"] | None = None,
+    with_error: bool = False,
+) -> Any:
     """The log density of the data given each subject's first observation, with all constants.
 
-    It is a Monte Carlo estimate from `num_samples` guided bridges for each interval, and is
-    differentiable in `model`. By default `num_steps` gives twenty steps to a relaxation time, or
-    200 under jit. Under jit, bad input gives NaN.
+    It is differentiable in `model`. Outside jit a large error gives a warning; under jit, bad input
+    gives NaN.
+
+    Args:
+        method: an unbiased Monte Carlo estimator of the densities. By default they come from the
+            model's closed form or from quadrature, neither of which uses the key.
+        closed_form: False computes the densities from the equation even if the model has them.
+        num_steps: time steps in an interval, a multiple of 4. By default 48, and outside jit as
+            many more as bring the grid error below 0.1.
+        intervals: the numbers of the intervals to sum over, such as a minibatch.
+        with_error: return a tuple with fields `value`, `monte_carlo_error` and `grid_error`.
     """
     check_key(key)
-    check_count("num_samples", num_samples, least=2)
-    problem = pose_data(model, data, num_steps)
-    estimate = _estimate(key, problem, int(num_samples), 1)
-    _warn_if_poor(problem, estimate, data)
-    return estimate.value
+    if isinstance(model, Measured):
+        raise ValueError(
+            f"The likelihood of jb.{type(model).__name__} data is not a smooth function that can "
+            "be called. Use jb.fit, which reports it at the estimate, or jb.sample_posterior."
+        )
+    check_lattice_steps(num_steps)
+    model, columns = data_intervals(model, data)
+    if intervals is not None:
+        columns = _select(columns, intervals)
+    zero = jnp.zeros((), working_dtype(model))
+    if method is not None:
+        if not hasattr(method, "_log_densities"):
+            raise ValueError(f"method must be an estimator of densities or None, not {method!r}.")
+        values, variances = method._log_densities(key, model, *columns)
+        result = Likelihood(values.sum(), jnp.sqrt(jax.lax.stop_gradient(variances).sum()), zero)
+    elif closed_form and closed_form_density(model) is not None:
+        result = Likelihood(closed_form_sum(model, columns), zero, zero)
+    else:
+        densities = _by_lattice(model, columns, num_steps)
+        result = Likelihood(densities.best, zero, densities.error)
+    _warn_if_poor(detached(result))
+    return result if with_error else result.value
 
 
-def careful_log_likelihood(key: PRNGKeyArray, model: Diffusion, data: Observations) -> Estimate:
-    """The log-likelihood for a report. Where plain weights are uneven it uses particle filters."""
-    problem = pose_data(model, data, None)
-    num_samples = int(np.clip(2**17 // problem.num_rows, 32, 1024))
-    estimate = _estimate(key, problem, num_samples, 1)
-    if not estimate.error < _GOOD_ERROR:
-        estimate = _estimate(key, problem, max(num_samples // 4, 16), NUM_PARTICLES)
-    _warn_if_poor(problem, estimate, data)
-    return estimate
+def _warn_if_poor(result: Likelihood) -> None:
+    if is_traced(result):
+        return
+    if not np.isfinite(result.value):
+        warn(
+            "The log-likelihood is not finite. Check that drift and diffusion are finite on the "
+            "whole of the model's domain."
+        )
+    elif not result.grid_error < LARGE_ERROR:
+        warn(f"The log-likelihood has a grid error of {result.grid_error:.2g}. {GRID_REMEDY}")
+    elif not result.monte_carlo_error < LARGE_ERROR:
+        warn(
+            f"The log-likelihood has a Monte Carlo error of {result.monte_carlo_error:.2g} or "
+            "more: over long gaps the weights collapse. Raise the method's num_samples, leave "
+            "method out, or fit with jb.EM()."
+        )

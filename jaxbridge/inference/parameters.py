@@ -11,20 +11,29 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxbridge.models.diffusion import Diffusion, parameter_fields
+from jaxbridge.models.diffusion import parameter_fields
+from jaxbridge.models.measurement import Measured
 
 Vector = Float[Array, " parameters"]
 
 
-def _floats(model: Diffusion, field: dataclasses.Field) -> Any:
-    return eqx.filter(getattr(model, field.name), eqx.is_inexact_array)
+def _value(model: Any, field: dataclasses.Field) -> Any:
+    holder = model if field in dataclasses.fields(model) else model.process
+    return getattr(holder, field.name)
 
 
-def _numeric_fields(model: Diffusion) -> list[dataclasses.Field]:
-    return [field for field in parameter_fields(model) if jax.tree.leaves(_floats(model, field))]
+def _floats(model: Any, field: dataclasses.Field) -> Any:
+    return eqx.filter(_value(model, field), eqx.is_inexact_array)
 
 
-def check_fixed(model: Diffusion, fixed: str | Iterable[str]) -> tuple[str, ...]:
+def _numeric_fields(model: Any) -> list[dataclasses.Field]:
+    fields = parameter_fields(model)
+    if isinstance(model, Measured):  # the process's parameters count as its own
+        fields = [*parameter_fields(model.process), *fields[1:]]
+    return [field for field in fields if jax.tree.leaves(_floats(model, field))]
+
+
+def check_fixed(model: Any, fixed: str | Iterable[str]) -> tuple[str, ...]:
     """The names as a tuple. Raises for an unknown one, or if nothing is left to fit."""
     if isinstance(fixed, dict):
         raise ValueError("fixed takes names only; the values are those of the model that you pass.")
@@ -41,7 +50,7 @@ def check_fixed(model: Diffusion, fixed: str | Iterable[str]) -> tuple[str, ...]
 class ParameterSpace(eqx.Module):
     """Coordinates around one model: logarithms of positive parameters, and the rest as they are."""
 
-    model: Diffusion
+    model: Any
     fixed: tuple[str, ...] = eqx.field(static=True, default=())
 
     def _free(self) -> list[dataclasses.Field]:
@@ -67,6 +76,15 @@ class ParameterSpace(eqx.Module):
         return np.array([bool(field.metadata.get("positive")) for field in self._each_entry()])
 
     @property
+    def positive_names(self) -> tuple[str, ...]:
+        fields = _numeric_fields(self.model)
+        return tuple(field.name for field in fields if field.metadata.get("positive"))
+
+    def names_of(self, mask: np.ndarray) -> tuple[str, ...]:
+        """The fields that have a coordinate in the mask."""
+        return tuple(dict.fromkeys(np.array(self.names)[mask].tolist()))
+
+    @property
     def vector(self) -> Vector:
         return self.from_natural(self._natural()[0])
 
@@ -80,16 +98,25 @@ class ParameterSpace(eqx.Module):
             self.is_logarithm, jnp.exp(jnp.where(self.is_logarithm, vector, 0)), vector
         )
 
-    def model_at(self, vector: Vector) -> Diffusion:
+    def model_at(self, vector: Vector) -> Any:
         fields = self._free()
         values = self._natural()[1](self.to_natural(vector))
         values = [
-            eqx.combine(new, getattr(self.model, field.name))
+            eqx.combine(new, _value(self.model, field))
             for new, field in zip(values, fields, strict=True)
         ]
         return eqx.tree_at(
-            lambda model: [getattr(model, field.name) for field in fields], self.model, values
+            lambda model: [_value(model, field) for field in fields], self.model, values
         )
+
+    def draws_by_name(self, vectors: np.ndarray) -> dict[str, Any]:
+        """Vectors along the last axis as natural values, cut into the free fields."""
+        values = np.where(self.is_logarithm, np.exp(vectors * self.is_logarithm), vectors)
+        places = self._natural()[1](jnp.arange(len(self.names), dtype=float))
+        return {
+            field.name: jax.tree.map(lambda index: values[..., np.asarray(index, int)], place)
+            for field, place in zip(self._free(), places, strict=True)
+        }
 
     def by_name(self, values: Any, *, zero_if_fixed: bool = False) -> dict[str, Any]:
         """A vector cut into fields, with Python floats for scalars. Fixed fields are included."""

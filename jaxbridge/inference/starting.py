@@ -10,11 +10,14 @@ from jaxtyping import Array
 
 from jaxbridge.core.compiling import compiled
 from jaxbridge.data.observations import Observations, check_data
+from jaxbridge.inference.euler import euler_log_likelihood
 from jaxbridge.inference.fitting import check_informative
+from jaxbridge.inference.likelihood import Intervals
 from jaxbridge.inference.optimise import maximise
 from jaxbridge.inference.parameters import ParameterSpace, Vector, check_fixed
-from jaxbridge.models.chart import Chart
-from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
+from jaxbridge.models.diffusion import Diffusion, Scalar
+from jaxbridge.models.measurement import Measured
+from jaxbridge.smoothing.layout import first_anchors, levels_of
 
 _NUM_GUESSES = 4096
 _NUM_POLISHED = 8
@@ -65,7 +68,7 @@ def starting_model(model_class: type[Diffusion], data: Observations) -> Diffusio
         space.is_logarithm, 1, generator.choice([-1, 1], shape)
     )
     guesses[0] = space.to_natural(space.vector)
-    intervals = tuple(jnp.asarray(column[::stride]) for column in (start, end, duration))
+    intervals = (start[::stride], end[::stride], duration[::stride])
     vector, value = _best_euler_fit(space, jnp.asarray(guesses), intervals)
     if not np.isfinite(value):
         raise ValueError(
@@ -76,21 +79,23 @@ def starting_model(model_class: type[Diffusion], data: Observations) -> Diffusio
     return space.model_at(vector)
 
 
+def starting_measured(
+    kind: type[Measured], model_class: type[Diffusion], data: Observations
+) -> Measured:
+    """The Euler fit of the values as if they were states, with a part of their noise as error."""
+    levels = levels_of(kind, data)
+    if isinstance(model_class.domain, tuple):
+        levels = first_anchors(model_class, levels)
+    process = starting_model(model_class, Observations(data.times, levels, data.subjects))
+    return kind(process, np.std(np.subtract(*data.end_points())) / 3)
+
+
 @compiled
 def _best_euler_fit(
-    space: ParameterSpace, guesses: Array, intervals: tuple[Array, ...]
+    space: ParameterSpace, guesses: Array, intervals: Intervals
 ) -> tuple[Vector, Scalar]:
-    start, end, duration = intervals
-
     def euler(vector: Vector) -> Scalar:
-        model = space.model_at(vector)
-        drift, noise = jax.vmap(lambda x: coefficients(model, x))(start)
-        terms = jax.scipy.stats.norm.logpdf(
-            end, start + drift * duration, noise * jnp.sqrt(duration)
-        )
-        chart = Chart.of(model, start.dtype)
-        possible = (chart.contains(start) & chart.contains(end) & (noise > 0)).all()
-        return jnp.where(possible & jnp.isfinite(terms.sum()), terms.sum(), -jnp.inf)
+        return euler_log_likelihood(space.model_at(vector), intervals)
 
     def polish(vector: Vector) -> tuple[Vector, Scalar]:
         derivatives = (*jax.value_and_grad(euler)(vector), -jax.hessian(euler)(vector))

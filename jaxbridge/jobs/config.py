@@ -41,15 +41,24 @@ class FitJob:
     model: str
     data: DataFile | None = None
     simulate: Simulation | None = None
-    method: str = "em"
+    method: str | None = None
     seed: int = 0
     out: Path | None = None
+    observed: str = "exact"
+    priors: dict | None = None
+    num_draws: int | None = None
 
     def __post_init__(self) -> None:
         if (self.data is None) == (self.simulate is None):
             raise ValueError("A fit needs exactly one of the tables [data] and [simulate].")
-        if self.method != "em":
-            raise ValueError(f"Unknown method {self.method!r}. The only method is 'em'.")
+        if self.method not in (None, "ml", "em", "bayes"):
+            raise ValueError(f"Unknown method {self.method!r}. Choose from ml, em, bayes.")
+        if self.observed not in ("exact", "noisy", "integrated"):
+            raise ValueError(f"observed must be exact, noisy or integrated, not {self.observed!r}.")
+        if self.method != "bayes" and (self.priors, self.num_draws) != (None, None):
+            raise ValueError('priors and num_draws need method = "bayes".')
+        if self.num_draws is not None and self.num_draws < 1:
+            raise ValueError(f"num_draws must be positive, not {self.num_draws}.")
         if not 0 <= self.seed < 2**63:
             raise ValueError(f"The seed must be between 0 and 2**63 - 1, not {self.seed}.")
 

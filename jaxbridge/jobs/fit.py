@@ -1,7 +1,7 @@
 """The fit job: data in, estimates and a picture out."""
 
 import dataclasses
-import json
+import logging
 import math
 import tempfile
 from collections.abc import Callable
@@ -15,33 +15,24 @@ from jaxtyping import PRNGKeyArray
 from jaxbridge.core.checks import check_count
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.series import Series, read_series
+from jaxbridge.inference.convergence import log_likelihood_with_error
+from jaxbridge.inference.draws import Posterior
 from jaxbridge.inference.em import EM
 from jaxbridge.inference.fitting import Fit, fit_and_report
-from jaxbridge.inference.starting import starting_model
+from jaxbridge.inference.maximum_likelihood import MaximumLikelihood
+from jaxbridge.inference.posterior import sample_and_report
+from jaxbridge.inference.starting import starting_measured, starting_model
 from jaxbridge.jobs.config import FitJob, Simulation
+from jaxbridge.jobs.priors import read_priors
+from jaxbridge.jobs.records import as_json, fit_record, posterior_record, save_draws
 from jaxbridge.jobs.registry import find_model
 from jaxbridge.models.diffusion import Diffusion
+from jaxbridge.models.measurement import Integrated, Measured, Noisy, model_name
 from jaxbridge.sampling import simulate
+from jaxbridge.smoothing.layout import Model
 
-FIT_FORMAT = 1
-
-
-def fit_as_json(result: Fit) -> str:
-    """Strict JSON, in which a number that is not finite is null."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, float):
-            return value if math.isfinite(value) else None
-        if isinstance(value, str | int):
-            return value
-        is_sequence = isinstance(value, np.ndarray | list | tuple)
-        return [plain(item) for item in (value if is_sequence else jax.tree.leaves(value))]
-
-    names = ("params", "standard_errors", "log_likelihood", "num_observations", "converged")
-    record = {"format": FIT_FORMAT, "model": type(result.model).__name__}
-    return json.dumps(plain(record | {name: getattr(result, name) for name in names}), indent=2)
+Say = Callable[[str], None]
+_POSTERIOR_CHAINS, _POSTERIOR_WARMUP = 4, 300
 
 
 def _simulated(key: PRNGKeyArray, model_class: type[Diffusion], settings: Simulation) -> Series:
@@ -69,17 +60,48 @@ def _prepare_folder(folder: Path) -> None:
         raise ValueError(f"Cannot write to the folder {folder}: {error.strerror}.") from None
 
 
-def run_fit(
-    job: FitJob, folder: Path, say: Callable[[str], None], show: Callable[[Fit], None]
-) -> list[Path]:
+def _estimate(
+    key: PRNGKeyArray, job: FitJob, start: Model, data: Observations, say: Say
+) -> tuple[Fit | Posterior, dict[str, Any]]:
+    """The result of the job's method, and its record."""
+    say("Compiling")
+    if job.method == "bayes":
+        prior, start, defaults = read_priors(job.priors or {}, start)
+        if defaults:
+            logging.getLogger("jaxbridge").warning("Default priors: %s.", "; ".join(defaults))
+        sizes = (job.num_draws or 1000, _POSTERIOR_CHAINS, _POSTERIOR_WARMUP)
+        posterior = sample_and_report(
+            key,
+            start,
+            data,
+            prior,
+            sizes,
+            (),
+            True,
+            None,
+            lambda *done: say("Draw {} of {}".format(*done)),
+        )
+        height, _ = log_likelihood_with_error(key, posterior.model, data)
+        return posterior, posterior_record(posterior, height, len(data))
+
+    def report(iteration: int, distance: float) -> None:
+        place = f": {distance:.2g} standard errors from the maximum"
+        say(f"Step {iteration}{place if math.isfinite(distance) else ''}")
+
+    method = {None: None, "ml": MaximumLikelihood(), "em": EM()}[job.method]
+    result = fit_and_report(key, start, data, method, (), report)
+    return result, fit_record(result)
+
+
+def run_fit(job: FitJob, folder: Path, say: Say, show: Callable[[str, str], None]) -> list[Path]:
     """Runs the job in float64 and returns the files that it wrote.
 
-    A model's file is relative to `folder`. `say` is told of progress, and `show` gets the fit as
-    soon as there is one.
+    A model's file is relative to `folder`. `say` is told of progress, and `show` gets the result as
+    a table and as JSON, as soon as there is one.
     """
     with jax.enable_x64(True):
         model_class = find_model(job.model, folder)
-        data_key, fit_key, picture_key = jax.random.split(jax.random.key(job.seed), 3)
+        data_key, fit_key, path_key, residual_key = jax.random.split(jax.random.key(job.seed), 4)
         if job.simulate is not None:
             say("Simulating the series")
             series = _simulated(data_key, model_class, job.simulate)
@@ -87,28 +109,33 @@ def run_fit(
             assert job.data is not None
             series = read_series(*dataclasses.astuple(job.data))
         say("Finding starting values")
-        start = starting_model(model_class, series.data)
+        start: Model
+        if job.observed == "exact":
+            start = starting_model(model_class, series.data)
+        else:
+            kind = Noisy if job.observed == "noisy" else Integrated
+            start = starting_measured(kind, model_class, series.data)
         if job.out is not None:
             _prepare_folder(job.out)
 
-        def report(iteration: int, distance: float) -> None:
-            place = (
-                f": {distance:.2g} standard errors from the maximum"
-                if math.isfinite(distance)
-                else ""
-            )
-            say(f"EM step {iteration}{place}")
-
-        say("Compiling the EM step")
-        result = fit_and_report(fit_key, start, series.data, EM(), (), report)
-        show(result)
+        result, record = _estimate(fit_key, job, start, series.data, say)
+        method = job.method or ("em" if isinstance(start, Measured) else "ml")
+        text = as_json(model_name(start), method, record)
+        show(result._summary(job.simulate.params if job.simulate else {}), text)
         if job.out is None:
             return []
 
-        from jaxbridge.plot import save_imputation  # matplotlib is slow to import
+        from jaxbridge.plot import save_imputation, save_residuals  # matplotlib is slow to import
 
-        estimates, picture = job.out / "fit.json", job.out / "paths.png"
-        estimates.write_text(fit_as_json(result) + "\n")
-        say("Imputing paths for the picture")
-        save_imputation(picture, picture_key, result.model, series)
-        return [estimates, picture]
+        written = [job.out / "fit.json"]
+        written[-1].write_text(text + "\n")
+        if isinstance(result, Posterior):
+            written.append(job.out / "draws.csv")
+            save_draws(written[-1], result)
+        say("Drawing the pictures")
+        written.append(job.out / "paths.png")
+        save_imputation(written[-1], path_key, result.model, series)
+        if not isinstance(start, Measured):
+            written.append(job.out / "residuals.png")
+            save_residuals(written[-1], residual_key, result.model, series)
+        return written

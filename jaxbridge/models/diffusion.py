@@ -34,7 +34,7 @@ class Diffusion(eqx.Module):
 
     Define `drift` and `diffusion` for one state, and set `domain` if it is not the whole line.
     Everything else is derived. Closed forms may be given as the methods `lamperti(x)` with
-    `inverse_lamperti(y)`, and `sample_stationary(key)`.
+    `inverse_lamperti(y)`, `sample_stationary(key)`, and `log_transition(start, end, duration)`.
     """
 
     domain: ClassVar[tuple[Any, Any]] = (-math.inf, math.inf)
@@ -53,12 +53,7 @@ class Diffusion(eqx.Module):
                 setattr(cls, name, eqx.field(static=True, default=default))
 
     def __check_init__(self) -> None:
-        for field in parameter_fields(self):
-            value = _as_parameter(getattr(self, field.name))
-            if isinstance(value, str) or (value is None and field.metadata.get("positive")):
-                raise ValueError(f"{field.name} must be a number, not {value!r}.")
-            object.__setattr__(self, field.name, value)
-        check_parameters(self)
+        convert_parameters(self)
 
     def drift(self, x: Scalar) -> Scalar:
         """The drift at one state."""
@@ -67,6 +62,16 @@ class Diffusion(eqx.Module):
     def diffusion(self, x: Scalar) -> Scalar:
         """The noise coefficient at one state; positive inside the domain."""
         raise NotImplementedError(f"{type(self).__name__} must define diffusion(self, x).")
+
+
+def convert_parameters(model: Any) -> None:
+    """Turns the numbers in a new model's fields into float arrays, and checks them."""
+    for field in parameter_fields(model):
+        value = _as_parameter(getattr(model, field.name))
+        if isinstance(value, str) or (value is None and field.metadata.get("positive")):
+            raise ValueError(f"{field.name} must be a number, not {value!r}.")
+        object.__setattr__(model, field.name, value)
+    check_parameters(model)
 
 
 def _as_parameter(value: Any) -> Any:

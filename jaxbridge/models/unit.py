@@ -123,17 +123,20 @@ class UnitDiffusion(eqx.Module):
         walls = jax.vmap(self.log_wall_factor, (0, 0, None))(path[:-1], path[1:], step)
         return walls.sum() - jnp.trapezoid(potential) * step
 
+    def pull(self, w: Scalar) -> Scalar:
+        """drift / σ², per unit of the chart's coordinate."""
+        x = self.chart.from_line(w)
+        drift, noise = coefficients(self.model, x)
+        return (drift / noise) * (self.chart.stretch(x) / noise)
+
+    def work(self, start: Scalar, end: Scalar) -> Scalar:
+        """∫ drift / σ² dx between two states of X."""
+        ends = self.chart.to_line(jnp.stack([start, end]))
+        return integrate(jnp.vectorize(self.pull), ends[0], ends[1], order=32)
+
     def log_leading_density(self, start: Scalar, end: Scalar, duration: Scalar) -> Scalar:
         """log p(end | start) for two states of X, less the log mean weight of a Brownian bridge."""
-
-        def pull(w: Scalar) -> Scalar:
-            x = self.chart.from_line(w)
-            drift, noise = coefficients(self.model, x)
-            return (drift / noise) * (self.chart.stretch(x) / noise)
-
-        ends = self.chart.to_line(jnp.stack([start, end]))
         log_noise = jnp.log(noise_at(self.model, jnp.stack([start, end])))
         move = self.to_unit(end) - self.to_unit(start)
-        work = integrate(jnp.vectorize(pull), ends[0], ends[1], order=32)
         gaussian = -(move**2) / (2 * duration) - jnp.log(2 * jnp.pi * duration) / 2
-        return gaussian + work + 0.5 * log_noise[0] - 1.5 * log_noise[1]
+        return gaussian + self.work(start, end) + 0.5 * log_noise[0] - 1.5 * log_noise[1]

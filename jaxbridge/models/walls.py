@@ -16,9 +16,6 @@ from jax.scipy.special import gammaln
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
 from jaxbridge.models.lamperti import Transform
 
-_SERIES_REACH = 8.0
-_SERIES_TERMS = 18
-
 
 class Wall(eqx.Module):
     """One boundary. Its position is infinite if, for these parameters, there is no wall."""
@@ -46,6 +43,11 @@ class Wall(eqx.Module):
         position = jnp.where(exists, self.position, 0)
         return jnp.where(exists, -2 * (centre - position) * (y - position) / variance, -jnp.inf)
 
+    def log_bessel(self, argument: Scalar) -> Scalar:
+        """`log_factor`, from the product of the two distances over the step."""
+        # From ν = −1 down the wall absorbs, and a bridge is that of index |ν|.
+        return log_scaled_bessel(jnp.where(self.index > -1, self.index, -self.index), argument)
+
     def log_factor(self, before: Scalar, after: Scalar, step: Scalar) -> Scalar:
         """The wall's exact share of the weight of a Brownian step between these two points."""
 
@@ -57,20 +59,21 @@ class Wall(eqx.Module):
             first, second = self.inwards * (before - position), self.inwards * (after - position)
             inside = (first > 0) & (second > 0)
             argument = jnp.where(inside, first * second / step, 1)
-            # From ν = −1 down the wall absorbs, and a bridge is that of index |ν|.
-            index = jnp.where(self.index > -1, self.index, -self.index)
-            return jnp.where(inside, log_scaled_bessel(index, argument), -jnp.inf)
+            return jnp.where(inside, self.log_bessel(argument), -jnp.inf)
 
         return lax.cond(exists, factor, lambda: jnp.zeros_like(after))
 
 
-def log_scaled_bessel(index: Scalar, z: Scalar) -> Scalar:
-    """log(√(2πz) exp(−z) I_ν(z)) for ν > −1, within 1e-4: a power series, or Debye's expansion."""
-    small = index**2 + z**2 < _SERIES_REACH**2
-    near, far = jnp.where(small, z, 1), jnp.where(small, _SERIES_REACH, z)
+def log_scaled_bessel(index: Scalar, z: Scalar, reach: int = 8) -> Scalar:
+    """log(√(2πz) exp(−z) I_ν(z)) for ν > −1: a power series, or beyond `reach` Debye's expansion.
+
+    The error is at most about 0.3 / reach⁴.
+    """
+    small = index**2 + z**2 < reach**2
+    near, far = jnp.where(small, z, 1), jnp.where(small, reach, z)
 
     series = jnp.ones_like(near)
-    for term in range(_SERIES_TERMS, 0, -1):
+    for term in range(reach + 10, 0, -1):
         series = 1 + series * near**2 * (0.25 / (term * (term + index)))
     constant = 0.5 * math.log(4 * math.pi) - gammaln(index + 1)
     by_series = jnp.log(series) + (index + 0.5) * jnp.log(near / 2) - near + constant

@@ -1,0 +1,139 @@
+"""The posteriors of a diffusion's parameters that `run_metropolis` samples."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxbridge.core.noise import Stream, split
+from jaxbridge.inference.likelihood import Intervals, closed_form_sum
+from jaxbridge.inference.linear import sufficient_statistics
+from jaxbridge.inference.metropolis import Density
+from jaxbridge.inference.parameters import ParameterSpace, Vector
+from jaxbridge.models.diffusion import Scalar
+from jaxbridge.smoothing.blocks import sweep
+from jaxbridge.smoothing.layout import Layout
+from jaxbridge.smoothing.target import Normals, Target
+
+
+class Prior(eqx.Module):
+    """The user's prior, over the coordinates of a `ParameterSpace`."""
+
+    space: ParameterSpace
+    function: Any  # None is flat in those coordinates, which leaves the likelihood
+
+    def natural(self, values: Vector) -> Scalar:
+        model = self.space.model_at(self.space.from_natural(values))
+        return jnp.asarray(self.function(model), values.dtype)
+
+    def __call__(self, vector: Vector) -> Scalar:
+        if self.function is None:
+            return jnp.zeros((), vector.dtype)
+        density = jnp.asarray(self.function(self.space.model_at(vector)), vector.dtype)
+        if density.shape != ():
+            raise ValueError(f"log_prior must return a scalar, not shape {density.shape}.")
+        return density + jnp.sum(vector, where=self.space.is_logarithm)
+
+
+class ClosedForm(Density):
+    """For a model with a transition density, which needs no latent paths."""
+
+    prior: Prior
+    intervals: Intervals
+
+    def __call__(self, vector: Vector, latent: None) -> Scalar:
+        return self.prior(vector) + closed_form_sum(
+            self.prior.space.model_at(vector), self.intervals
+        )
+
+
+class Conjugate(eqx.Module):
+    """The drift's linear parameters, and a normal prior for them: the user's own, if it is one."""
+
+    linear: tuple[int, ...] = eqx.field(static=True)
+    precision: Array
+    pull: Array  # the precision times the mean
+
+    @classmethod
+    def near(cls, prior: Prior, vector: Vector, linear: tuple[int, ...]) -> "Conjugate":
+        natural, chosen = prior.space.to_natural(vector), np.array(linear)
+
+        def height(alpha: Array) -> Scalar:
+            return prior.natural(natural.at[chosen].set(alpha))
+
+        slope, bend = jax.jit(lambda at: (jax.grad(height)(at), jax.hessian(height)(at)))(
+            natural[chosen]
+        )
+        usable = np.isfinite(bend).all() and (np.linalg.eigvalsh(-bend) >= 0).all()
+        precision = -bend if usable else jnp.zeros_like(bend)
+        return cls(linear, precision, jnp.nan_to_num(slope) + precision @ natural[chosen])
+
+
+class Augmented(Density):
+    """Over the parameters and the normals behind the path."""
+
+    prior: Prior
+    layout: Layout
+    conjugate: Conjugate | None = None
+    confined: bool = eqx.field(static=True, default=False)
+
+    def _target(self, vector: Vector) -> Target:
+        return Target.of(self.prior.space.model_at(vector), self.layout)
+
+    def __call__(self, vector: Vector, latent: Normals) -> Scalar:
+        target = self._target(vector)
+        density = target.log_path_density(latent, self.confined) + target.log_constant()
+        return self.prior(vector) + density
+
+    def refresh(
+        self, key: PRNGKeyArray, lane: Array, vector: Vector, latent: Normals
+    ) -> tuple[Vector, Normals]:
+        path_key, drift_key = split(key)
+        target = self._target(vector)
+        latent, _ = sweep(Stream.of(path_key, lane), target, latent)
+        if self.conjugate is None:
+            return vector, latent
+        return self.conjugate_step(Stream.of(drift_key, lane), target, vector, latent)[:2]
+
+    def conjugate_step(
+        self, stream: Stream, target: Target, vector: Vector, latent: Normals
+    ) -> tuple[Vector, Normals, Scalar]:
+        """Draws the linear parameters given the path itself. Also returns the log acceptance ratio.
+
+        That is zero for a normal prior. For any other it makes the step exact.
+        """
+        assert self.conjugate is not None
+        space, layout, chosen = self.prior.space, self.layout, np.array(self.conjugate.linear)
+        paths = target.paths(latent.knots, latent.modes)
+        steps = jnp.where(layout.joined, layout.durations / layout.num_steps, 0)
+        first, last = layout.anchors[layout.ends]
+        pull, precision = sufficient_statistics(
+            space, vector, self.conjugate.linear, target.unit, (first, last), paths[:, None], steps
+        )
+        root = jnp.linalg.cholesky(precision + self.conjugate.precision)
+        mean = cho_solve((root, True), pull + self.conjugate.pull)
+        normals, natural = (
+            stream.normal_pairs(len(chosen), vector.dtype).real,
+            space.to_natural(vector),
+        )
+        proposed = natural.at[chosen].set(mean + solve_triangular(root.T, normals))
+
+        def log_weight(values: Vector) -> tuple[Scalar, Array]:
+            other = self._target(space.from_natural(values))
+            height = other.link_terms(paths).sum() + other.knot_terms(latent.knots).sum()
+            height += (
+                self.prior.natural(values) + jnp.sum((root.T @ (values[chosen] - mean)) ** 2) / 2
+            )
+            modes = jax.vmap(lambda link, *rest: link.normals(*rest))(
+                other.reference.links, other.link_ends(latent.knots), paths
+            )
+            return height, modes
+
+        (old, new), modes = jax.lax.map(log_weight, jnp.stack([natural, proposed]))
+        accepted = jnp.log(stream.uniforms(1, vector.dtype)[0]) < new - old
+        latent = latent._replace(modes=jnp.where(accepted, modes[1], latent.modes))
+        return jnp.where(accepted, space.from_natural(proposed), vector), latent, new - old

@@ -1,0 +1,104 @@
+"""What `sample_posterior` returns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbridge.core.status import warn
+from jaxbridge.inference.result import format_table
+
+_BAD_R_HAT = 1.02
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Posterior:
+    """Draws from a posterior.
+
+    Attributes:
+        draws: by field name, with shape (chain, draw, …). Fixed parameters are left out.
+        model: the model at the posterior median.
+        r_hat: the rank-normalised split R-hat of Vehtari et al. (2021), by name.
+        effective_sample_size: of the bulk of the law, over all chains.
+        converged: whether every R-hat is below 1.02.
+    """
+
+    draws: dict[str, Any]
+    model: Any
+    r_hat: dict[str, Any]
+    effective_sample_size: dict[str, Any]
+    converged: bool
+
+    def _statistic(self, function: Any, **options: Any) -> dict[str, Any]:
+        return {
+            name: jax.tree.map(lambda leaf: function(leaf, axis=(0, 1), **options), draws)
+            for name, draws in self.draws.items()
+        }
+
+    def summary(self) -> str:
+        """Means, standard deviations, 95% intervals and diagnostics as a plain text table."""
+        return self._summary({})
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _summary(self, truth: dict[str, float]) -> str:
+        chains, count = jax.tree.leaves(self.draws)[0].shape[:2]
+        columns = {
+            "mean": self._statistic(np.mean),
+            "std. dev.": self._statistic(np.std),
+            "2.5%": self._statistic(np.quantile, q=0.025),
+            "97.5%": self._statistic(np.quantile, q=0.975),
+            "effective": jax.tree.map(np.round, self.effective_sample_size),
+            "R-hat": jax.tree.map(lambda value: np.round(value, 3), self.r_hat),
+        }
+        outcome = "" if self.converged else ", which HAVE NOT CONVERGED"
+        table = format_table(columns | ({"truth": truth} if truth else {}))
+        return f"{count} draws from each of {chains} chains{outcome}\n\n{table}"
+
+    def to_arviz(self) -> Any:
+        """The draws in ArviZ's own container. It needs the extra `jaxbridge[arviz]`."""
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("to_arviz needs ArviZ: pip install 'jaxbridge[arviz]'.") from None
+        flat = {
+            name + jax.tree_util.keystr(path): leaf
+            for name, draws in self.draws.items()
+            for path, leaf in jax.tree.leaves_with_path(draws)
+        }
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=flat)
+        return arviz.from_dict({"posterior": flat})
+
+
+def judge_draws(draws: dict[str, Any], model: Any, constant: Any = False) -> Posterior:
+    """Adds the diagnostics, and warns of a bad R-hat. `constant` marks entries that cannot move."""
+    from arviz_stats.base import array_stats  # slow to import
+
+    def r_hat(leaf: np.ndarray) -> Any:
+        if len(leaf) == 1:  # one chain is judged by its halves
+            leaf = leaf[0, leaf.shape[1] % 2 :].reshape(2, -1, *leaf.shape[2:])
+        return np.where(constant, 1, array_stats.rhat(leaf, chain_axis=0, draw_axis=1))[()]
+
+    def size(leaf: np.ndarray) -> Any:
+        return np.asarray(array_stats.ess(leaf, chain_axis=0, draw_axis=1))[()]
+
+    with np.errstate(all="ignore"):
+        r_hats, sizes = (
+            {name: jax.tree.map(function, value) for name, value in draws.items()}
+            for function in (r_hat, size)
+        )
+    worst = {
+        name: np.max([np.max(leaf) for leaf in jax.tree.leaves(r_hats[name])]) for name in draws
+    }
+    bad = [f"{value:.3f} for {name}" for name, value in worst.items() if not value < _BAD_R_HAT]
+    if bad:
+        warn(
+            f"The chains disagree: R-hat is {', '.join(bad)}. Raise num_draws and num_warmup, and "
+            "check that the prior is proper."
+        )
+    return Posterior(
+        draws=draws, model=model, r_hat=r_hats, effective_sample_size=sizes, converged=not bad
+    )

@@ -1,0 +1,115 @@
+"""The mean of exp(−∫φ) over Brownian bridges, by quadrature at each time step.
+
+That mean is the one factor of the transition density with no closed form. Sampling it fails over
+long gaps, because a few paths carry all the weight. In one dimension the paths through a lattice
+can all be summed instead, with one small matrix product for each step. The lattice follows the
+bridge's likely route and is scaled to the step, so that every interval shares the matrix.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbridge.bridges.guide import chord, kinetic_energy
+from jaxbridge.bridges.problem import Interval
+from jaxbridge.models.diffusion import Scalar
+from jaxbridge.models.unit import UnitDiffusion
+
+Levels = Float[Array, "4"]
+"""The log mean with steps of δ, 2δ and 4δ, and again with δ on a poorer lattice."""
+
+STRIDES = (1, 2, 4)
+SPACING = 0.85  # in √δ; the trapezoid rule then errs by 2 exp(−π²/SPACING²), or 2e-6, a step
+BEST = np.array([64, -20, 1, 0]) / 45  # Romberg's rule, as the error is even in δ
+CRUDE = np.array([1, -1, 0, 3]) / 3  # one order less, on the poorer lattice
+
+_GHOSTS = 3
+_SIXTH_ORDER, _FOURTH_ORDER = (3 / 4, -3 / 20, 1 / 60), (2 / 3, -1 / 12)
+
+
+def reach(num_steps: int) -> float:
+    """How far the lattice extends to each side, in √T. A Brownian bridge's spread is at most ½."""
+    return 2 + math.log2(num_steps / 4) / 4
+
+
+def rescaled(weights: Float[Array, " nodes"]) -> tuple[Float[Array, " nodes"], Scalar]:
+    """The weights over their largest, and its logarithm."""
+    largest = lax.stop_gradient(weights.max()) + 1e-18
+    return weights / largest, jnp.log(largest)
+
+
+def _potentials(
+    unit: UnitDiffusion, points: Float[Array, "times nodes"], step: Scalar
+) -> list[Float[Array, "times inner_nodes"]]:
+    """φ to sixth and to fourth order.
+
+    μ′ comes from differences across the lattice. Unlike a derivative at a point they move smoothly
+    as a kink in the drift, such as a ReLU's, passes by.
+    """
+    root, width = jnp.sqrt(step), points.shape[1] - 2 * _GHOSTS
+    points = unit.keep_off_walls(points, root / 2)
+    drift = jnp.vectorize(unit.drift)(points)
+    # No path survives a drift beyond this, and capping it keeps it from spoiling its neighbours.
+    most = lax.stop_gradient(2 * jnp.abs(drift[:, points.shape[1] // 2]).max() + 6 / root)
+    singular = slope = jnp.zeros_like(drift)
+    for wall in unit.walls:
+        singular += wall.inwards * wall.over_distance(wall.index + 0.5, points, 1)
+        slope -= wall.over_distance(wall.index + 0.5, points, 2)
+    regular = jnp.clip(drift - singular, -most, most)
+
+    def shifted(values: Array, by: int) -> Array:
+        return values[:, _GHOSTS + by : _GHOSTS + by + width]
+
+    def difference(stencil: tuple[float, ...]) -> Array:
+        terms = (
+            factor * (shifted(regular, by) - shifted(regular, -by))
+            for by, factor in enumerate(stencil, start=1)
+        )
+        return sum(terms) / (SPACING * root)
+
+    rest = shifted((regular + singular) ** 2 + slope, 0)
+    return [(rest + difference(stencil)) / 2 for stencil in (_SIXTH_ORDER, _FOURTH_ORDER)]
+
+
+def _log_mean(
+    potential: Float[Array, "times nodes"],
+    offset: Float[Array, " times"],
+    nodes: Float[Array, " nodes"],
+    step: Scalar,
+    stride: int,
+) -> Scalar:
+    """The sum over the lattice at every `stride`-th time, over the same sum for φ = 0."""
+    potential, offset, step = potential[::stride], offset[::stride], step * stride
+    middle, index = len(nodes) // 2, np.arange(len(nodes))
+    kernel = np.exp(-((SPACING * (index[:, None] - index[None])) ** 2) / (2 * stride))
+    kernel = np.where(kernel > 1e-18, kernel / kernel[middle].sum(), 0)
+    free = np.linalg.matrix_power(kernel, len(offset) - 1)[middle, middle]
+    matrix = jnp.asarray(kernel, nodes.dtype)
+
+    # The Brownian density about a curved route is that about the chord, times a linear tilt.
+    tilt = jnp.diff(offset, n=2)[:, None] * nodes[None] / step
+    gains = tilt - step * potential[1:-1]
+    tops = lax.stop_gradient(gains.max(1, keepdims=True))
+
+    def advance(weights: Array, factors: Array) -> tuple[Array, Scalar]:
+        return rescaled(jnp.matmul(weights * factors, matrix, precision="highest"))
+
+    weights, scales = lax.scan(advance, matrix[middle], jnp.exp(gains - tops))
+    ends = step * (potential[0, middle] + potential[-1, middle]) / 2
+    total = jnp.log(weights[middle] + 1e-18) + jnp.sum(scales + tops[:, 0]) - math.log(free)
+    return total - ends - kinetic_energy(offset[1:-1], step)
+
+
+def moving_levels(unit: UnitDiffusion, row: Interval, offset: Float[Array, " times"]) -> Levels:
+    """The log means for one interval, on a lattice centred `offset` away from its chord."""
+    num_steps = len(offset) - 1
+    step, half = row.duration / num_steps, math.ceil(reach(num_steps) * num_steps**0.5 / SPACING)
+    nodes = SPACING * jnp.sqrt(step) * jnp.arange(-half - _GHOSTS, half + _GHOSTS + 1.0)
+    nodes = nodes.astype(step.dtype)
+    fine, rough = _potentials(unit, (chord(row, num_steps) + offset)[:, None] + nodes[None], step)
+    nodes, trim = nodes[_GHOSTS:-_GHOSTS], max(1, half // 6)
+    levels = [_log_mean(fine, offset, nodes, step, stride) for stride in STRIDES]
+    return jnp.stack([*levels, _log_mean(rough[:, trim:-trim], offset, nodes[trim:-trim], step, 1)])

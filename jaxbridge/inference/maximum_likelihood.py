@@ -1,0 +1,241 @@
+"""Direct maximisation of the likelihood."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from jaxbridge.bridges.problem import pose
+from jaxbridge.core.checks import check_count
+from jaxbridge.core.compiling import compiled
+from jaxbridge.core.status import SamplingError, warn
+from jaxbridge.data.observations import Observations
+from jaxbridge.inference.euler import euler_log_likelihood
+from jaxbridge.inference.identification import diagnose
+from jaxbridge.inference.likelihood import (
+    GOOD_ERROR,
+    GRID_REMEDY,
+    LARGE_ERROR,
+    MAX_STEPS,
+    Intervals,
+    check_lattice_steps,
+    closed_form_sum,
+    data_intervals,
+    pose_smooth,
+)
+from jaxbridge.inference.parameters import ParameterSpace, Vector
+from jaxbridge.inference.result import Maximum
+from jaxbridge.inference.search import Peak, Point, Report, climb
+from jaxbridge.inference.transition import log_densities
+from jaxbridge.models.densities import closed_form_density
+
+_REFINEMENT = 4  # a large factor, because each grid compiles anew
+
+
+class MaximumLikelihood(eqx.Module):
+    """Maximises `log_likelihood` by L-BFGS, and takes standard errors from its curvature.
+
+    Attributes:
+        closed_form: False computes the densities from the equation even if the model has them.
+        num_steps: time steps in an interval. By default they grow until `tolerance` is met.
+        tolerance: the most that the grid may move the estimate, in standard errors.
+        max_iterations: after these, `fit` gives up and warns.
+    """
+
+    closed_form: bool = eqx.field(static=True, default=True, kw_only=True)
+    num_steps: int | None = eqx.field(static=True, default=None, kw_only=True)
+    tolerance: float = eqx.field(static=True, default=0.05, kw_only=True)
+    max_iterations: int = eqx.field(static=True, default=500, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_lattice_steps(self.num_steps)
+        check_count("max_iterations", self.max_iterations)
+        if not self.tolerance > 0:
+            raise ValueError(f"tolerance must be positive, not {self.tolerance!r}.")
+
+
+@compiled
+def _evaluate(
+    vector: Any, space: ParameterSpace, intervals: Intervals, grid: Any, crudeness: Any
+) -> Any:
+    """The value, its error, whether a wall matters, and the gradient.
+
+    `grid` is "closed", "euler", or the steps with whether to use the walls' lattice.
+    """
+
+    def height(vector: Vector) -> tuple[Array, tuple[Any, Any]]:
+        model = space.model_at(vector)
+        if isinstance(grid, str):
+            function = closed_form_sum if grid == "closed" else euler_log_likelihood
+            return function(model, intervals), (0.0, False)
+        result = log_densities(pose(model, *intervals).on_grid(grid[0], 1), grid[1])
+        value = result.best + crudeness * (result.crude - result.best)
+        return value, (result.error, result.meets_wall)
+
+    return jax.value_and_grad(height, has_aux=True)(vector)
+
+
+class Surface:
+    """The log-likelihood over a `ParameterSpace`, on a grid that is refined as needed."""
+
+    def __init__(
+        self, method: MaximumLikelihood, space: ParameterSpace, data: Observations
+    ) -> None:
+        self.method, self.space = method, space
+        model, self.intervals = data_intervals(space.model, data)
+        self.closed = method.closed_form and closed_form_density(model) is not None
+        # Few rows are cheap on a fine grid, which then need not compile twice.
+        rows = len(data.durations)
+        self.num_steps = method.num_steps or (4 if rows > 500 else 16 if rows > 120 else 64)
+        self.with_walls = False
+        self.needs_walls = False  # at the last point, where they are off
+
+    def _point(self, vector: np.ndarray, grid: Any, crudeness: float = 0) -> tuple[Point, bool]:
+        (value, (error, meets_wall)), gradient = _evaluate(
+            vector, self.space, self.intervals, grid, np.asarray(crudeness, float)
+        )
+        return Point(vector, float(value), np.asarray(gradient), float(error)), bool(meets_wall)
+
+    def __call__(self, vector: np.ndarray, crudeness: float = 0) -> Point:
+        grid = "closed" if self.closed else (self.num_steps, self.with_walls)
+        point, meets_wall = self._point(vector, grid, crudeness)
+        if meets_wall and not self.with_walls and not point.error < GOOD_ERROR / 10:
+            self.with_walls = True
+            return self(vector, crudeness)
+        self.needs_walls = meets_wall and not self.with_walls
+        return point
+
+    def refine(self) -> bool:
+        """Makes the grid finer, if it can."""
+        if self.closed or self.method.num_steps or _REFINEMENT * self.num_steps > MAX_STEPS:
+            return False
+        self.num_steps *= _REFINEMENT
+        return True
+
+    def height(self, vector: np.ndarray, careful: bool) -> float:
+        point = self(vector)
+        if careful and point.error > LARGE_ERROR and self.refine():
+            point = self(vector)
+        return point.value if point.error < LARGE_ERROR else np.nan
+
+    def first_point(self) -> Point:
+        """The model's own values or, if the grid cannot serve them, the Euler fit from there."""
+        point = self(np.asarray(self.space.vector))
+        if not (point.finite and point.error < 1):
+            rough = self._point(point.vector, "euler")[0]
+            if rough.finite:
+                peak = climb(
+                    lambda vector: self._point(vector, "euler")[0],
+                    rough,
+                    self.space.is_logarithm,
+                    self.method.max_iterations,
+                )
+                other = self(peak.point.vector)
+                if other.finite and not point.value - point.error > other.value - other.error:
+                    point = other
+        if not point.finite:
+            pose_smooth(self.space.model, self.intervals)  # names the cause, if it is a known one
+            raise SamplingError(
+                "The likelihood or its gradient is not finite at the model's own values. Start "
+                "from others, and check that drift and diffusion are finite on the whole domain."
+            )
+        return point
+
+    def maximise(self, point: Point, report: Report) -> tuple[Peak, float]:
+        """The maximum, and how far the grid may have moved it, in standard errors."""
+        used = 0
+        while True:  # bounded: the grid cannot be refined for ever
+            left = max(self.method.max_iterations - used, 1)
+            # On a grid that is plainly too coarse, get only far enough to see if it stays so.
+            hasty = point.error > LARGE_ERROR and not (self.closed or self.method.num_steps)
+            peak = climb(
+                self, point, self.space.is_logarithm, min(left, 20) if hasty else left, report
+            )
+            used += peak.num_iterations
+            change = self(peak.point.vector, crudeness=1).gradient - peak.point.gradient
+            shift = float(np.sqrt(change @ peak.covariance @ change))
+            if self.needs_walls:
+                self.with_walls = True
+            elif shift < self.method.tolerance and peak.point.error < GOOD_ERROR:
+                if not hasty or peak.converged or used >= self.method.max_iterations:
+                    return peak._replace(num_iterations=used), shift
+            elif not self.refine():
+                return peak._replace(num_iterations=used), shift
+            point = self(peak.point.vector)
+
+
+def run_maximum_likelihood(
+    method: MaximumLikelihood, space: ParameterSpace, data: Observations, report: Report
+) -> Maximum:
+    """Climbs from `space.model`."""
+    surface = Surface(method, space, data)
+    peak, shift = surface.maximise(surface.first_point(), report)
+    errors, boundary, flat = diagnose(peak, space.is_logarithm, surface.height)
+    accurate = shift < max(2 * method.tolerance, 0.1) and peak.point.error < LARGE_ERROR
+    if not accurate:
+        warn(
+            f"The time grid may have moved the estimate by {shift:.2g} standard errors, and the "
+            f"log-likelihood by {peak.point.error:.2g}. {GRID_REMEDY}"
+        )
+    elif not peak.converged:
+        cause = (
+            f"it is {peak.distance:.2g} standard errors from the maximum"
+            if peak.concave
+            else "the likelihood is not concave there, so there are no standard errors"
+        )
+        warn(
+            f"The fit did not converge in {peak.num_iterations} iterations: {cause}. Raise "
+            "max_iterations, start from other values, or fix a parameter."
+        )
+    return Maximum(
+        peak.point.vector,
+        errors,
+        peak.point.value,
+        peak.point.error,
+        shift,
+        peak.converged and accurate,
+        peak.num_iterations,
+        boundary,
+        flat,
+    )
+
+
+def profile_likelihood(
+    method: MaximumLikelihood,
+    space: ParameterSpace,
+    data: Observations,
+    name: str,
+    values: np.ndarray,
+) -> np.ndarray:
+    """The log-likelihood at each value of one parameter, maximised over the other free ones."""
+    index, is_logarithm = space.names.index(name), space.is_logarithm
+    others = np.arange(len(is_logarithm)) != index
+    surface, best = Surface(method, space, data), np.asarray(space.vector)
+    targets = np.log(values) if is_logarithm[index] else values
+    found, heights = [best], np.full(len(values), np.nan)
+
+    for place in np.argsort(np.abs(targets - best[index])):
+
+        def held(free: np.ndarray, target: float = targets[place]) -> Point:
+            point = surface(np.insert(free, index, target))
+            return point._replace(vector=free, gradient=point.gradient[others])
+
+        point = held(min(found, key=lambda vector: abs(vector[index] - targets[place]))[others])
+        while point.finite:  # bounded as in `maximise`
+            settled = True
+            if others.any():
+                peak = climb(held, point, is_logarithm[others], method.max_iterations)
+                point, settled = held(peak.point.vector), peak.converged
+            if surface.needs_walls:
+                surface.with_walls = True
+            elif point.error < GOOD_ERROR or not surface.refine():
+                if settled and point.error < LARGE_ERROR:
+                    heights[place] = point.value
+                    found.append(np.insert(point.vector, index, targets[place]))
+                break
+            point = held(point.vector)
+    if np.isnan(heights).any():
+        warn(f"The profile has no reliable maximum at {name} = {values[np.isnan(heights)]}.")
+    return heights

@@ -1,0 +1,160 @@
+"""The verb `sample_posterior`."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxbridge.bridges.problem import COARSE_STEP
+from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
+from jaxbridge.core.compiling import compiled, inside_jit, is_traced
+from jaxbridge.core.status import warn
+from jaxbridge.data.observations import Observations
+from jaxbridge.inference.augmentation import Augmented, ClosedForm, Conjugate, Prior
+from jaxbridge.inference.draws import Posterior, judge_draws
+from jaxbridge.inference.likelihood import data_intervals
+from jaxbridge.inference.linear import linear_coordinates
+from jaxbridge.inference.metropolis import Density, Shape, run_metropolis
+from jaxbridge.inference.parameters import ParameterSpace, check_fixed
+from jaxbridge.inference.search import Peak, Point, climb
+from jaxbridge.models.densities import closed_form_density
+from jaxbridge.models.measurement import Measured
+from jaxbridge.smoothing.blocks import first_chains, recentred
+from jaxbridge.smoothing.layout import Layout, Model, check_model_and_data, lay_out, survey
+from jaxbridge.smoothing.target import Normals
+
+
+@compiled
+def _height(vector: Any, density: Density, latent: Any) -> Any:
+    return jax.value_and_grad(density)(vector, latent)
+
+
+def _mode(density: Density, latent: Any, space: ParameterSpace, vector: np.ndarray) -> Peak:
+    def objective(vector: np.ndarray) -> Point:
+        value, gradient = _height(vector, density, latent)
+        return Point(vector, float(value), np.asarray(gradient))
+
+    if not (start := objective(vector)).finite:
+        raise ValueError(
+            "The log prior, the likelihood and their gradients must be finite at the model's own "
+            "values, where the search for a start begins. Give values that the prior allows."
+        )
+    return climb(objective, start, space.is_logarithm, 100)
+
+
+def laplace_start(prior: Prior, data: Observations, num_steps: int | None) -> tuple[Peak, Layout]:
+    """The mode with the path at its reference's mean, which is close to the marginal mode."""
+    space, vector = prior.space, np.asarray(prior.space.vector)
+    for _ in range(3):  # the layout follows the model
+        model = space.model_at(jnp.asarray(vector))
+        layout = recentred(model, lay_out(model, data, num_steps))
+        peak = _mode(Augmented(prior, layout, confined=True), Normals.zeros(layout), space, vector)
+        vector = peak.point.vector
+        if peak.num_iterations == 0:
+            break
+    return peak, layout
+
+
+def _warn_if_coarse(space: ParameterSpace, layout: Layout, draws: np.ndarray) -> None:
+    flat = draws.reshape(-1, draws.shape[2])
+    stiffness = [
+        survey(
+            space.model_at(jnp.asarray(vector)), layout.anchors, layout.durations, layout.joined
+        ).rows.relaxations.max()
+        for vector in flat[:: -(-len(flat) // 20)]
+    ]
+    if np.quantile(stiffness, 0.9) > COARSE_STEP * layout.num_steps:
+        warn(
+            f"{layout.num_steps} time steps to an interval are too few for part of the posterior. "
+            "Raise num_steps."
+        )
+
+
+def sample_posterior(
+    key: PRNGKeyArray,
+    model: Model,
+    data: Observations,
+    log_prior: Callable[[Any], Any],
+    *,
+    num_draws: int = 1000,
+    num_chains: int = 4,
+    num_warmup: int = 300,
+    fixed: Iterable[str] = (),
+    closed_form: bool = True,
+    num_steps: int | None = None,
+) -> Posterior:
+    """Draws the parameters from their posterior by MCMC, in float64, and warns of a bad R-hat.
+
+    Args:
+        model: its values are where the search for the mode begins.
+        log_prior: the log density of the prior at a model, in the model's own parameters.
+        num_warmup: draws of each chain that tune the sampler and are discarded.
+        fixed: the names of parameters that keep their values.
+        closed_form: False imputes paths even if the model has a transition density.
+        num_steps: time steps in an interval; by default ten to a relaxation time.
+    """
+    sizes = (num_draws, num_chains, num_warmup)
+    return sample_and_report(
+        key, model, data, log_prior, sizes, fixed, closed_form, num_steps, lambda *_: None
+    )
+
+
+def sample_and_report(
+    key: PRNGKeyArray,
+    model: Model,
+    data: Observations,
+    log_prior: Callable[[Any], Any],
+    sizes: tuple[int, int, int],
+    fixed: Iterable[str],
+    closed_form: bool,
+    num_steps: int | None,
+    report: Callable[[int, int], None],
+) -> Posterior:
+    """`sample_posterior`, telling `report` of the draws done and their total."""
+    if is_traced(key, model, data) or inside_jit():
+        raise ValueError("sample_posterior tunes itself on the host, so it cannot be traced.")
+    check_key(key)
+    num_draws, num_chains, num_warmup = sizes
+    check_count("num_draws", num_draws)
+    check_count("num_chains", num_chains)
+    check_count("num_warmup", num_warmup, least=0)
+    if num_steps is not None:
+        check_count("num_steps", num_steps, least=2)
+    if not callable(log_prior):
+        raise ValueError(f"log_prior must be a function of the model, not {log_prior!r}.")
+    check_model_and_data(model, data)
+    fixed, dtype = check_fixed(model, fixed), working_dtype(model)
+
+    with jax.enable_x64(True):
+        space = ParameterSpace(cast_floats(model, np.float64), fixed)
+        prior, layout, latent = Prior(space, log_prior), None, None
+        density: Density
+        if closed_form and not isinstance(model, Measured) and closed_form_density(model):
+            density = ClosedForm(prior, data_intervals(space.model, data)[1])
+            peak = _mode(density, None, space, np.asarray(space.vector))
+        else:
+            peak, layout = laplace_start(prior, data, num_steps)
+            density, latent = Augmented(prior, layout), first_chains(layout, num_chains)
+            if layout.kind == "exact" and (linear := linear_coordinates(space, layout.anchors)):
+                conjugate = Conjugate.near(prior, jnp.asarray(peak.point.vector), linear)
+                density = dataclasses.replace(density, conjugate=conjugate)
+
+        # A logarithm that the curvature leaves free starts within a few factors of e.
+        spreads = np.sqrt(np.diag(peak.covariance))
+        shrink = np.where(space.is_logarithm, np.minimum(1, 1.5 / spreads), 1)
+        shape = Shape(peak.point.vector, shrink[:, None] * np.linalg.cholesky(peak.covariance))
+        start_key, run_key = jax.random.split(key)
+        starts = shape.mean + np.asarray(
+            1.5 * jax.random.normal(start_key, (num_chains, len(spreads))) @ shape.root.T
+        )
+        allowed = np.array([np.isfinite(prior(jnp.asarray(start))) for start in starts])
+        state = (jnp.where(allowed[:, None], starts, shape.mean[None]), latent)
+        draws = run_metropolis(run_key, density, shape, state, num_warmup, num_draws, report)
+        if layout is not None:
+            _warn_if_coarse(space, layout, draws)
+        median = space.model_at(jnp.asarray(np.median(draws, axis=(0, 1))))
+        return judge_draws(space.draws_by_name(draws), cast_floats(median, dtype))

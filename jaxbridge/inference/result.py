@@ -1,0 +1,169 @@
+"""What `fit` returns."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import ndtri
+
+
+class Maximum(NamedTuple):
+    """Where a fit method ended, in the coordinates of a `ParameterSpace`."""
+
+    vector: np.ndarray
+    errors: np.ndarray
+    log_likelihood: float
+    log_likelihood_error: float
+    numerical_error: float  # of `vector`, in standard errors
+    converged: bool
+    num_iterations: int
+    on_boundary: np.ndarray
+    flat: np.ndarray
+
+
+class Profile(NamedTuple):
+    """A profile likelihood."""
+
+    values: np.ndarray
+    log_likelihood: np.ndarray
+
+
+def check_level(level: Any) -> None:
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Fit:
+    """A maximum-likelihood estimate.
+
+    Attributes:
+        model: the model at the estimate.
+        params: the estimates by field name, fixed ones included.
+        standard_errors: from the observed information; 0 for a fixed parameter.
+        log_likelihood: at the estimate, given each subject's first observation.
+        log_likelihood_error: its grid or Monte Carlo error.
+        numerical_error: the same for the estimate, in units of its standard errors.
+        on_boundary: the parameters whose likelihood is greatest at 0 or ∞.
+        flat: those along which it hardly falls, at least to one side.
+    """
+
+    model: Any
+    params: dict[str, Any]
+    standard_errors: dict[str, Any]
+    log_likelihood: float
+    converged: bool
+    fixed: tuple[str, ...]
+    num_observations: int
+    num_parameters: int
+    num_iterations: int
+    log_likelihood_error: float
+    numerical_error: float
+    on_boundary: tuple[str, ...]
+    flat: tuple[str, ...]
+    _model_name: str
+    _method_name: str
+    _positive: tuple[str, ...]
+    _profile: Callable[[str, np.ndarray], np.ndarray] | None = None
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting the free parameters."""
+        return 2 * self.num_parameters - 2 * self.log_likelihood
+
+    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Wald intervals by name, on the logarithmic scale for a positive parameter."""
+        check_level(level)
+        width = float(ndtri((1 + level) / 2))
+
+        def bound(name: str, sign: int) -> Any:
+            def shifted(value: Any, error: Any) -> Any:
+                if name not in self._positive:
+                    return value + sign * width * error
+                with np.errstate(all="ignore"):
+                    moved = value * np.exp(sign * width * np.divide(error, value))
+                return moved if np.ndim(moved) else float(moved)
+
+            return jax.tree.map(shifted, self.params[name], self.standard_errors[name])
+
+        return {name: (bound(name, -1), bound(name, 1)) for name in self.params}
+
+    def profile(self, name: str, values: Any = None) -> Profile:
+        """The log-likelihood at each value of a scalar parameter, maximised over the others.
+
+        By default there are 13 values, out to three standard errors on each side.
+        """
+        free = [key for key, value in self.params.items() if isinstance(value, float)]
+        free = [key for key in free if key not in self.fixed]
+        if self._profile is None:
+            raise ValueError(f"A fit of {self._model_name} has no profile likelihood.")
+        if name not in free:
+            raise ValueError(f"Cannot profile {name!r}: the free scalars are {', '.join(free)}.")
+        value, error, steps = self.params[name], self.standard_errors[name], np.linspace(-3, 3, 13)
+        if values is None and name in self._positive:
+            values = value * np.exp(steps * np.fmin(error / value, 1))
+        values = np.asarray(value + steps * error if values is None else values, float)
+        least = 0 if name in self._positive else -np.inf
+        if values.ndim != 1 or not (np.isfinite(values) & (values > least)).all():
+            raise ValueError(f"Give a vector of values that {name} can take, not {values}.")
+        return Profile(values, self._profile(name, values))
+
+    def summary(self) -> str:
+        """The estimates as a plain text table."""
+        return self._summary({})
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _notes(self) -> list[str]:
+        notes = {
+            "The maximum is on the boundary, at 0 or ∞, for {}.": self.on_boundary,
+            "The likelihood is nearly flat in {}, so standard errors mislead there.": self.flat,
+        }
+        return [text.format(", ".join(names)) for text, names in notes.items() if names]
+
+    def _summary(self, truth: dict[str, float]) -> str:
+        """With a column of true values, if there are any."""
+        intervals = self.confidence_intervals()
+        columns = {
+            "estimate": self.params,
+            "std. error": self.standard_errors | dict.fromkeys(self.fixed, "fixed"),
+            "2.5%": {name: ends[0] for name, ends in intervals.items() if name not in self.fixed},
+            "97.5%": {name: ends[1] for name, ends in intervals.items() if name not in self.fixed},
+        }
+        outcome = "converged" if self.converged else "DID NOT CONVERGE"
+        return "\n".join(
+            [
+                f"{self._model_name} fitted to {self.num_observations} observations",
+                "",
+                format_table(columns | ({"truth": truth} if truth else {})),
+                "",
+                f"log-likelihood {self.log_likelihood:.3f} (numerical error "
+                f"{self.log_likelihood_error:.3f}), AIC {self.aic:.3f}",
+                f"{self._method_name} {outcome} in {self.num_iterations} iterations (numerical "
+                f"error {self.numerical_error:.3f} standard errors)",
+                *self._notes(),
+            ]
+        )
+
+
+def format_table(columns: dict[str, dict[str, Any]]) -> str:
+    """One line for each entry of each parameter of the first column."""
+
+    def cells(value: Any, count: int) -> list[str]:
+        if isinstance(value, str):
+            return [value] * count
+        return [f"{entry:.5g}" for leaf in jax.tree.leaves(value) for entry in np.ravel(leaf)]
+
+    table = [["parameter", *columns]]
+    for name, first in next(iter(columns.values())).items():
+        count = len(cells(first, 0))
+        labels = [name] if count == 1 else [f"{name}[{index}]" for index in range(count)]
+        rest = (cells(column.get(name, ""), count) for column in columns.values())
+        table.extend(map(list, zip(labels, *rest, strict=True)))
+    width = max(len(row[0]) for row in table)
+    lines = (row[0].ljust(width) + "".join(cell.rjust(12) for cell in row[1:]) for row in table)
+    return "\n".join(line.rstrip() for line in lines)

@@ -1,0 +1,89 @@
+"""Transition densities of any scalar equation, for a batch of intervals."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxbridge.bridges.guide import chord, likely_offset
+from jaxbridge.bridges.problem import Problem
+from jaxbridge.core.checks import detached
+from jaxbridge.core.compiling import on_cpu
+from jaxbridge.inference.lattice import BEST, CRUDE, moving_levels
+from jaxbridge.inference.wall_lattice import meets_wall, wall_levels
+from jaxbridge.models.diffusion import Scalar
+
+
+class Densities(NamedTuple):
+    """Sums over the intervals of the log transition density."""
+
+    best: Scalar
+    crude: Scalar  # by a rule of lower order
+    error: Scalar  # the sum of the differences' sizes
+    meets_wall: Bool[Array, ""]
+
+
+def _in_chunks(function: Callable[[Array], Array], order: Array, height: int) -> Array:
+    """Applies the function to chunks of row numbers. A gradient keeps one chunk at a time."""
+    count = -(-len(order) // height)
+    height = -(-len(order) // count)
+    if count == 1:
+        return function(order)
+    chunks = jnp.pad(order, (0, count * height - len(order)), mode="edge").reshape(count, height)
+    results = lax.map(jax.checkpoint(function), chunks)
+    return results.reshape(count * height, -1)[: len(order)]
+
+
+def log_densities(problem: Problem, with_walls: bool) -> Densities:
+    """The densities on the problem's grid. Without `with_walls`, `meets_wall` voids the result."""
+    unit, num_steps, everyone = problem.unit, problem.num_steps, jnp.arange(problem.num_rows)
+    budget = 2**17 if on_cpu() else 2**23  # points of the lattice in one chunk
+
+    def route_of(index: Array) -> Float[Array, " times"]:
+        # Moving the lattice hardly changes the sum, so it needs no gradient.
+        still, row = detached((unit, problem.row(index)))
+        return chord(row, num_steps) + likely_offset(still, row, num_steps)
+
+    routes = _in_chunks(jax.vmap(route_of), everyone, max(1, budget // (4 * num_steps)))
+
+    def moving(index: Array) -> Array:
+        row = problem.row(index)
+        offset = routes[index] - lax.stop_gradient(chord(row, num_steps))
+        return moving_levels(unit, row, jnp.pad(offset[1:-1], 1))
+
+    height = max(1, int(budget / (8 * num_steps**1.5 + 32)))
+    levels = _in_chunks(jax.vmap(moving), everyone, height)
+    near = unserved = jnp.zeros(problem.num_rows, bool)
+    if unit.walls:
+        near, unserved = jax.vmap(lambda *row: meets_wall(unit, *row))(problem.rows, routes)
+    if unit.walls and with_walls:
+
+        def beside_walls(rows: Array) -> Array:
+            return lax.cond(
+                near[rows].any(),
+                jax.vmap(lambda index: wall_levels(unit, problem.row(index), routes[index])),
+                lambda rows: jnp.zeros((len(rows), 4), problem.dtype),
+                rows,
+            )
+
+        order = jnp.argsort(~near)  # so that most chunks are skipped
+        exact = _in_chunks(beside_walls, order, max(1, budget // (200 * num_steps)))
+        levels = jnp.where(near[:, None], jnp.zeros_like(levels).at[order].set(exact), levels)
+
+    def leading(index: Array) -> Array:
+        row = problem.row(index)
+        return unit.log_leading_density(row.start_state, row.end_state, row.duration)[None]
+
+    base = _in_chunks(jax.vmap(leading), everyone, budget // 32)[:, 0]
+    best, crude = (
+        jnp.sum(levels * rule.astype(base.dtype)[None], axis=1) for rule in (BEST, CRUDE)
+    )
+    # A factor, unlike a `where`, makes the gradient NaN too.
+    usable = jnp.where(problem.rows.valid.all() & ~problem.drift_jumps, 1, jnp.nan)
+    error = lax.stop_gradient(jnp.abs(best - crude).sum() + unserved.sum(dtype=base.dtype))
+    return Densities(
+        usable * jnp.sum(base + best), usable * jnp.sum(base + crude), error, near.any()
+    )

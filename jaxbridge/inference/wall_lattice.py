@@ -1,0 +1,109 @@
+"""The lattice for intervals whose paths come to a wall.
+
+It stands still, its nodes crowd towards its ends, and its steps carry the exact Bessel factor of
+each wall. So it also holds where Feller's condition fails.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+from scipy.special import expit
+
+from jaxbridge.bridges.problem import Interval
+from jaxbridge.inference.lattice import SPACING, STRIDES, Levels, reach, rescaled
+from jaxbridge.models.diffusion import Scalar
+from jaxbridge.models.unit import UnitDiffusion
+
+Route = Float[Array, " times"]
+
+_NEAR = 2.2  # in √T; a Brownian bridge strays this far once in 16,000
+_CROWDED = 6  # nodes beyond each end of the even stretch
+_SOFTNESS = 2.0  # in cells
+
+
+def _num_cells(num_steps: int) -> int:
+    return math.ceil((2 * reach(num_steps) + 2) * num_steps**0.5 / SPACING)
+
+
+def _rule(cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on (0, 1): even within, and double exponential towards the ends."""
+    even, top = (np.arange(-_CROWDED, cells + _CROWDED) + 0.5) / _SOFTNESS, cells / _SOFTNESS
+    warped = even - np.exp(-even) + np.exp(even - top)
+    nodes = np.logaddexp(0, warped) - np.logaddexp(0, warped - top)
+    slope = expit(warped) * expit(top - warped) * -np.expm1(-top)
+    return nodes / top, slope * (1 + np.exp(-even) + np.exp(even - top)) / cells
+
+
+def _extent(unit: UnitDiffusion, row: Interval, route: Route) -> tuple[Scalar, Scalar, Array]:
+    """The ends of the lattice, and the most steps that its spacing can resolve."""
+    num_steps = len(route) - 1
+    margin = reach(num_steps) * jnp.sqrt(row.duration)
+    low, high = route.min() - margin, route.max() + margin
+    for wall in unit.walls:
+        if wall.inwards > 0:
+            low = jnp.maximum(low, wall.position)
+        else:
+            high = jnp.minimum(high, wall.position)
+    most = lax.stop_gradient(row.duration * (SPACING * _num_cells(num_steps) / (high - low)) ** 2)
+    return low, high, 4 * jnp.floor(jnp.minimum(most, num_steps) / 4)
+
+
+def meets_wall(
+    unit: UnitDiffusion, row: Interval, route: Route
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether this lattice should serve the interval, and whether it is needed but too small."""
+    near = unit.wall_distance(route).min() < _NEAR * jnp.sqrt(row.duration)
+    fits = _extent(unit, row, route)[2] > 0
+    return near & fits, row.near_wall & ~fits
+
+
+def wall_levels(unit: UnitDiffusion, row: Interval, route: Route) -> Levels:
+    """The log means for one interval."""
+    num_steps, dtype = len(route) - 1, route.dtype
+    low, high, count = _extent(unit, row, route)
+    count = jnp.maximum(count, 4)
+    fractions, weights = (jnp.asarray(part, dtype) for part in _rule(_num_cells(num_steps)))
+    width = high - low
+    # The last place holds the start as a source, and the end as a destination.
+    sources, destinations = (jnp.append(low + width * fractions, y) for y in (row.start, row.end))
+    weights = jnp.append(width * weights, 0)
+    potential = jax.vmap(unit.regular_potential, (0, None))(
+        jnp.append(sources, row.end), row.duration / count
+    )
+    floor = lax.stop_gradient(potential.min())
+    before, after = potential[:-1] - floor, jnp.delete(potential, -2) - floor
+
+    def log_mean(count: Scalar) -> Scalar:
+        step = row.duration / count
+        log_kernel = -((sources[:, None] - destinations[None]) ** 2) / (2 * step)
+        log_kernel -= step * (before[:, None] + after[None]) / 2
+        for wall in unit.walls:
+            # Distances are built from the fractions, which keep their digits beside the wall.
+            edge, inner = (low, fractions) if wall.inwards > 0 else (high, fractions[::-1])
+            exists = jnp.isfinite(wall.position)
+            first, second = (
+                jnp.append(wall.distance(edge) + width * inner, wall.distance(y))
+                for y in (row.start, row.end)
+            )
+            first, second = jnp.where(exists, first, 1), jnp.where(exists, second, 1)
+            log_kernel += jnp.where(
+                exists, wall.log_bessel(first[:, None] * second[None] / step), 0
+            )
+        kernel = jnp.exp(log_kernel) * lax.rsqrt(2 * jnp.pi * step)
+
+        def advance(mass: Array, time: Array) -> tuple[Array, Scalar]:
+            moved, scale = rescaled(jnp.matmul(mass, kernel, precision="highest") * weights)
+            return jnp.where(time < count, moved, mass), jnp.where(time < count, scale, 0)
+
+        first_mass = jnp.zeros_like(weights).at[-1].set(1)
+        mass, scales = lax.scan(advance, first_mass, jnp.arange(1, num_steps, dtype=dtype))
+        arrived = jnp.sum(mass * kernel[:, -1]) * jnp.sqrt(2 * jnp.pi * row.duration)
+        return jnp.log(arrived + float(jnp.finfo(dtype).tiny)) + scales.sum()
+
+    levels = jax.vmap(log_mean)(count / jnp.asarray(STRIDES, dtype))
+    levels += (row.end - row.start) ** 2 / (2 * row.duration) - floor * row.duration
+    return jnp.append(levels, levels[0])

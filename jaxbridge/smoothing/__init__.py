@@ -1,0 +1,1 @@
+"""Whole paths given data, observed exactly, with error, or through integrals."""
