@@ -1,11 +1,13 @@
 """Models and bridges that several tests share. Each equation is written again for the oracle."""
 
 import functools
+import json
 import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from oracle import BirthDeath
 
 import jaxbridge as jb
@@ -107,3 +109,74 @@ def measured(fine, tau, integrated, points=100):
     truth = means if integrated else fine[points::points]
     errors = tau * np.random.default_rng(5).normal(size=len(truth))
     return jb.Observations(1.0 + np.arange(len(truth)), truth + errors)
+
+
+def square_root_series(degrees, count=300):
+    """Exact CIR values with κ = μ = 1, half a unit of time apart."""
+    generator, decay, values = np.random.default_rng(1), np.exp(-0.5), [1.0]
+    scale = (1 - decay) / degrees
+    for _ in range(count - 1):
+        values.append(scale * generator.noncentral_chisquare(degrees, values[-1] * decay / scale))
+    return jb.Observations(np.arange(count) / 2, values)
+
+
+class Warped(jb.Diffusion):
+    """The hyperbolic sine of an OU process."""
+
+    kappa: float = jb.positive()
+    mu: float
+    sigma: float = jb.positive()
+
+    def drift(self, x):
+        return self.kappa * (self.mu - jnp.arcsinh(x)) * jnp.sqrt(1 + x**2) + self.sigma**2 * x / 2
+
+    def diffusion(self, x):
+        return self.sigma * jnp.sqrt(1 + x**2)
+
+
+class Cubic(jb.Diffusion):
+    """A drift that is linear in its parameters."""
+
+    constant: float
+    linear: float
+    square: float
+    cube: float
+    sigma: float = jb.positive()
+
+    def drift(self, x):
+        return self.constant + x * (self.linear + x * (self.square + x * self.cube))
+
+    def diffusion(self, x):
+        return self.sigma
+
+
+class Affine(jb.Diffusion):
+    """OU, written so that its drift is linear in its parameters."""
+
+    level: float
+    kappa: float = jb.positive()
+    sigma: float = jb.positive()
+
+    def drift(self, x):
+        return self.level - self.kappa * x
+
+    def diffusion(self, x):
+        return self.sigma
+
+
+def reference_fit(folder, data_set, method):
+    references = json.loads((folder / "references.json").read_text())["diffusions"][data_set]
+    return references[method] | {"n_obs": references["n_obs"]}
+
+
+def assert_matches(result, reference, within):
+    """`result` has the keys of the command's JSON; parameters are matched by position."""
+    estimates, spreads = (
+        np.array(list(result[key].values())) for key in ("params", "standard_errors")
+    )
+    best, errors = (np.array(list(reference[key].values())) for key in ("params", "se"))
+    assert result["converged"] is True
+    assert result["num_observations"] == reference["n_obs"]
+    assert result["log_likelihood"] == pytest.approx(reference["loglik"], abs=0.3)
+    np.testing.assert_allclose(spreads, errors, rtol=0.1)
+    assert np.abs((estimates - best) / errors).max() < within

@@ -117,3 +117,26 @@ def maximum(log_likelihood, start):
         for u in steps
     ]
     return best, np.diag(steps) * np.sqrt(np.diag(np.linalg.inv(-np.array(hessian))))
+
+
+def ou_likelihood(kappa, mu, sigma, data):
+    (start, end), decay = data.end_points(), np.exp(-kappa * data.durations)
+    spread = sigma * np.sqrt((1 - decay**2) / (2 * kappa))
+    return stats.norm.logpdf(end, mu + (start - mu) * decay, spread).sum(-1)
+
+
+def slopes(function, point):
+    steps = 1e-5 * np.eye(len(point))
+    return np.array([function(point + step) - function(point - step) for step in steps]) / 2e-5
+
+
+def posterior_moments(log_density, *axes):
+    """The mean and the standard deviation of each parameter, by a sum over a grid."""
+    grids = np.meshgrid(*axes, indexing="ij")
+    heights = log_density(*(grid[..., None] for grid in grids))
+    weights = np.exp(heights - heights.max())
+    means = [np.average(grid, weights=weights) for grid in grids]
+    return [
+        (mean, np.sqrt(np.average((grid - mean) ** 2, weights=weights)))
+        for mean, grid in zip(means, grids, strict=True)
+    ]

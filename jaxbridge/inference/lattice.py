@@ -8,12 +8,13 @@ bridge's likely route and is scaled to the step, so that every interval shares t
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbridge.bridges.guide import chord, kinetic_energy
+from jaxbridge.bridges.guide import chord
 from jaxbridge.bridges.problem import Interval
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.unit import UnitDiffusion
@@ -74,42 +75,46 @@ def _potentials(
     return [(rest + difference(stencil)) / 2 for stencil in (_SIXTH_ORDER, _FOURTH_ORDER)]
 
 
-def _log_mean(
-    potential: Float[Array, "times nodes"],
-    offset: Float[Array, " times"],
-    nodes: Float[Array, " nodes"],
-    step: Scalar,
-    stride: int,
-) -> Scalar:
-    """The sum over the lattice at every `stride`-th time, over the same sum for φ = 0."""
-    potential, offset, step = potential[::stride], offset[::stride], step * stride
-    middle, index = len(nodes) // 2, np.arange(len(nodes))
-    kernel = np.exp(-((SPACING * (index[:, None] - index[None])) ** 2) / (2 * stride))
-    kernel = np.where(kernel > 1e-18, kernel / kernel[middle].sum(), 0)
-    free = np.linalg.matrix_power(kernel, len(offset) - 1)[middle, middle]
-    matrix = jnp.asarray(kernel, nodes.dtype)
-
-    # The Brownian density about a curved route is that about the chord, times a linear tilt.
-    tilt = jnp.diff(offset, n=2)[:, None] * nodes[None] / step
-    gains = tilt - step * potential[1:-1]
-    tops = lax.stop_gradient(gains.max(1, keepdims=True))
-
-    def advance(weights: Array, factors: Array) -> tuple[Array, Scalar]:
-        return rescaled(jnp.matmul(weights * factors, matrix, precision="highest"))
-
-    weights, scales = lax.scan(advance, matrix[middle], jnp.exp(gains - tops))
-    ends = step * (potential[0, middle] + potential[-1, middle]) / 2
-    total = jnp.log(weights[middle] + 1e-18) + jnp.sum(scales + tops[:, 0]) - math.log(free)
-    return total - ends - kinetic_energy(offset[1:-1], step)
+def _kernels(half: int, num_steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each level's matrix for a Brownian step, and the log of what φ = 0 would give."""
+    index = np.arange(-half, half + 1)
+    kernels, totals = [], []
+    for stride, extent in [*((stride, half) for stride in STRIDES), (1, half - max(1, half // 6))]:
+        kernel = np.exp(-((SPACING * (index[:, None] - index[None])) ** 2) / (2 * stride))
+        kept = (kernel > 1e-18) & (np.abs(index) <= extent)[None]
+        kernels.append(np.where(kept, kernel / kernel[half].sum(), 0))
+        totals.append(np.linalg.matrix_power(kernels[-1], num_steps // stride)[half, half])
+    return np.stack(kernels), np.log(totals)
 
 
 def moving_levels(unit: UnitDiffusion, row: Interval, offset: Float[Array, " times"]) -> Levels:
     """The log means for one interval, on a lattice centred `offset` away from its chord."""
-    num_steps = len(offset) - 1
+    num_steps, dtype = len(offset) - 1, offset.dtype
     step, half = row.duration / num_steps, math.ceil(reach(num_steps) * num_steps**0.5 / SPACING)
-    nodes = SPACING * jnp.sqrt(step) * jnp.arange(-half - _GHOSTS, half + _GHOSTS + 1.0)
-    nodes = nodes.astype(step.dtype)
+    nodes = SPACING * jnp.sqrt(step) * jnp.arange(-half - _GHOSTS, half + _GHOSTS + 1, dtype=dtype)
     fine, rough = _potentials(unit, (chord(row, num_steps) + offset)[:, None] + nodes[None], step)
-    nodes, trim = nodes[_GHOSTS:-_GHOSTS], max(1, half // 6)
-    levels = [_log_mean(fine, offset, nodes, step, stride) for stride in STRIDES]
-    return jnp.stack([*levels, _log_mean(rough[:, trim:-trim], offset, nodes[trim:-trim], step, 1)])
+    kernels, free = (jnp.asarray(part, dtype) for part in _kernels(half, num_steps))
+
+    # The four levels share one loop. Axes are the inner times, the levels and the nodes.
+    strides, time = np.array([*STRIDES, 1]), np.arange(1, num_steps)[:, None]
+    active, steps = time % strides == 0, step * strides.astype(dtype)
+    before, after = (offset[np.clip(time + side * strides, 0, num_steps)] for side in (-1, 1))
+    # The Brownian density about a curved route is that about the chord, times a linear tilt.
+    tilts = jnp.where(active, before + after - 2 * offset[time], 0) / steps[None]
+    potential = jnp.stack([fine, fine, fine, rough], axis=1)
+    gains = tilts[..., None] * nodes[None, None, _GHOSTS:-_GHOSTS]
+    gains -= steps[None, :, None] * potential[1:-1]
+    tops = lax.stop_gradient(gains.max(2))
+
+    def advance(weights: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        moved = jnp.einsum("li,lij->lj", weights * inputs[0], kernels, precision="highest")
+        moved, scales = jax.vmap(rescaled)(moved)
+        return jnp.where(inputs[1][:, None], moved, weights), scales
+
+    weights, scales = lax.scan(
+        advance, kernels[:, half], (jnp.exp(gains - tops[..., None]), active)
+    )
+    ends = steps * (potential[0, :, half] + potential[-1, :, half]) / 2
+    bending = jnp.sum(tilts * offset[time], axis=0) / 2  # minus the route's kinetic energy
+    total = jnp.log(weights[:, half] + 1e-18) + jnp.sum(scales + tops, axis=0, where=active)
+    return total + bending - ends - free

@@ -13,7 +13,7 @@ from jaxbridge.bridges.problem import Problem
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import on_cpu
 from jaxbridge.inference.lattice import BEST, CRUDE, moving_levels
-from jaxbridge.inference.wall_lattice import meets_wall, wall_levels
+from jaxbridge.inference.wall_lattice import at_bounds, meets_wall, wall_levels
 from jaxbridge.models.diffusion import Scalar
 
 
@@ -59,7 +59,7 @@ def log_densities(problem: Problem, with_walls: bool) -> Densities:
     near = unserved = jnp.zeros(problem.num_rows, bool)
     if unit.walls:
         near, unserved = jax.vmap(lambda *row: meets_wall(unit, *row))(problem.rows, routes)
-    if unit.walls and with_walls:
+    if at_bounds(unit).walls and with_walls:
 
         def beside_walls(rows: Array) -> Array:
             return lax.cond(

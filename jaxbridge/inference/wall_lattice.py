@@ -4,6 +4,7 @@ It stands still, its nodes crowd towards its ends, and its steps carry the exact
 each wall. So it also holds where Feller's condition fails.
 """
 
+import dataclasses
 import math
 
 import jax
@@ -38,16 +39,26 @@ def _rule(cells: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes / top, slope * (1 + np.exp(-even) + np.exp(even - top)) / cells
 
 
+def at_bounds(unit: UnitDiffusion) -> UnitDiffusion:
+    """With only the walls at finite bounds. Data are seldom near one that lies at x = ±∞."""
+    bounds = (unit.chart.lower, unit.chart.upper)
+    walls = (
+        wall for wall, side in zip(unit.walls, unit.sides, strict=True) if bounds[side] is not None
+    )
+    return dataclasses.replace(unit, walls=tuple(walls))
+
+
 def _extent(unit: UnitDiffusion, row: Interval, route: Route) -> tuple[Scalar, Scalar, Array]:
     """The ends of the lattice, and the most steps that its spacing can resolve."""
     num_steps = len(route) - 1
     margin = reach(num_steps) * jnp.sqrt(row.duration)
     low, high = route.min() - margin, route.max() + margin
     for wall in unit.walls:
+        gap = 0 if int(wall.inwards < 0) in at_bounds(unit).sides else margin / num_steps
         if wall.inwards > 0:
-            low = jnp.maximum(low, wall.position)
+            low = jnp.maximum(low, wall.position + gap)
         else:
-            high = jnp.minimum(high, wall.position)
+            high = jnp.minimum(high, wall.position - gap)
     most = lax.stop_gradient(row.duration * (SPACING * _num_cells(num_steps) / (high - low)) ** 2)
     return low, high, 4 * jnp.floor(jnp.minimum(most, num_steps) / 4)
 
@@ -55,17 +66,22 @@ def _extent(unit: UnitDiffusion, row: Interval, route: Route) -> tuple[Scalar, S
 def meets_wall(
     unit: UnitDiffusion, row: Interval, route: Route
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether this lattice should serve the interval, and whether it is needed but too small."""
-    near = unit.wall_distance(route).min() < _NEAR * jnp.sqrt(row.duration)
-    fits = _extent(unit, row, route)[2] > 0
-    return near & fits, row.near_wall & ~fits
+    """Whether this lattice should serve the interval, and whether neither lattice can."""
+    near = at_bounds(unit).wall_distance(route).min() < _NEAR * jnp.sqrt(row.duration)
+    serves = near & (_extent(unit, row, route)[2] > 0)
+    # A wall with a large index keeps paths at a distance that the other lattice resolves.
+    weak = [
+        (wall.distance(route).min() ** 2 < 2 * row.duration) & (wall.index < 1.5)
+        for wall in unit.walls
+    ]
+    return serves, jnp.array(weak).any() & ~serves
 
 
 def wall_levels(unit: UnitDiffusion, row: Interval, route: Route) -> Levels:
     """The log means for one interval."""
     num_steps, dtype = len(route) - 1, route.dtype
     low, high, count = _extent(unit, row, route)
-    count = jnp.maximum(count, 4)
+    count, unit = jnp.maximum(count, 4), at_bounds(unit)
     fractions, weights = (jnp.asarray(part, dtype) for part in _rule(_num_cells(num_steps)))
     width = high - low
     # The last place holds the start as a source, and the end as a destination.

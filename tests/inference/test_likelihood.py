@@ -1,62 +1,139 @@
+"""The likelihood against closed forms and the birth–death chain."""
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import NoisyWell, SquareRoot, noisy_well_chain
-from oracle import square_root_likelihood
+from cases import NoisyWell, SquareRoot, Warped, noisy_well_chain, ou_series, square_root_series
+from oracle import ou_likelihood, slopes, square_root_likelihood
 from scipy import stats
 
 import jaxbridge as jb
 
 
-def test_value_and_gradient_for_an_equation_alone(key, float64):
-    times, values = np.array([0, 0.01, 0.5, 1, 1.3, 3]), np.array([1, 1.8, 1.1, 0.4, 0.6, 1.5])
-    data, truth = jb.Observations(times, values), np.array([1.0, 1.2, 0.7])
+@jax.jit
+def value_and_gradient(model, data):
+    return jax.value_and_grad(jb.log_likelihood, 1)(jax.random.key(0), model, data)
+
+
+@pytest.mark.parametrize("gap", [0.1, 1, 12])
+def test_a_transform_of_a_linear_model_from_short_gaps_to_long_ones(gap):
+    times, values = gap * np.arange(100), ou_series(1.0, 0.3, 0.8, 100, gap)
+
+    def exact(parameters):
+        jacobian = np.log(np.cosh(values[1:])).sum()
+        return ou_likelihood(*parameters, jb.Observations(times, values)) - jacobian
+
+    point = np.array([1.1, 0.2, 0.9])
+    value, gradient = value_and_gradient(Warped(*point), jb.Observations(times, np.sinh(values)))
+    assert value == pytest.approx(exact(point), abs=0.02)
+    np.testing.assert_allclose(
+        jax.tree.leaves(gradient), slopes(exact, point), rtol=0.01, atol=0.02
+    )
+
+
+@pytest.mark.parametrize("degrees", [30, 3, 1.5, 0.5])
+@pytest.mark.parametrize("unit", [1, 1e-4, 1e6])
+def test_beside_a_bound_in_any_units(key, float64, degrees, unit):
+    series, parameters = square_root_series(degrees, 40), (1, unit, 2 * (unit / degrees) ** 0.5)
+    data = jb.Observations(series.times, unit * series.values)
+    exact = square_root_likelihood(*parameters, data)
+    assert jb.log_likelihood(key, SquareRoot(*parameters), data) == pytest.approx(exact, abs=2e-3)
+    built_in = jb.log_likelihood(key, jb.models.CoxIngersollRoss(*parameters), data)
+    assert built_in == pytest.approx(exact, abs=1e-5)
+
+
+def test_long_gaps_in_a_double_well_with_subjects_and_a_minibatch(key):
+    data = jb.Observations([0, 0, 0.5, 1, 9.5], [-1, 1, -0.4, 0.8, 1.2], ["a", "b", "a", "b", "a"])
+    chain, model = noisy_well_chain(1.0, 0.8), NoisyWell(1.0, 0.8)
+    truth = [chain.log_density(*row) for row in [(-1, -0.4, 0.5), (-0.4, 1.2, 9), (1, 0.8, 1)]]
+    assert jb.log_likelihood(key, model, data) == pytest.approx(sum(truth), abs=0.02)
+    chosen = jb.log_likelihood(key, model, data, intervals=[2, 0, 2])
+    assert chosen == pytest.approx(truth[0] + 2 * truth[2], abs=0.005)
+    with pytest.warns(jb.AccuracyWarning, match=r"grid error.*jb\.EM"):
+        coarse = jb.log_likelihood(key, model, data, num_steps=4, with_error=True)
+    assert 0.05 < abs(coarse.value - sum(truth)) < 3 * coarse.grid_error
+
+
+def test_the_gradient_is_the_slope_of_the_value_even_across_a_kink(key, float64):
+    class Kinked(jb.Diffusion):
+        place: float
+
+        def drift(self, x):
+            return -x - 2 * jax.nn.relu(x - self.place)
+
+        def diffusion(self, x):
+            return 1.0
+
+    data = jb.Observations(np.arange(50) / 2, ou_series(1.0, 0.0, 1.0, 50, 0.5))
     function = jax.value_and_grad(
-        lambda model, data: jb.log_likelihood(key, model, data, num_samples=4096, num_steps=64)
+        lambda place: jb.log_likelihood(key, Kinked(place), data, num_steps=16)
     )
-    value, gradient = jax.jit(function)(SquareRoot(*truth), data)
-    assert value == pytest.approx(square_root_likelihood(*truth, data), abs=0.01)
-    differences = [
+    places = np.linspace(0, 0.5, 51)
+    values, gradients = jax.jit(jax.vmap(function))(places)
+    assert np.trapezoid(gradients, places) == pytest.approx(values[-1] - values[0], rel=0.005)
+
+
+def test_closed_forms_and_when_they_do_not_apply(key):
+    class Steeper(jb.models.OrnsteinUhlenbeck):
+        def drift(self, x):
+            return 2 * super().drift(x)
+
+    class Declared(Steeper):
+        def log_transition(self, start, end, duration):
+            return -self.mu * duration
+
+    data = jb.Observations([0, 1, 1.5], [1, 2, 0.5])
+    for model, exact in [
+        (jb.models.OrnsteinUhlenbeck(1, 1, 2), ou_likelihood(1, 1, 2, data)),
+        (Steeper(1, 1, 2), ou_likelihood(2, 1, 2, data)),
+        (Declared(1, 3, 2), -4.5),
+        (jb.models.BrownianMotion(1, 2), stats.norm.logpdf([0, -2], 0, [2, 2**0.5]).sum()),
         (
-            square_root_likelihood(*(truth + step), data)
-            - square_root_likelihood(*(truth - step), data)
-        )
-        / 2e-5
-        for step in 1e-5 * np.eye(3)
-    ]
-    np.testing.assert_allclose(jax.tree.leaves(gradient), differences, atol=0.05)
+            jb.models.GeometricBrownianMotion(0.5, 1),
+            stats.lognorm.logpdf([2, 0.5], [1, 0.5**0.5], scale=[1, 2]).sum(),
+        ),
+    ]:
+        assert jb.log_likelihood(key, model, data) == pytest.approx(exact, abs=1e-4)
 
 
-def test_near_zero_where_feller_fails_and_in_other_units(key):
-    for unit, sigma in [(1, 1.7), (1e-4, 0.7), (1e6, 0.7)]:
-        data = jb.Observations(np.arange(5) / 4, unit * np.array([0.5, 0.1, 0.05, 0.3, 0.2]))
-        parameters = (1.0, unit, sigma * unit**0.5)
-        value = jb.log_likelihood(
-            key, SquareRoot(*parameters), data, num_samples=20_000, num_steps=32
-        )
-        assert value == pytest.approx(square_root_likelihood(*parameters, data), abs=0.05)
-
-
-def test_subjects_against_the_oracle(key):
-    data = jb.Observations([0, 0, 0.5, 1, 1.5], [-1, 1, -0.4, 0.8, 0.6], ["a", "b", "a", "b", "a"])
-    chain = noisy_well_chain(1.0, 0.8)
-    truth = sum(
-        chain.log_density(*interval) for interval in [(-1, -0.4, 0.5), (-0.4, 0.6, 1), (1, 0.8, 1)]
-    )
-    assert jb.log_likelihood(key, NoisyWell(1.0, 0.8), data, num_samples=8192) == pytest.approx(
-        truth, abs=0.02
-    )
-
-
-def test_long_gaps_and_bad_input_are_reported(key):
-    data, model = jb.Observations(40 * np.arange(8), np.zeros(8)), jb.models.Hyperbolic(1.0, 1.0)
-    with pytest.warns(jb.AccuracyWarning, match="Monte Carlo error"):
-        jb.log_likelihood(key, model, data)
+def test_bad_input(key):
+    data = jb.Observations(np.arange(100), np.zeros(100))
     with pytest.raises(ValueError, match="value 0 at time 0 is not inside the domain"):
         jb.log_likelihood(key, SquareRoot(1, 1, 1), data)
-    traced = jax.jit(
-        lambda sigma: jb.log_likelihood(key, jb.models.BrownianMotion(0.0, sigma), data)
+    for options, message in [
+        ({"num_steps": 10}, "multiple of 4"),
+        ({"intervals": [99]}, "below 99"),
+        ({"intervals": [0.5]}, "whole numbers"),
+        ({"method": jb.EM()}, "method must be"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            jb.log_likelihood(key, Warped(1, 0, 1), data, **options)
+    negative = jax.tree.map(jnp.negative, Warped(1.0, 1.0, 1.0))
+    assert np.isnan(jax.tree.leaves(value_and_gradient(negative, data))).all()
+
+
+def test_nuts_runs_on_it_unchanged(key):
+    import blackjax
+
+    data = jb.Observations(np.arange(30) / 2, ou_series(1.0, 0.3, 0.8, 30, 0.5))
+
+    def log_density(mu):
+        model = jb.models.OrnsteinUhlenbeck(1.0, mu, 0.8)
+        return jb.log_likelihood(key, model, data, closed_form=False, num_steps=8)
+
+    sampler = blackjax.nuts(log_density, 0.9, jnp.array([0.04]), max_num_doublings=4)
+
+    def step(state, key):
+        state, _ = sampler.step(key, state)
+        return state, state.position
+
+    keys = jax.random.split(key, 1500)
+    draws = jax.jit(lambda: jax.lax.scan(step, sampler.init(jnp.array(0.3)), keys)[1])()
+    start, end = data.end_points()
+    decay = np.exp(-0.5)
+    spread = 0.8 * np.sqrt((1 - decay**2) / 2 / 29) / (1 - decay)
+    assert draws.mean() == pytest.approx(
+        np.mean(end - decay * start) / (1 - decay), abs=0.16 * spread
     )
-    assert traced(1.0) == pytest.approx(7 * stats.norm.logpdf(0, scale=40**0.5), abs=1e-3)
-    assert jnp.isnan(traced(-1.0))
+    assert draws.std() == pytest.approx(spread, rel=0.12)
