@@ -83,7 +83,9 @@ def log_densities(problem: Problem, with_walls: bool) -> Densities:
     )
     # A factor, unlike a `where`, makes the gradient NaN too.
     usable = jnp.where(problem.rows.valid.all() & ~problem.drift_jumps, 1, jnp.nan)
-    error = lax.stop_gradient(jnp.abs(best - crude).sum() + unserved.sum(dtype=base.dtype))
+    in_space = levels[:, 3] - levels[:, 0]
+    errors = jnp.abs(crude - best - in_space) + jnp.abs(in_space) + unserved.astype(base.dtype)
+    error = lax.stop_gradient(errors.sum())
     return Densities(
         usable * jnp.sum(base + best), usable * jnp.sum(base + crude), error, near.any()
     )

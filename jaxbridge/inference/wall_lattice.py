@@ -23,6 +23,7 @@ Route = Float[Array, " times"]
 
 _NEAR = 2.2  # in √T; a Brownian bridge strays this far once in 16,000
 _CROWDED = 6  # nodes beyond each end of the even stretch
+_BESSEL_REACH = 16  # its error adds up over the steps and the intervals
 _SOFTNESS = 2.0  # in cells
 
 
@@ -107,7 +108,7 @@ def wall_levels(unit: UnitDiffusion, row: Interval, route: Route) -> Levels:
             )
             first, second = jnp.where(exists, first, 1), jnp.where(exists, second, 1)
             log_kernel += jnp.where(
-                exists, wall.log_bessel(first[:, None] * second[None] / step), 0
+                exists, wall.log_bessel(first[:, None] * second[None] / step, _BESSEL_REACH), 0
             )
         kernel = jnp.exp(log_kernel) * lax.rsqrt(2 * jnp.pi * step)
 

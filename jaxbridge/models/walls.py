@@ -43,10 +43,12 @@ class Wall(eqx.Module):
         position = jnp.where(exists, self.position, 0)
         return jnp.where(exists, -2 * (centre - position) * (y - position) / variance, -jnp.inf)
 
-    def log_bessel(self, argument: Scalar) -> Scalar:
+    def log_bessel(self, argument: Scalar, reach: int = 8) -> Scalar:
         """`log_factor`, from the product of the two distances over the step."""
         # From ν = −1 down the wall absorbs, and a bridge is that of index |ν|.
-        return log_scaled_bessel(jnp.where(self.index > -1, self.index, -self.index), argument)
+        return log_scaled_bessel(
+            jnp.where(self.index > -1, self.index, -self.index), argument, reach
+        )
 
     def log_factor(self, before: Scalar, after: Scalar, step: Scalar) -> Scalar:
         """The wall's exact share of the weight of a Brownian step between these two points."""

@@ -71,7 +71,9 @@ def test_the_gradient_is_the_slope_of_the_value_even_across_a_kink(key, float64)
     )
     places = np.linspace(0, 0.5, 51)
     values, gradients = jax.jit(jax.vmap(function))(places)
-    assert np.trapezoid(gradients, places) == pytest.approx(values[-1] - values[0], rel=0.005)
+    assert np.trapezoid(gradients, places) == pytest.approx(
+        float(values[-1] - values[0]), rel=0.005
+    )
 
 
 def test_closed_forms_and_when_they_do_not_apply(key):
