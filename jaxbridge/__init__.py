@@ -1,6 +1,6 @@
 """Diffusion bridges by the thousand, and models fitted with them."""
 
-from jaxbridge import models
+from jaxbridge import jump, models
 from jaxbridge.auto import Auto
 from jaxbridge.bridges.crossing import Crossing
 from jaxbridge.bridges.guided import Guided
@@ -8,8 +8,9 @@ from jaxbridge.bridges.pseudo_marginal import PseudoMarginal
 from jaxbridge.bridges.refresh import Refresh
 from jaxbridge.bridges.result import Bridges
 from jaxbridge.core.status import AccuracyWarning, SamplingError, Status
+from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.observations import Observations
-from jaxbridge.data.reading import read_observations
+from jaxbridge.data.reading import read_observations, read_transition_counts
 from jaxbridge.inference.checking import forecast, residuals
 from jaxbridge.inference.draws import Posterior
 from jaxbridge.inference.em import EM
@@ -18,6 +19,8 @@ from jaxbridge.inference.likelihood import log_likelihood
 from jaxbridge.inference.maximum_likelihood import MaximumLikelihood
 from jaxbridge.inference.posterior import sample_posterior
 from jaxbridge.inference.result import Fit
+from jaxbridge.jump.result import JumpPaths
+from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion, positive
 from jaxbridge.models.measurement import Integrated, Noisy
 from jaxbridge.paths.free import Paths
@@ -35,6 +38,8 @@ __all__ = [
     "Fit",
     "Guided",
     "Integrated",
+    "JumpPaths",
+    "MarkovChain",
     "MaximumLikelihood",
     "Milstein",
     "Noisy",
@@ -45,13 +50,16 @@ __all__ = [
     "Refresh",
     "SamplingError",
     "Status",
+    "TransitionCounts",
     "fit",
     "forecast",
     "impute",
+    "jump",
     "log_likelihood",
     "models",
     "positive",
     "read_observations",
+    "read_transition_counts",
     "residuals",
     "sample_bridges",
     "sample_posterior",

@@ -1,7 +1,7 @@
 """The sampling verbs."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,8 +11,6 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxbridge.auto import Auto
-from jaxbridge.bridges.problem import check_intervals, pose
-from jaxbridge.bridges.result import Bridges
 from jaxbridge.bridges.stages import Method, run_stages
 from jaxbridge.core.checks import (
     cast_floats,
@@ -26,17 +24,25 @@ from jaxbridge.core.checks import (
 from jaxbridge.core.compiling import inside_jit, is_traced
 from jaxbridge.core.status import SamplingError, Status, warn
 from jaxbridge.data.observations import Observations, check_data
+from jaxbridge.data.panel import observed_states
+from jaxbridge.jump import verbs as jump_verbs
+from jaxbridge.jump.auto import Cheapest
+from jaxbridge.jump.problem import JumpProblem, JumpProcesses, check_ends, check_reachable, naming
+from jaxbridge.jump.result import JumpPaths
+from jaxbridge.models.chain import MarkovChain, check_chain, state_array
 from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model
+from jaxbridge.models.measurement import Measured
 from jaxbridge.paths.free import Paths, PathSampler, step_paths
 from jaxbridge.paths.schemes import Milstein, Scheme
+from jaxbridge.smoothing.smoother import smooth
 
 Describe = Callable[[tuple[int, ...]], str]
 
 
 def simulate(
     key: PRNGKeyArray,
-    model: Diffusion,
-    start: ArrayLike,
+    model: Diffusion | MarkovChain,
+    start: ArrayLike | str,
     times: ArrayLike,
     *,
     num_samples: int = 1,
@@ -51,21 +57,31 @@ def simulate(
 
     The paths are differentiable in the model. For reverse-mode gradients under jit, give the
     method a fixed number of `substeps`.
+
+    The paths of a `MarkovChain` are exact and need no `method`. They hold integers, and −1 where a
+    draw failed.
     """
     check_key(key)
-    check_model(model)
     check_count("num_samples", num_samples)
     if not isinstance(method, Scheme | PathSampler):
         raise ValueError(f"method must be a path sampler such as jb.Milstein(), not {method!r}.")
-    dtype = working_dtype(model, start)
-    model, origin = cast_floats(model, dtype), real_array("start", start).astype(dtype)
+    if isinstance(model, MarkovChain):
+        check_chain(model)
+        if method != Milstein():
+            raise ValueError(f"A jb.MarkovChain is simulated exactly, and not by {method!r}.")
+        dtype, origin = working_dtype(model), state_array("start", model, start)
+    else:
+        check_model(model)
+        dtype = working_dtype(model, start)
+        origin = real_array("start", start).astype(dtype)
+        check_in_domain("start", model, origin)
+    model = cast_floats(model, dtype)
     grid = real_array("times", times)
     if grid.ndim != 1 or grid.size < 2 or origin.size == 0:
         raise ValueError(
             f"times must be a vector of at least two times and start must not be empty, but their "
             f"shapes are {grid.shape} and {origin.shape}."
         )
-    check_in_domain("start", model, origin)
     exact = grid if is_traced(grid) else grid.astype(np.float64)
     gaps = (exact[1:] - exact[:-1]).astype(dtype)
     if not is_traced(gaps) and (bad := ~((gaps > 0) & np.isfinite(gaps))).any():
@@ -74,12 +90,13 @@ def simulate(
             f"times must increase, but times[{at + 1}] = {grid[at + 1]:g} follows {grid[at]:g}."
         )
 
-    arguments = (key, model, origin, gaps, num_samples, bool(reverse))
-    paths, status, stats = (
-        step_paths(method, *arguments)
-        if isinstance(method, Scheme)
-        else method._free_paths(*arguments)
-    )
+    arguments: Any = (key, model, origin, gaps, num_samples, bool(reverse))
+    if isinstance(model, MarkovChain):
+        paths, status, stats = jump_verbs.simulate(*arguments)
+    elif isinstance(method, Scheme):
+        paths, status, stats = step_paths(method, *arguments)
+    else:
+        paths, status, stats = method._free_paths(*arguments)
 
     if not is_traced(status):
 
@@ -87,31 +104,36 @@ def simulate(
             return f"the path from start{subscript(index)}"
 
         if throw:
-            raise_for_failure(status, describe)
+            raise_for_failure(status, describe, _messages(model))
         _warn(stats.step_too_coarse, describe, "The time step is too coarse", "Raise substeps.")
     return Paths(paths, _as_times(grid, dtype), status, stats)
 
 
 def sample_bridges(
     key: PRNGKeyArray,
-    model: Diffusion,
-    start: ArrayLike,
-    end: ArrayLike,
+    model: Diffusion | MarkovChain,
+    start: ArrayLike | str,
+    end: ArrayLike | str,
     duration: ArrayLike,
     *,
     num_samples: int = 1,
     num_steps: int = 100,
     method: Method = Auto(),
     throw: bool = True,
-) -> Bridges:
+) -> Any:
     """Paths of the model from `start` at time 0 to `end` at time `duration`.
 
     The three broadcast to a batch shape B; `paths` has shape `B + (num_samples, num_steps + 1)`.
     Outside jit a failed draw raises `SamplingError`, unless `throw=False`, and doubts about mixing
     or the time step give an `AccuracyWarning`. Under jit, read `status` and `stats`.
+
+    The result is `Bridges`, or for a `MarkovChain` it is `JumpPaths`, which has no grid and so no
+    use for `num_steps`.
     """
 
     def describe(index: tuple[int, ...]) -> str:
+        if isinstance(model, MarkovChain):
+            return naming(check_ends(model, start, end, duration))(index)
         arrays = np.broadcast_arrays(start, end, duration)
         first, last, length = (array[index] for array in arrays)
         name = f"interval {subscript(index)}" if index else "the interval"
@@ -124,32 +146,48 @@ def sample_bridges(
 
 def impute(
     key: PRNGKeyArray,
-    model: Diffusion,
+    model: Diffusion | Measured | MarkovChain,
     data: Observations,
     *,
     num_samples: int,
     num_steps: int = 100,
     method: Method = Auto(),
     throw: bool = True,
-) -> Bridges:
+) -> Any:
     """Bridges between consecutive observations, one batch row for each interval of `data`.
 
-    `times` are on the data's own clock. The rest is as in `sample_bridges`.
+    `times` are on the data's own clock, except in `JumpPaths`, which count from the start of each
+    interval. The rest is as in `sample_bridges`.
     """
-    check_model(model)
-    check_data(data, model.domain, type(model).__name__)
+    if isinstance(model, Measured):
+        if not isinstance(method, Auto):
+            raise ValueError(f"jb.{type(model).__name__} data have their own sampler: omit method.")
+        smoothed = smooth(key, model, data, num_samples, num_steps)
+        _report(smoothed, model, throw, lambda index: data.describe(index[0]))
+        return smoothed
     dtype = working_dtype(model)
-    intervals = (*(values.astype(dtype) for values in data.end_points()), data.durations)
+    ends: tuple[Any, ...]
+    if isinstance(model, MarkovChain):
+        if not isinstance(data, Observations):
+            raise ValueError(f"impute needs jb.Observations, not {type(data).__name__}.")
+        states = observed_states(data, model.states, model.num_states)
+        ends = states[data.start_rows], states[data.end_rows]
+    else:
+        check_model(model)
+        check_data(data, model.domain, type(model).__name__)
+        ends = tuple(values.astype(dtype) for values in data.end_points())
     bridges = _sample(
         key,
         model,
-        intervals,
+        (*ends, data.durations),
         num_samples,
         num_steps,
         method,
         throw,
         lambda index: data.describe(index[0]),
     )
+    if isinstance(bridges, JumpPaths):
+        return bridges
     xp: Any = jnp if is_traced(data) else np
     times = xp.linspace(
         data.times[data.start_rows], data.times[data.end_rows], num_steps + 1, axis=1
@@ -164,31 +202,55 @@ def _as_times(times: Any, dtype: np.dtype) -> Any:
 
 def _sample(
     key: PRNGKeyArray,
-    model: Diffusion,
+    model: Diffusion | MarkovChain,
     intervals: tuple[Any, ...],
     num_samples: int,
     num_steps: int,
     method: Method,
     throw: bool,
     describe: Describe,
-) -> Bridges:
+) -> Any:
     check_key(key)
     check_count("num_samples", num_samples)
     check_count("num_steps", num_steps)
-    if not isinstance(method, Method):
-        raise ValueError(f"method must be a bridge sampler such as jb.Auto(), not {method!r}.")
-    model, start, end, duration = arguments = _forbid_differentiation(
-        check_intervals(model, *intervals)
-    )
+    method = method_for(model, method)
+    arguments = _forbid_differentiation(method.family.check(model, *intervals))
+    if throw and isinstance(model, MarkovChain):
+        check_reachable(arguments, describe)
     # Only a call that is going to raise may stop at the first failure.
     will_raise = throw and not (is_traced(key, arguments) or inside_jit())
-    problem = pose(model, start, end, duration, will_raise).on_grid(int(num_steps), method.substeps)
+    problem = method.family.pose(arguments, int(num_steps), method.substeps, will_raise)
     bridges = run_stages(key, method, problem, int(num_samples))
+    _report(bridges, model, throw, describe)
+    if isinstance(problem, JumpProblem):
+        return jump_verbs.as_jump_paths(problem, bridges)
+    return bridges
+
+
+def _report(bridges: Any, model: Any, throw: bool, describe: Describe) -> None:
     if not is_traced(bridges):
         if throw:
-            raise_for_failure(bridges.status, describe)
+            raise_for_failure(bridges.status, describe, _messages(model))
         warn_about_bridges(bridges.stats.step_too_coarse, bridges.stats.mixed, describe)
-    return bridges
+
+
+def method_for(model: Any, method: Any) -> Method:
+    """The sampler itself, or what `Auto` means for this model. Raises if the two do not match."""
+    if not isinstance(method, Method):
+        raise ValueError(f"method must be a bridge sampler such as jb.Auto(), not {method!r}.")
+    is_chain = isinstance(model, MarkovChain)
+    if is_chain and isinstance(method, Auto):
+        return Cheapest()
+    if is_chain != isinstance(method.family, JumpProcesses):
+        raise ValueError(
+            f"{type(method).__name__} cannot sample a {type(model).__name__}. The samplers in "
+            "jb.jump are those for a jb.MarkovChain, and jb.Auto() serves any model."
+        )
+    return method
+
+
+def _messages(model: Any) -> Mapping[Status, str]:
+    return jump_verbs.MESSAGES if isinstance(model, MarkovChain) else {}
 
 
 def warn_about_bridges(too_coarse: Any, mixed: Any, describe: Describe) -> None:
@@ -226,14 +288,18 @@ def _forbid_differentiation(tree: Any) -> Any:
     return eqx.combine(_not_differentiable(tracers), rest) if is_traced(tracers) else tree
 
 
-def raise_for_failure(status: Any, describe: Describe) -> None:
+def raise_for_failure(
+    status: Any, describe: Describe, messages: Mapping[Status, str] | None = None
+) -> None:
+    """Raises for the first draw that failed, in the words of `messages` where it has any."""
     codes = np.asarray(status)
     if not codes.any():
         return
     causes = (codes != Status.OK) & (codes != Status.ABANDONED)
     index = first_index(causes if causes.any() else codes != Status.OK)
+    cause = Status(codes[index])
     raise SamplingError(
-        f"Sampling failed for {describe(index[:-1])}: {Status(codes[index]).message} "
+        f"Sampling failed for {describe(index[:-1])}: {(messages or {}).get(cause, cause.message)} "
         "Pass throw=False to get NaN and a status instead."
     )
 

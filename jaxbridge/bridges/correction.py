@@ -2,8 +2,8 @@
 
 from jaxtyping import Array, Bool, Int
 
+from jaxbridge.bridges.batch import Batch, Family
 from jaxbridge.bridges.kernel import Kernel
-from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.proposal import Proposal
 from jaxbridge.core.status import Status
 
@@ -24,7 +24,11 @@ class Correction(Kernel):
     def substeps(self) -> int | None:  # type: ignore[override]
         return getattr(self.proposal, "substeps", None)
 
-    def _servable(self, problem: Problem) -> tuple[Int[Array, "rows 1"], Bool[Array, "rows 1"]]:
+    @property
+    def family(self) -> Family:
+        return self.proposal.family
+
+    def _servable(self, problem: Batch) -> tuple[Int[Array, "rows 1"], Bool[Array, "rows 1"]]:
         """Each row's status before any draw, and whether that is OK."""
         status = self.proposal.obstacles(problem)[0][:, None]
         return status, status == Status.OK.value

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.problem import Problem
-from jaxbridge.bridges.proposal import first_failure
+from jaxbridge.bridges.batch import Batch, along_paths, point_shape
+from jaxbridge.bridges.proposal import first_failure, midpoint
 from jaxbridge.bridges.stages import Draws, Tally
 from jaxbridge.core.noise import Stream, fold_in, split
 from jaxbridge.core.status import Status
@@ -29,7 +29,7 @@ _DRAWS_PER_LONG_CHAIN = 16
 class Weighted(NamedTuple):
     """One proposal for each chain. Time comes first, as the samplers produce it."""
 
-    paths: Float[Array, "times rows chains"]
+    paths: Float[Array, "times rows chains *point"]
     log_weight: Float[Array, "rows chains"]
     status: Int[Array, "rows chains"]
 
@@ -43,7 +43,7 @@ class Pilot(NamedTuple):
     stuck: Float[Array, " rows"]
     size: Float[Array, " rows"]
 
-    def tally(self, problem: Problem) -> Tally:
+    def tally(self, problem: Batch) -> Tally:
         return Tally.of(problem, stuck=self.stuck, weight=self.size)
 
 
@@ -98,17 +98,19 @@ class _Chains(NamedTuple):
 
 def run_chains(
     key: PRNGKeyArray,
-    problem: Problem,
+    problem: Batch,
     pilot: Pilot,
     wanted: Bool[Array, "rows samples"],
     length: int,
     propose: Callable[[PRNGKeyArray, Array], Weighted],
     reweigh: Callable[[PRNGKeyArray, Weighted, Array], Weighted] | None = None,
+    statistic: Callable[[Array], Array] = midpoint,
 ) -> Draws:
     """Burns in chains side by side, and takes `length` draws from each, evenly spaced.
 
     `propose(key, alive)` draws on the fine grid. `reweigh` redraws the weights of the current
-    states before each step, which makes the chain approximate.
+    states before each step, which makes the chain approximate. The effective sample size is that
+    of the mean of `statistic`.
     """
     num_rows, width = wanted.shape
     num_chains = -(-width // length)
@@ -136,7 +138,7 @@ def run_chains(
         # A state of relative weight w moves with probability at most 1/w.
         stays = jnp.maximum(1 - 1 / weight, 0) ** burn_in.astype(weight.dtype)
         current = Weighted(
-            jnp.where(accepted[None], new.paths, current.paths),
+            jnp.where(along_paths(accepted[None], new.paths), new.paths, current.paths),
             jnp.where(accepted, new.log_weight, current.log_weight),
             first_failure(current.status, jnp.where(running, new.status, Status.ABANDONED.value)),
         )
@@ -164,7 +166,7 @@ def run_chains(
 
     zeros = jnp.zeros(in_use.shape, problem.dtype)
     empty = Weighted(
-        jnp.zeros((problem.fine_steps + 1, *in_use.shape), problem.dtype),
+        jnp.zeros((problem.fine_steps + 1, *in_use.shape, *point_shape(problem)), problem.dtype),
         zeros - jnp.inf,
         zeros.astype(jnp.int32),
     )
@@ -172,7 +174,7 @@ def run_chains(
         next_draw, _Chains(empty, jnp.int32(0), zeros, zeros, zeros), length=length
     )
 
-    paths = paths.transpose(2, 3, 0, 1)  # rows, chains, draws, times
+    paths = jnp.moveaxis(paths, (0, 1), (2, 3))  # rows, chains, draws, times
     # A chain that was cut short by the failure of another has not burnt in.
     status = first_failure(
         chains.current.status,
@@ -183,11 +185,11 @@ def run_chains(
         problem,
         accepted=chains.moves.sum(1),
         proposed=in_use.sum(1) * (chains.steps - 1),
-        effective=_effective_size(paths[..., problem.num_steps // 2], good),
+        effective=_effective_size(statistic(paths), good),
         stuck=chains.stuck.sum(1),
         weight=chains.weight.sum(1),
     )
-    paths = paths.reshape(num_rows, num_chains * length, -1)[:, :width]
+    paths = paths.reshape(num_rows, num_chains * length, *paths.shape[3:])[:, :width]
     return Draws(paths, jnp.repeat(status, length, axis=1)[:, :width], tally)
 
 

@@ -5,13 +5,14 @@ therefore the bridge's times the hitting probability π(x), which the kernels di
 """
 
 import abc
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.problem import Interval, Problem
+from jaxbridge.bridges.batch import Batch, fine_path_shape, point_shape
 from jaxbridge.bridges.stages import Draws, Method, Plan, Stage, Tally, rectangle
 from jaxbridge.core.checks import check_count
 from jaxbridge.core.compiling import lane_count, power_of_two_above
@@ -19,7 +20,7 @@ from jaxbridge.core.noise import Stream
 from jaxbridge.core.rejection import Attempt, GiveUp, Outcome, rejection_sample, verdict
 from jaxbridge.core.status import Status
 
-Path = Float[Array, " fine_times"]
+Path = Float[Array, "fine_times *point"]
 
 # The last rounds of a block have idle lanes, so a block holds many jobs for each lane.
 JOBS_PER_LANE = 32
@@ -34,8 +35,8 @@ class Hit(NamedTuple):
     finite: Bool[Array, ""]
 
 
-class Proposal(Method):
-    """An approximate rejection sampler that can say whether an auxiliary path hits a bridge."""
+class Rejecting(Method):
+    """A sampler that makes candidates until it accepts one."""
 
     max_tries: eqx.AbstractVar[int]
 
@@ -43,20 +44,25 @@ class Proposal(Method):
         check_count("max_tries", self.max_tries)
 
     @abc.abstractmethod
-    def candidate(
-        self, stream: Stream, problem: Problem, interval: Interval
-    ) -> tuple[Path, Int[Array, ""]]:
+    def candidate(self, stream: Stream, problem: Any, interval: Any) -> tuple[Path, Int[Array, ""]]:
         """Makes one candidate and gives its `verdict`."""
 
     @abc.abstractmethod
-    def auxiliary(self, stream: Stream, problem: Problem, interval: Interval, path: Path) -> Hit:
-        """Runs one auxiliary path against a bridge."""
-
-    @abc.abstractmethod
-    def obstacles(self, problem: Problem) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
+    def obstacles(self, problem: Any) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
         """For each row, a status if it cannot be served, and whether the steps would bias it."""
 
-    def witnesses(self, problem: Problem) -> Float[Array, "rows paths fine_times"] | None:
+    def stages(self) -> tuple[Stage, ...]:
+        return (_Uncorrected(self),)
+
+
+class Proposal(Rejecting):
+    """An approximate rejection sampler that can say whether an auxiliary path hits a bridge."""
+
+    @abc.abstractmethod
+    def auxiliary(self, stream: Stream, problem: Any, interval: Any, path: Path) -> Hit:
+        """Runs one auxiliary path against a bridge."""
+
+    def witnesses(self, problem: Any) -> Float[Array, "rows paths fine_times *point"] | None:
         """Likely bridges for each row, found without this proposal, if there is a way.
 
         The proposal hardly ever draws paths that are hardly ever hit, so a pilot of its own draws
@@ -64,13 +70,25 @@ class Proposal(Method):
         """
         return None
 
-    def stages(self) -> tuple[Stage, ...]:
-        return (_Uncorrected(self),)
+    def statistic(
+        self, paths: Float[Array, "rows chains draws times *point"]
+    ) -> Float[Array, "rows chains draws"]:
+        """The number whose mean the effective sample size is about."""
+        return midpoint(paths)
+
+
+def midpoint(paths: Array) -> Float[Array, "rows chains draws"]:
+    """The middle of each path; for a vector, its first coordinate."""
+    return paths[:, :, :, (paths.shape[3] - 1) // 2].reshape(*paths.shape[:3], -1)[..., 0]
+
+
+def _lanes(problem: Batch) -> int:
+    return lane_count(problem.fine_steps * math.prod(point_shape(problem)))
 
 
 def _pooled(
     key: PRNGKeyArray,
-    problem: Problem,
+    problem: Batch,
     attempt: Attempt,
     values: Array,
     wanted: Array,
@@ -87,7 +105,7 @@ def _pooled(
         wanted.ravel(),
         max_tries=jnp.broadcast_to(max_tries, wanted.shape).ravel(),
         # With a power of two, the rows of a transposed array would share their cache sets.
-        num_lanes=min(lane_count(problem.fine_steps), power_of_two_above(max(num_jobs, 64))) + 16,
+        num_lanes=min(_lanes(problem), power_of_two_above(max(num_jobs, 64))) + 16,
         give_up=GiveUp(groups, problem.stop_at_failure) if give_up else None,
     )
     return Outcome(
@@ -99,11 +117,11 @@ def _pooled(
 
 def propose(
     key: PRNGKeyArray,
-    proposal: Proposal,
-    problem: Problem,
+    proposal: Rejecting,
+    problem: Batch,
     wanted: Bool[Array, "rows samples"],
     *,
-    paths: Float[Array, "rows samples fine_times"] | None = None,
+    paths: Float[Array, "rows samples fine_times *point"] | None = None,
     max_tries: Int[ArrayLike, "#rows #samples"] | None = None,
 ) -> Outcome:
     """A fresh approximate bridge wherever one is wanted; elsewhere `paths` stays."""
@@ -112,7 +130,7 @@ def propose(
         return proposal.candidate(stream, problem, problem.row(job // wanted.shape[1]))
 
     if paths is None:
-        paths = jnp.zeros((*wanted.shape, problem.fine_steps + 1), problem.dtype)
+        paths = jnp.zeros(wanted.shape + fine_path_shape(problem), problem.dtype)
     max_tries = proposal.max_tries if max_tries is None else max_tries
     return _pooled(key, problem, attempt, paths, wanted, max_tries, give_up=True)
 
@@ -120,15 +138,15 @@ def propose(
 def count_until_hit(
     key: PRNGKeyArray,
     proposal: Proposal,
-    problem: Problem,
-    paths: Float[Array, "rows samples fine_times"],
+    problem: Batch,
+    paths: Float[Array, "rows samples fine_times *point"],
     wanted: Bool[Array, "rows samples"],
     max_tries: Int[ArrayLike, "#rows #samples"],
     *,
     must_hit: bool = True,
 ) -> Outcome:
     """The hit count T as `tries`, and as `values` whether that hit would have hit every bridge."""
-    flat = paths.reshape(wanted.size, -1)
+    flat = paths.reshape(wanted.size, *paths.shape[2:])
 
     def attempt(stream: Stream, job: Array) -> tuple[Array, Array]:
         result = proposal.auxiliary(stream, problem, problem.row(job // wanted.shape[1]), flat[job])
@@ -142,7 +160,7 @@ def count_until_hit(
 def count_witness_hits(
     key: PRNGKeyArray,
     proposal: Proposal,
-    problem: Problem,
+    problem: Batch,
     alive: Bool[Array, " rows"],
     max_tries: ArrayLike,
 ) -> tuple[Int[Array, " rows"], Int[Array, " rows"]]:
@@ -172,31 +190,31 @@ def row_failure(status: Int[Array, "rows samples"]) -> Int[Array, " rows"]:
     )
 
 
-def pool_block_shape(problem: Problem, num_samples: int, least_width: int = 1) -> tuple[int, int]:
+def pool_block_shape(problem: Batch, num_samples: int, least_width: int = 1) -> tuple[int, int]:
     """The block of a stage that runs on the rejection loop."""
-    size = JOBS_PER_LANE * lane_count(problem.fine_steps)
+    size = JOBS_PER_LANE * _lanes(problem)
     return rectangle(size, problem.num_rows, num_samples, least_width)
 
 
 class _Uncorrected(Stage):
-    """The proposal's own draws."""
+    """The accepted candidates as they are."""
 
-    proposal: Proposal
+    proposal: Rejecting
 
     @property
     def name(self) -> str:
         return type(self.proposal).__name__
 
-    def block_shape(self, problem: Problem, num_samples: int) -> tuple[int, int]:
+    def block_shape(self, problem: Batch, num_samples: int) -> tuple[int, int]:
         return pool_block_shape(problem, num_samples)
 
-    def plan(self, key: PRNGKeyArray, problem: Problem, active: Array, num_samples: int) -> Plan:
+    def plan(self, key: PRNGKeyArray, problem: Batch, active: Array, num_samples: int) -> Plan:
         status, biased = self.proposal.obstacles(problem)
         return Plan(active, status, jnp.zeros_like(status), biased, Tally.of(problem))
 
-    def draw(self, key: PRNGKeyArray, problem: Problem, plan: Plan, wanted: Array) -> Draws:
+    def draw(self, key: PRNGKeyArray, problem: Batch, plan: Plan, wanted: Array) -> Draws:
         paths, status, tries = propose(key, self.proposal, problem, wanted)
         accepted = (wanted & (status == Status.OK.value)).sum(1)
         proposed = tries.astype(problem.dtype).sum(1)
         tally = Tally.of(problem, accepted=accepted, proposed=proposed, effective=accepted)
-        return Draws(paths[..., :: problem.substeps], status, tally)
+        return Draws(paths[:, :, :: problem.substeps], status, tally)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxbridge.bridges.batch import Batch
 from jaxbridge.bridges.correction import Correction
 from jaxbridge.bridges.independence import (
     Weighted,
@@ -18,7 +19,6 @@ from jaxbridge.bridges.independence import (
     run_chains,
 )
 from jaxbridge.bridges.kernel import Move
-from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.proposal import (
     count_until_hit,
     count_witness_hits,
@@ -66,7 +66,7 @@ class PseudoMarginal(Correction):
     def _count(
         self,
         key: PRNGKeyArray,
-        problem: Problem,
+        problem: Batch,
         paths: Array,
         wanted: Bool[Array, "rows chains"],
         repeats: int,
@@ -86,7 +86,7 @@ class PseudoMarginal(Correction):
         return lax.fori_loop(0, repeats, add, (zeros, zeros.astype(jnp.int32)))
 
     def _propose(
-        self, key: PRNGKeyArray, problem: Problem, wanted: Array
+        self, key: PRNGKeyArray, problem: Batch, wanted: Array
     ) -> tuple[Array, Array, Array]:
         """Fresh bridges, their summed hit counts and their statuses."""
         path_key, count_key = split(key)
@@ -95,7 +95,7 @@ class PseudoMarginal(Correction):
         total, count_status = self._count(count_key, problem, paths, drawn, self.num_counts)
         return paths, total, first_failure(status, count_status)
 
-    def _first(self, key: PRNGKeyArray, problem: Problem) -> Move:
+    def _first(self, key: PRNGKeyArray, problem: Batch) -> Move:
         obstacle, alive = self._servable(problem)
         paths, total, status = self._propose(key, problem, alive)
         return Move(
@@ -103,7 +103,7 @@ class PseudoMarginal(Correction):
         )
 
     def _next(
-        self, key: PRNGKeyArray, problem: Problem, paths: Array, alive: Array, memory: Any
+        self, key: PRNGKeyArray, problem: Batch, paths: Array, alive: Array, memory: Any
     ) -> Move:
         keys = split(key, 3)
         obstacle, servable = self._servable(problem)
@@ -126,7 +126,7 @@ class PseudoMarginal(Correction):
         return Move(new_paths, accepted, first_failure(obstacle, old_status, status), memory)
 
 
-def _parameters(problem: Problem) -> list[Array]:
+def _parameters(problem: Batch) -> list[Array]:
     return jax.tree.leaves(eqx.filter(problem.unit.model, eqx.is_array))
 
 
@@ -138,7 +138,7 @@ class _PseudoMarginalStage(Stage):
         label = "PseudoMarginal, approximate" if self.kernel.approximate else "PseudoMarginal"
         return f"{label}({type(self.kernel.proposal).__name__})"
 
-    def block_shape(self, problem: Problem, num_samples: int) -> tuple[int, int]:
+    def block_shape(self, problem: Batch, num_samples: int) -> tuple[int, int]:
         length = draws_per_chain(num_samples)
         rows, chains = pool_block_shape(
             problem, -(-num_samples // length), pilot_size(4 * num_samples)
@@ -147,11 +147,11 @@ class _PseudoMarginalStage(Stage):
             rows, chains = 1, min(chains, 4096)
         return rows, min(num_samples, chains * length)
 
-    def _weighted(self, key: PRNGKeyArray, problem: Problem, wanted: Array) -> Weighted:
+    def _weighted(self, key: PRNGKeyArray, problem: Batch, wanted: Array) -> Weighted:
         paths, total, status = self.kernel._propose(key, problem, wanted)
         return Weighted(jnp.moveaxis(paths, 2, 0), jnp.log(total), status)
 
-    def plan(self, key: PRNGKeyArray, problem: Problem, active: Array, num_samples: int) -> Plan:
+    def plan(self, key: PRNGKeyArray, problem: Batch, active: Array, num_samples: int) -> Plan:
         proposal = self.kernel.proposal
         obstacle, biased = proposal.obstacles(problem)
         alive = active & (obstacle == Status.OK.value)
@@ -178,7 +178,7 @@ class _PseudoMarginalStage(Stage):
             active, status, burn_in, biased, pilot.tally(problem), details, needed > _MAX_BURN_IN
         )
 
-    def draw(self, key: PRNGKeyArray, problem: Problem, plan: Plan, wanted: Array) -> Draws:
+    def draw(self, key: PRNGKeyArray, problem: Batch, plan: Plan, wanted: Array) -> Draws:
         def recount(key: PRNGKeyArray, current: Weighted, running: Array) -> Weighted:
             paths = jnp.moveaxis(current.paths, 0, 2)
             total, status = self.kernel._count(key, problem, paths, running, self.kernel.num_counts)
@@ -194,4 +194,5 @@ class _PseudoMarginalStage(Stage):
             length,
             lambda key, running: self._weighted(key, problem, running),
             recount if self.kernel.approximate else None,
+            self.kernel.proposal.statistic,
         )

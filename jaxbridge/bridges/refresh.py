@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxbridge.bridges.batch import Batch, fine_path_shape
 from jaxbridge.bridges.correction import Correction
 from jaxbridge.bridges.independence import pilot_size
 from jaxbridge.bridges.kernel import Move
@@ -47,13 +48,13 @@ class Refresh(Correction):
     def stages(self) -> tuple[Stage, ...]:
         return (RefreshStage(self.proposal),)
 
-    def _first(self, key: PRNGKeyArray, problem: Problem) -> Move:
+    def _first(self, key: PRNGKeyArray, problem: Batch) -> Move:
         obstacle, alive = self._servable(problem)
         paths, status, _ = propose(key, self.proposal, problem, alive)
         return Move(paths, alive, first_failure(obstacle, status))
 
     def _next(
-        self, key: PRNGKeyArray, problem: Problem, paths: Array, alive: Array, memory: Any
+        self, key: PRNGKeyArray, problem: Batch, paths: Array, alive: Array, memory: Any
     ) -> Move:
         hit_key, path_key = split(key)
         obstacle, servable = self._servable(problem)
@@ -68,8 +69,18 @@ def _unless_missed(status: Array) -> Array:
     return jnp.where(status == Status.HITS_USED_UP.value, Status.OK.value, status)
 
 
+def _patience(problem: Problem) -> tuple[Bool[Array, " rows"], Int[Array, "rows 1"], Array]:
+    """The rows that an optional stage tries, and its tries for a bridge and for a hit."""
+    needed = (problem.rows.relaxations > LONG_GAP) | problem.drift_jumps
+    return (
+        problem.drift_jumps | ~problem.near_wall_below(_GRAZING_INDEX),
+        jnp.where(needed, _GREAT_PATIENCE, _PATIENCE)[:, None],
+        jnp.where(problem.drift_jumps, _GREAT_PATIENCE, _PATIENCE),
+    )
+
+
 class _Chains(NamedTuple):
-    paths: Float[Array, "rows samples fine_times"]
+    paths: Float[Array, "rows samples fine_times *point"]
     status: Int[Array, "rows samples"]
     running: Bool[Array, "rows samples"]
     steps: Int[Array, "rows samples"]
@@ -86,7 +97,8 @@ class RefreshStage(Stage):
     there and keep the bridge that was about to be replaced. A chain that stops so is a perfect
     sample, and most do.
 
-    An `optional` stage leaves rows to the next one where its pilot runs out of patience.
+    An `optional` stage, which is for scalar diffusions, leaves rows to the next one where its pilot
+    runs out of patience.
     """
 
     proposal: Proposal
@@ -96,20 +108,17 @@ class RefreshStage(Stage):
     def name(self) -> str:
         return f"Refresh({type(self.proposal).__name__})"
 
-    def block_shape(self, problem: Problem, num_samples: int) -> tuple[int, int]:
+    def block_shape(self, problem: Batch, num_samples: int) -> tuple[int, int]:
         return pool_block_shape(problem, num_samples, pilot_size(num_samples, 256))
 
-    def plan(self, key: PRNGKeyArray, problem: Problem, active: Array, num_samples: int) -> Plan:
+    def plan(self, key: PRNGKeyArray, problem: Any, active: Array, num_samples: int) -> Plan:
         path_key, hit_key, witness_key = split(key, 3)
         obstacle, biased = self.proposal.obstacles(problem)
         alive = active & (obstacle == Status.OK.value)
         for_paths = for_hits = for_witness = jnp.asarray(self.proposal.max_tries)
         if self.optional:
-            alive &= problem.drift_jumps | ~problem.near_wall_below(_GRAZING_INDEX)
-            needed = (problem.rows.relaxations > LONG_GAP) | problem.drift_jumps
-            for_paths = jnp.where(needed, _GREAT_PATIENCE, _PATIENCE)[:, None]
-            for_hits = jnp.where(problem.drift_jumps, _GREAT_PATIENCE, _PATIENCE)
-            for_witness = 8 * for_hits
+            suitable, for_paths, for_hits = _patience(problem)
+            alive, for_witness = alive & suitable, 8 * for_hits
             problem = dataclasses.replace(problem, stop_at_failure=jnp.array(False))
         size = pilot_size(num_samples, 256)
         wanted = jnp.broadcast_to(alive[:, None], (problem.num_rows, size))
@@ -129,7 +138,7 @@ class RefreshStage(Stage):
         disputed = alive & (missed != Status.OK.value)
         return Plan(alive & ~disputed, status, burn_in, biased, tally, disputed=disputed)
 
-    def draw(self, key: PRNGKeyArray, problem: Problem, plan: Plan, wanted: Array) -> Draws:
+    def draw(self, key: PRNGKeyArray, problem: Batch, plan: Plan, wanted: Array) -> Draws:
         burn_in = plan.burn_in[:, None]
 
         def until_next_hit(chains: _Chains) -> _Chains:
@@ -154,7 +163,7 @@ class RefreshStage(Stage):
             )
 
         zeros = jnp.zeros(wanted.shape, jnp.int32)
-        paths = jnp.zeros((*wanted.shape, problem.fine_steps + 1), problem.dtype)
+        paths = jnp.zeros(wanted.shape + fine_path_shape(problem), problem.dtype)
         # Each round uses up at least one step of every running chain, so the burn-in bounds it.
         chains = lax.while_loop(
             lambda chains: chains.running.any(),
@@ -170,4 +179,4 @@ class RefreshStage(Stage):
             stuck=(good & (chains.hits == 0)).sum(1),
             weight=good.sum(1),
         )
-        return Draws(chains.paths[..., :: problem.substeps], chains.status, tally)
+        return Draws(chains.paths[:, :, :: problem.substeps], chains.status, tally)

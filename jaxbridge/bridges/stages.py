@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.batch import Batch, Family, ScalarDiffusions, along_paths, point_shape
 from jaxbridge.bridges.result import Bridges, BridgeStats
 from jaxbridge.core.checks import check_count
 from jaxbridge.core.compiling import compiled, is_traced
@@ -49,21 +49,21 @@ class Tally(NamedTuple):
     weight: Float[Array, " rows"]  # the weight of all states seen
 
     @classmethod
-    def of(cls, problem: Problem, **sums: Array) -> "Tally":
+    def of(cls, problem: Batch, **sums: Array) -> "Tally":
         zeros = jnp.zeros(problem.num_rows, problem.dtype)
         return cls(*(jnp.asarray(sums.get(name, zeros), problem.dtype) for name in cls._fields))
 
 
 class Draws(NamedTuple):
-    """One block of bridges, on the Lamperti scale and the output grid."""
+    """One block of bridges, in the sampler's coordinates and on the output grid."""
 
-    paths: Float[Array, "rows samples times"]
+    paths: Float[Array, "rows samples times *point"]
     status: Int[Array, "rows samples"]
     tally: Tally
 
 
 class Stage(eqx.Module):
-    """One way of drawing bridges."""
+    """One way of drawing bridges. Its `problem` is the `Batch` of its method's family."""
 
     rejects: ClassVar[bool] = True  # whether it runs on the rejection loop
 
@@ -72,19 +72,31 @@ class Stage(eqx.Module):
     def name(self) -> str:
         """How `stats.method` reports it."""
 
+    def is_needed(self, problem: Any) -> bool:
+        """False if it is known before anything is compiled that it will be offered no row."""
+        return True
+
+    def offered(self, problem: Any) -> Bool[Array, " rows"] | bool:
+        """The rows that it is to see, if they are still open."""
+        return True
+
+    def prepare(self, problem: Any) -> Any:
+        """The problem with whatever all its blocks share, worked out once."""
+        return problem
+
     @abc.abstractmethod
-    def block_shape(self, problem: Problem, num_samples: int) -> tuple[int, int]:
+    def block_shape(self, problem: Any, num_samples: int) -> tuple[int, int]:
         """The rows and the samples of one block."""
 
     @abc.abstractmethod
     def plan(
-        self, key: PRNGKeyArray, problem: Problem, active: Bool[Array, " rows"], num_samples: int
+        self, key: PRNGKeyArray, problem: Any, active: Bool[Array, " rows"], num_samples: int
     ) -> Plan:
         """Decides which rows to take, and how long to burn in."""
 
     @abc.abstractmethod
     def draw(
-        self, key: PRNGKeyArray, problem: Problem, plan: Plan, wanted: Bool[Array, "rows samples"]
+        self, key: PRNGKeyArray, problem: Any, plan: Plan, wanted: Bool[Array, "rows samples"]
     ) -> Draws:
         """Draws the wanted bridges of one block."""
 
@@ -98,6 +110,11 @@ class Method(eqx.Module):
         if self.substeps is not None:
             check_count("substeps", self.substeps)
 
+    @property
+    def family(self) -> Family:
+        """The kind of process that it serves."""
+        return ScalarDiffusions()
+
     @abc.abstractmethod
     def stages(self) -> tuple[Stage, ...]:
         """The stages, in the order in which they are offered the rows."""
@@ -110,7 +127,7 @@ def rectangle(size: int, num_rows: int, num_samples: int, least_width: int = 1) 
 
 
 class _Progress(NamedTuple):
-    paths: Float[Array, "*rows samples times"]
+    paths: Float[Array, "..."]
     status: Int[Array, "rows samples"]
     stage: Int[Array, " rows"]  # −1 while the row is open
     burn_in: Int[Array, " rows"]
@@ -120,11 +137,11 @@ class _Progress(NamedTuple):
     stopped: Bool[Array, ""]
 
 
-def _begin(problem: Problem, num_samples: int) -> _Progress:
+def _begin(problem: Batch, num_samples: int) -> _Progress:
     shape = (problem.num_rows, num_samples)
     status = jnp.where(problem.rows.valid, Status.ABANDONED.value, problem.row_status)
     return _Progress(
-        jnp.full((*shape, problem.num_steps + 1), jnp.nan, problem.dtype),
+        jnp.full((*shape, problem.num_steps + 1, *point_shape(problem)), jnp.nan, problem.dtype),
         jnp.broadcast_to(status[:, None], shape),
         jnp.where(problem.rows.valid, -1, 0).astype(jnp.int32),
         jnp.zeros_like(status),
@@ -142,7 +159,7 @@ def _add(total: Tally, rows: Array, part: Tally) -> Tally:
 def _draw_rows(
     key: PRNGKeyArray,
     stage: Stage,
-    part: Problem,
+    part: Batch,
     plan: Plan,
     rows: Array,
     width: int,
@@ -164,13 +181,13 @@ def _draw_rows(
         wanted = alive[:, None] & (samples >= block * width)[None]
         draws = stage.draw(fold_in(key, block), part, plan, wanted)
         ok = draws.status == Status.OK.value
-        paths = jnp.where(ok[..., None], part.states(draws.paths), jnp.nan)
+        paths = jnp.where(along_paths(ok, draws.paths), part.states(draws.paths), jnp.nan)
         where = (jnp.where(wanted, rows[:, None], num_rows), samples[None])
         if contiguous:
-            corner = (rows[0], first, jnp.int32(0))
+            corner = (rows[0], first, *[jnp.int32(0)] * (paths.ndim - 2))
             old = lax.dynamic_slice(progress.paths, corner, paths.shape)
             paths = lax.dynamic_update_slice(
-                progress.paths, jnp.where(wanted[..., None], paths, old), corner
+                progress.paths, jnp.where(along_paths(wanted, paths), paths, old), corner
             )
         else:
             paths = progress.paths.at[where].set(paths, mode="drop")
@@ -188,15 +205,16 @@ def _draw_rows(
 
 
 def _run_stage(
-    job: tuple[PRNGKeyArray, Stage, int, Problem, int], progress: _Progress | None
+    job: tuple[PRNGKeyArray, Stage, int, Batch, int], progress: _Progress | None
 ) -> _Progress:
     key, stage, number, problem, num_samples = job
     key = fold_in(standard_key(key), number)
-    num_rows = problem.num_rows
+    problem = stage.prepare(problem)
+    num_rows, each_row = problem.num_rows, (num_samples, -1, *point_shape(problem))
     progress = progress or _begin(problem, num_samples)
-    progress = progress._replace(paths=progress.paths.reshape(num_rows, num_samples, -1))
+    progress = progress._replace(paths=progress.paths.reshape(num_rows, *each_row))
     height, width = stage.block_shape(problem, num_samples)
-    is_open = progress.stage < 0
+    is_open = (progress.stage < 0) & stage.offered(problem)
     queue = jnp.nonzero(is_open, size=num_rows + height, fill_value=num_rows)[0].astype(jnp.int32)
 
     def more(carry: tuple[Array, _Progress]) -> Array:
@@ -227,7 +245,7 @@ def _run_stage(
 
     progress = lax.while_loop(more, one_chunk, (jnp.int32(0), progress))[1]
     # Outside this compiled function a reshape would copy the output.
-    return progress._replace(paths=progress.paths.reshape(*problem.batch_shape, num_samples, -1))
+    return progress._replace(paths=progress.paths.reshape(*problem.batch_shape, *each_row))
 
 
 @functools.cache
@@ -237,7 +255,7 @@ def _runner(rejects: bool) -> Callable[..., _Progress]:
 
 @compiled
 def _summarise(
-    problem: Problem, progress: _Progress, names: tuple[str, ...]
+    problem: Batch, progress: _Progress, names: tuple[str, ...]
 ) -> tuple[Array, Array, BridgeStats]:
     tally, shape = progress.tally, problem.batch_shape
     left_over = jnp.where(tally.weight > 0, tally.stuck / tally.weight, 0)
@@ -260,11 +278,12 @@ def _summarise(
     return times, progress.status.reshape(*shape, -1), stats
 
 
-def run_stages(key: PRNGKeyArray, method: Method, problem: Problem, num_samples: int) -> Bridges:
+def run_stages(key: PRNGKeyArray, method: Method, problem: Batch, num_samples: int) -> Bridges:
     """Draws all the bridges. Outside jit, a stage that has nothing to do is not even compiled."""
     stages = method.stages()
-    progress = _runner(stages[0].rejects)((key, stages[0], 0, problem, num_samples), None)
-    for number, stage in enumerate(stages[1:], start=1):
+    (number, stage), *later = (pair for pair in enumerate(stages) if pair[1].is_needed(problem))
+    progress = _runner(stage.rejects)((key, stage, number, problem, num_samples), None)
+    for number, stage in later:
         if not is_traced(progress) and min(progress.stage.tolist()) >= 0:
             break
         progress = _runner(stage.rejects)((key, stage, number, problem, num_samples), progress)

@@ -12,12 +12,12 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from jaxbridge.core.status import SamplingError
-from jaxbridge.jobs.config import DataFile, FitJob, read_config
+from jaxbridge.jobs.config import ChainSettings, DataFile, FitJob, read_config
 from jaxbridge.jobs.fit import run_fit
 from jaxbridge.jobs.registry import MODELS
 
 app = typer.Typer(
-    help="Fit diffusions to data observed at discrete times.",
+    help="Fit diffusions and jump processes to data observed at discrete times.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -71,7 +71,7 @@ def _execute(job: FitJob, folder: Path, as_json: bool) -> None:
 def fit(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV file.")],
     model: Annotated[
-        str, typer.Option(metavar="NAME", help=f"{', '.join(MODELS)}, or file.py:ClassName.")
+        str, typer.Option(metavar="NAME", help=f"{', '.join(MODELS)}, chain, or file.py:ClassName.")
     ],
     time: Annotated[
         str | None, typer.Option(metavar="COL", help="The column of times or dates.")
@@ -98,6 +98,13 @@ def fit(
     observed: Annotated[
         str, typer.Option(metavar="HOW", help="exact, or with an error: noisy or integrated.")
     ] = "exact",
+    allow: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FROM:TO,...", help="For a chain: the allowed transitions."),
+    ] = None,
+    states: Annotated[
+        list[str] | None, typer.Option(metavar="NAME,...", help="For a chain: its states in order.")
+    ] = None,
     out: Out = None,
     as_json: Json = False,
     seed: Annotated[int, typer.Option(help="The random seed.")] = 0,
@@ -106,7 +113,8 @@ def fit(
     if value and len(value) > 1:
         raise ValueError("The models are scalar: give one --value column.")
     data = DataFile(file, time, value[0] if value else None, subject, dt, day_first, decimal)
-    _execute(FitJob(model, data, None, method, seed, out, observed), Path(), as_json)
+    chain = ChainSettings(states, allow) if states or allow else None
+    _execute(FitJob(model, data, None, method, seed, out, observed, chain=chain), Path(), as_json)
 
 
 @app.command()

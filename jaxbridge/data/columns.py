@@ -27,6 +27,18 @@ def is_missing(cells: pd.Series) -> pd.Series:
     return cells.str.lower().isin(_MISSING)
 
 
+def is_missing_label(cells: pd.Series) -> pd.Series:
+    """Without "none" and "-", which are common names for the state without a symptom."""
+    return is_missing(cells) & ~cells.str.lower().isin({"none", "-"})
+
+
+def looks_like_labels(cells: pd.Series) -> bool:
+    """Whether the cells are words for the most part, and not numbers with a unit."""
+    present = cells[~is_missing_label(cells)].head(500)
+    worded = present.str.contains(r"[^\W\d_]") & ~present.str.match(r"[-+−]?\W?\d")
+    return len(present) > 0 and worded.mean() > 0.5 and not is_missing(present).all()
+
+
 def _plain(cells: pd.Series) -> pd.Series:
     """With ASCII digits, a leading minus for a negative, and no spaces between thousands."""
     text = cells.str.normalize("NFKC").str.replace("−", "-")

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxbridge.core.checks import real_array
 from jaxbridge.core.compiling import is_traced
+from jaxbridge.data.labels import encode_states
 
 _DAYS_A_YEAR = 365.25
 
@@ -32,6 +33,9 @@ class Observations(eqx.Module):
     `times` are numbers or NumPy dates, increasing within each subject. `subjects` labels the rows
     of independent series, which may be interleaved. An interval is a pair of consecutive rows of
     one subject; intervals are ordered by subject, as they first appear, and then by time.
+
+    For a jump process the values are states: integers, which count from 0, or strings. Strings
+    are listed in `states`, and `values` then holds their positions there.
     """
 
     times: Float[np.ndarray, " rows"]
@@ -42,8 +46,12 @@ class Observations(eqx.Module):
     _subject_codes: Int[np.ndarray, " rows"]
     _labels: _Labels | None = eqx.field(static=True)
     _dated: bool = eqx.field(static=True)
+    states: tuple[str, ...] | None = eqx.field(static=True)
+    _from_file: bool = eqx.field(static=True)  # as states, its numbers are then only labels
 
-    def __init__(self, times: Any, values: Any, subjects: Any = None) -> None:
+    def __init__(
+        self, times: Any, values: Any, subjects: Any = None, *, _from_file: bool = False
+    ) -> None:
         if is_traced(times):
             raise ValueError(
                 "times must be concrete: build Observations outside jit and pass it in."
@@ -51,7 +59,8 @@ class Observations(eqx.Module):
         times = np.asarray(times)
         self._dated = times.dtype.kind == "M"
         times = years_from_dates(times) if self._dated else real_array("times", times)
-        values = real_array("values", values)
+        values, self.states = _encode_values(values)
+        self._from_file = _from_file
         if times.ndim != 1 or values.shape != times.shape:
             raise ValueError(
                 "times and values must be one-dimensional and equally long, not of shapes "
@@ -74,9 +83,14 @@ class Observations(eqx.Module):
         if (self.durations <= 0).any():
             interval = np.argmax(self.durations <= 0)
             earlier, later = self.start_rows[interval], self.end_rows[interval]
+            clash = ""
+            if self.durations[interval] == 0 and not is_traced(values):
+                shown = f"{self.show(earlier)} and {self.show(later)}"
+                clash = f" There are two values, {shown}, at {self.locate(later)}."
             raise ValueError(
                 f"times must increase within a subject, but times[{later}] = "
                 f"{self.times[later]:.10g} follows times[{earlier}] = {self.times[earlier]:.10g}."
+                + clash
             )
 
     def __len__(self) -> int:
@@ -93,6 +107,11 @@ class Observations(eqx.Module):
             return None
         return np.array(self._labels.values, object)[np.asarray(self._subject_codes)]
 
+    @property
+    def num_skipped_subjects(self) -> int:
+        """The subjects with a single observation, which have no interval and add nothing."""
+        return int((np.bincount(self._subject_codes) == 1).sum())
+
     def end_points(self) -> tuple[Float[Array, " intervals"], Float[Array, " intervals"]]:
         """The values at the start and at the end of each interval."""
         values: Any = jnp.asarray(self.values) if is_traced(self) else self.values
@@ -102,9 +121,14 @@ class Observations(eqx.Module):
         """One interval in words, for messages."""
         first, last = self.start_rows[interval], self.end_rows[interval]
         return (
-            f"interval {interval} ({self.values[first]:g} at {self.locate(first)} → "
-            f"{self.values[last]:g} at {self.locate(last)})"
+            f"interval {interval} ({self.show(first)} at {self.locate(first)} → "
+            f"{self.show(last)} at {self.locate(last)})"
         )
+
+    def show(self, row: int) -> str:
+        """The value of one row, for messages."""
+        value = self.values[row]
+        return f"{value:g}" if self.states is None else repr(self.states[int(value)])
 
     def locate(self, row: int) -> str:
         """The time and the subject of one row in words, for messages."""
@@ -121,6 +145,11 @@ def check_data(data: Any, domain: tuple[Any, Any], model_name: str) -> None:
     """Raises unless these are observations whose concrete values lie inside the domain."""
     if not isinstance(data, Observations):
         raise ValueError(f"data must be jb.Observations(times, values), not {type(data).__name__}.")
+    if data.states is not None:
+        raise ValueError(
+            f"The values are labels such as {data.states[0]!r}, but {model_name} needs numbers. "
+            "Labels are the states of a jb.MarkovChain, or of --model chain."
+        )
     if is_traced(data, domain):
         return
     lower, upper = (float(bound) for bound in domain)
@@ -132,6 +161,19 @@ def check_data(data: Any, domain: tuple[Any, Any], model_name: str) -> None:
             f"({lower:g}, {upper:g}) of {model_name}; {outside.sum()} of {len(data)} values are "
             "not. Choose a model whose domain holds the data."
         )
+
+
+def _encode_values(values: Any) -> tuple[Any, tuple[str, ...] | None]:
+    """Numbers as they are, and strings as codes with their names."""
+    if is_traced(values) or (cells := np.asarray(values)).dtype.kind not in "UO" or cells.ndim != 1:
+        return real_array("values", values), None
+    for row, cell in enumerate(np.asarray(values, object)):
+        if not isinstance(cell, str):
+            raise ValueError(
+                f"values must hold real numbers or else only strings, but values[{row}] is "
+                f"{cell!r}. Drop rows with missing data."
+            )
+    return encode_states(cells)
 
 
 def _encode(subjects: Any, num_rows: int) -> tuple[np.ndarray, _Labels | None]:

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from jaxbridge.data import columns
+from jaxbridge.data.labels import canonical
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.table import read_table
 
 _LOG = logging.getLogger("jaxbridge")
 _TIME_NAMES = {"t", "time", "times", "date", "day", "days", "year", "years", "timestamp"}
+_STATE_NAMES = {"state", "status", "stage", "rating"}
 
 
 class Series(NamedTuple):
@@ -33,6 +35,8 @@ def read_series(
     dt: float | None = None,
     day_first: bool | None = None,
     decimal: str | None = None,
+    *,
+    states: bool = False,
 ) -> Series:
     """`read_observations`, with the names of the columns that it used."""
     if dt is not None and time is not None:
@@ -43,8 +47,12 @@ def read_series(
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     table, delimiter = read_table(Path(path))
     try:
+        if states and value is None:
+            value = _state_column(table, (time, subject))
         time, value, subject = _choose_columns(table, time, value, subject, find_time=dt is None)
-        rows = _parse_rows(table, delimiter, (time, value, subject), dt, day_first, decimal)
+        states = states or columns.looks_like_labels(table[value])
+        names = time, value, subject
+        rows = _parse_rows(table, delimiter, names, dt, day_first, decimal, states)
         if len(rows) < len(table):
             _LOG.warning(
                 "%s: dropped %d of %d rows, which have no value.",
@@ -52,7 +60,9 @@ def read_series(
                 len(table) - len(rows),
                 len(table),
             )
-        ordered = _in_order(rows, table, time)
+        if states:
+            rows = _tidy_states(rows, path)
+        ordered = _in_order(rows, table, names)
         if moved := int((ordered.index != rows.index).sum()):
             _LOG.warning("%s: moved %d rows to put them in order of subject and time.", path, moved)
         if time and "date" in time.casefold() and rows["time"].dtype.kind != "M":
@@ -63,7 +73,10 @@ def read_series(
                 time,
             )
         subjects = None if subject is None else ordered["subject"].to_numpy()
-        data = Observations(ordered["time"].to_numpy(), ordered["value"].to_numpy(), subjects)
+        times, values = ordered["time"].to_numpy(), ordered["value"].to_numpy()
+        data = Observations(times, values, subjects, _from_file=True)
+        if skipped := data.num_skipped_subjects:
+            _LOG.warning("%s: skipped %d subjects, which have a single observation.", path, skipped)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     return Series(data, "year" if rows["time"].dtype.kind == "M" else time or "time", value)
@@ -85,6 +98,29 @@ def _find(table: pd.DataFrame, name: str) -> str:
 
 def _listed(names: list[str] | pd.Index) -> str:
     return ", ".join(map(repr, names)) or "none"
+
+
+def _state_column(table: pd.DataFrame, others: tuple[str | None, ...]) -> str | None:
+    """The one column that has the name of a state, or else the one that holds words."""
+    taken = [_find(table, name) for name in others if name is not None]
+    free = [name for name in table.columns if name not in taken]
+    candidates = [name for name in free if name.casefold() in _STATE_NAMES] or [
+        name
+        for name in free
+        if columns.looks_like_labels(cells := table[_find(table, name)])
+        and not columns.looks_like_dates(cells)
+    ]
+    return candidates[0] if len(candidates) == 1 else None
+
+
+def _tidy_states(rows: pd.DataFrame, path: str | os.PathLike[str]) -> pd.DataFrame:
+    """Without rows that only repeat another, which say nothing new about a state."""
+    if (repeats := rows.duplicated()).any():
+        _LOG.warning("%s: dropped %d rows, which repeat others.", path, repeats.sum())
+    labels = rows["value"].drop_duplicates()
+    if (alike := labels.str.casefold().duplicated(keep=False)).any():
+        _LOG.warning("%s: these states differ only in case: %s.", path, _listed(labels[alike]))
+    return rows[~repeats]
 
 
 def _choose_columns(
@@ -143,10 +179,11 @@ def _parse_rows(
     dt: float | None,
     day_first: bool | None,
     decimal: str | None,
+    states: bool,
 ) -> pd.DataFrame:
     """The rows that have a value, with columns time, value and subject."""
     time, value, subject = names
-    kept = table[~columns.is_missing(table[value])]
+    kept = table[~(columns.is_missing_label if states else columns.is_missing)(table[value])]
     if len(kept) < 2:
         raise ValueError(f"column {value!r} has {len(kept)} values, and at least two are needed.")
     if time is not None and (absent := columns.is_missing(kept[time])).any():
@@ -156,7 +193,10 @@ def _parse_rows(
 
     labels = pd.Series("", index=table.index) if subject is None else table[subject]
     rows = pd.DataFrame({"subject": labels[kept.index]})
-    rows["value"] = columns.parse_numbers(kept[value], delimiter, decimal)
+    if states:  # a spreadsheet may have saved the state 1 as 1,0
+        rows["value"] = kept[value].str.replace(r"^(\d+),0{1,2}$", r"\1", regex=True).map(canonical)
+    else:
+        rows["value"] = columns.parse_numbers(kept[value], delimiter, decimal)
     if time is None:  # a row with no value still takes up its place in time
         rows["time"] = labels.groupby(labels).cumcount()[kept.index] * float(dt or 1)
     elif columns.looks_like_dates(kept[time]):
@@ -166,14 +206,22 @@ def _parse_rows(
     return rows
 
 
-def _in_order(rows: pd.DataFrame, table: pd.DataFrame, time: str | None) -> pd.DataFrame:
+def _in_order(
+    rows: pd.DataFrame, table: pd.DataFrame, names: tuple[str | None, str, str | None]
+) -> pd.DataFrame:
+    time, value, subject = names
     ordered = rows.iloc[np.lexsort((rows["time"], rows["subject"].factorize()[0]))]
     if (repeated := ordered.duplicated(["subject", "time"]).to_numpy()).any():
         second = int(np.argmax(repeated))
         lines = ordered.index[second - 1], ordered.index[second]
+        clash = (
+            f"lines {lines[0]} and {lines[1]} both have the time {table.at[lines[1], time]!r}, "
+            f"with the values {table.at[lines[0], value]!r} and {table.at[lines[1], value]!r}"
+        )
+        if subject is not None:
+            raise ValueError(f"{clash}, for subject {table.at[lines[1], subject]!r}. Remove one.")
         raise ValueError(
-            f"lines {lines[0]} and {lines[1]} both have the time {table.at[lines[1], time]!r}. "
-            "Remove one, or if the file holds several series, name their column with --subject "
-            "(subject= in Python)."
+            f"{clash}. Remove one, or if the file holds several series, name their column with "
+            "--subject (subject= in Python)."
         )
     return ordered

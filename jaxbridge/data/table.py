@@ -77,12 +77,8 @@ def _delimiter(lines: list[str]) -> str:
     return " " if spaced else ","
 
 
-def read_table(path: Path) -> tuple[pd.DataFrame, str]:
-    """The cells as stripped strings, indexed by line number, and the delimiter.
-
-    Comments, and titles above the header, are left out. Without a header the columns are named
-    "1", "2" and so on.
-    """
+def read_rows(path: Path) -> tuple[list[Row], str, list[bool]]:
+    """The rows that hold something, the delimiter, and for each line whether it is a comment."""
     lines = io.StringIO(_decode(path), newline=None).readlines()
     skipped = ("#", '"#', "sep=")
     is_comment = [
@@ -94,6 +90,16 @@ def read_table(path: Path) -> tuple[pd.DataFrame, str]:
         rows = _split([line.rstrip(" \n") + "\n" for line in lines], delimiter)
     except csv.Error as error:
         raise ValueError(f"{path} is not valid CSV: {error}.") from None
+    return rows, delimiter, is_comment
+
+
+def read_table(path: Path) -> tuple[pd.DataFrame, str]:
+    """The cells as stripped strings, indexed by line number, and the delimiter.
+
+    Comments, and titles above the header, are left out. Without a header the columns are named
+    "1", "2" and so on.
+    """
+    rows, delimiter, is_comment = read_rows(path)
 
     def holds_data(row: list[str]) -> bool:
         return any(_DATUM.fullmatch(cell) for cell in row)

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,11 +15,13 @@ from jaxbridge.bridges.stages import Method, run_stages
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
 from jaxbridge.core.compiling import is_traced, power_of_two_above
 from jaxbridge.data.observations import Observations
+from jaxbridge.inference.chain.em import check_nothing_fixed, em_step
+from jaxbridge.inference.chain.likelihood import checked_moves
 from jaxbridge.inference.em_steps import maximise_over_bridges, step_over_paths
 from jaxbridge.inference.likelihood import data_intervals, pose_smooth
 from jaxbridge.inference.linear import linear_coordinates
-from jaxbridge.inference.maximisation import EMInfo
 from jaxbridge.inference.parameters import ParameterSpace, check_fixed
+from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Measured
 from jaxbridge.sampling import raise_for_failure
@@ -43,7 +46,7 @@ def pose_data(model: Diffusion, data: Observations, num_steps: int | None) -> Pr
 class EMState(eqx.Module):
     """The current model, and the sizes of a step."""
 
-    model: Model
+    model: Any
     fixed: tuple[str, ...] = eqx.field(static=True)
     num_samples: int = eqx.field(static=True)
     num_steps: int = eqx.field(static=True)
@@ -53,6 +56,8 @@ class EMState(eqx.Module):
 
 class EM(eqx.Module):
     """Maximum likelihood by Monte Carlo EM, for every parameter of drift and noise.
+
+    For a `MarkovChain` the E-step is exact, unless `sampler` or `num_samples` is given.
 
     Attributes:
         sampler: draws the bridges. An approximate one gives an approximate estimate. Indirect
@@ -84,10 +89,14 @@ class EM(eqx.Module):
             raise ValueError(f"tolerance must be positive, not {self.tolerance!r}.")
 
     def init(
-        self, key: PRNGKeyArray, model: Model, data: Observations, *, fixed: Iterable[str] = ()
+        self, key: PRNGKeyArray, model: Model | MarkovChain, data: Any, *, fixed: Iterable[str] = ()
     ) -> EMState:
         """The state for `step`. The parameters named in `fixed` keep the model's values."""
         check_key(key)
+        if isinstance(model, MarkovChain):
+            check_nothing_fixed(fixed)
+            checked_moves(model, data)
+            return EMState(cast_floats(model, working_dtype(model)), (), self.num_samples or 0, 0)
         check_model_and_data(model, data)
         fixed = check_fixed(model, fixed)
         if isinstance(model, Measured):
@@ -107,9 +116,12 @@ class EM(eqx.Module):
         linear = () if problem.unit.walls else linear_coordinates(space, problem.rows.start_state)
         return EMState(model, fixed, num_samples, problem.num_steps, linear)
 
-    def step(self, key: PRNGKeyArray, state: EMState, data: Observations) -> tuple[EMState, EMInfo]:
+    def step(self, key: PRNGKeyArray, state: EMState, data: Any) -> tuple[EMState, Any]:
         """One E-step over all intervals at once, and one M-step. It works under jit."""
         check_key(key)
+        if isinstance(state.model, MarkovChain):
+            chain, counts = em_step(key, state.model, data, self.sampler, self.num_samples)
+            return dataclasses.replace(state, model=chain), counts
         if isinstance(state.model, Measured):
             assert state._paths is not None
             layout, chains, sweeps = state._paths

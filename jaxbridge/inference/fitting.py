@@ -13,6 +13,7 @@ from jaxbridge.core.checks import cast_floats, check_key, working_dtype
 from jaxbridge.core.compiling import inside_jit, is_traced
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
+from jaxbridge.inference.chain.verbs import fit_chain
 from jaxbridge.inference.convergence import run_em
 from jaxbridge.inference.em import EM
 from jaxbridge.inference.maximum_likelihood import (
@@ -23,6 +24,7 @@ from jaxbridge.inference.maximum_likelihood import (
 from jaxbridge.inference.parameters import ParameterSpace, check_fixed
 from jaxbridge.inference.result import Fit
 from jaxbridge.inference.search import Report
+from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Measured, model_name
 from jaxbridge.smoothing.layout import check_model_and_data
@@ -41,8 +43,8 @@ def check_informative(data: Observations, num_parameters: int) -> None:
 
 def fit(
     key: PRNGKeyArray,
-    model: Diffusion | Measured,
-    data: Observations,
+    model: Diffusion | Measured | MarkovChain,
+    data: Any,
     *,
     method: MaximumLikelihood | EM | None = None,
     fixed: Iterable[str] = (),
@@ -51,15 +53,16 @@ def fit(
 
     `method` is `MaximumLikelihood()` by default, and `EM()` for a `Noisy` or `Integrated` model.
     The parameters named in `fixed` keep their values. The work is done in float64, whatever JAX's
-    setting; `Fit.model` has the precision of `model`.
+    setting; `Fit.model` has the precision of `model`. `data` are `Observations`, or for a
+    `MarkovChain` may be `TransitionCounts`.
     """
     return fit_and_report(key, model, data, method, fixed, lambda *_: None)
 
 
 def fit_and_report(
     key: PRNGKeyArray,
-    model: Diffusion | Measured,
-    data: Observations,
+    model: Diffusion | Measured | MarkovChain,
+    data: Any,
     method: MaximumLikelihood | EM | None,
     fixed: Iterable[str],
     report: Report,
@@ -71,12 +74,14 @@ def fit_and_report(
             "an optimiser on jb.log_likelihood."
         )
     check_key(key)
-    check_model_and_data(model, data)
     measured = isinstance(model, Measured)
     if method is None:
         method = EM() if measured else MaximumLikelihood()
     if not isinstance(method, EM | MaximumLikelihood):
         raise ValueError(f"method must be jb.MaximumLikelihood() or jb.EM(), not {method!r}.")
+    if isinstance(model, MarkovChain):
+        return fit_chain(key, model, data, method, fixed, report)
+    check_model_and_data(model, data)
     if measured and not isinstance(method, EM):
         raise ValueError(f"jb.{type(model).__name__} data are fitted by jb.EM() (--method em).")
     fixed, dtype = check_fixed(model, fixed), working_dtype(model)

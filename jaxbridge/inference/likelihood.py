@@ -12,7 +12,9 @@ from jaxbridge.core.checks import check_count, check_key, detached, working_dtyp
 from jaxbridge.core.compiling import compiled, inside_jit, is_traced
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations, check_data
+from jaxbridge.inference.chain.likelihood import chain_log_likelihood
 from jaxbridge.inference.transition import Densities, log_densities
+from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.chart import Chart
 from jaxbridge.models.densities import closed_form_density
 from jaxbridge.models.diffusion import Diffusion, Scalar, check_model, parameters_valid
@@ -116,8 +118,8 @@ def _select(intervals: Intervals, chosen: Any) -> Intervals:
 
 def log_likelihood(
     key: PRNGKeyArray,
-    model: Diffusion,
-    data: Observations,
+    model: Diffusion | MarkovChain,
+    data: Any,
     *,
     method: Any = None,
     closed_form: bool = True,
@@ -128,7 +130,7 @@ def log_likelihood(
     """The log density of the data given each subject's first observation, with all constants.
 
     It is differentiable in `model`. Outside jit a large error gives a warning; under jit, bad input
-    gives NaN.
+    gives NaN. For a `MarkovChain` it is exact, and `data` may be `TransitionCounts`.
 
     Args:
         method: an unbiased Monte Carlo estimator of the densities. By default they come from the
@@ -145,6 +147,13 @@ def log_likelihood(
             f"The likelihood of jb.{type(model).__name__} data is not a smooth function that can "
             "be called. Use jb.fit, which reports it at the estimate, or jb.sample_posterior."
         )
+    if isinstance(model, MarkovChain):
+        if method is not None or num_steps is not None:
+            raise ValueError(
+                "The likelihood of a chain is exact, and takes no method or num_steps."
+            )
+        value = chain_log_likelihood(model, data, intervals)
+        return Likelihood(value, *jnp.zeros(2, value.dtype)) if with_error else value
     check_lattice_steps(num_steps)
     model, columns = data_intervals(model, data)
     if intervals is not None:

@@ -15,12 +15,14 @@ from jaxbridge.core.compiling import compiled, inside_jit, is_traced
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.augmentation import Augmented, ClosedForm, Conjugate, Prior
+from jaxbridge.inference.chain.verbs import sample_chain_posterior
 from jaxbridge.inference.draws import Posterior, judge_draws
 from jaxbridge.inference.likelihood import data_intervals
 from jaxbridge.inference.linear import linear_coordinates
 from jaxbridge.inference.metropolis import Density, Shape, run_metropolis
 from jaxbridge.inference.parameters import ParameterSpace, check_fixed
 from jaxbridge.inference.search import Peak, Point, climb
+from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.densities import closed_form_density
 from jaxbridge.models.measurement import Measured
 from jaxbridge.smoothing.blocks import first_chains, recentred
@@ -76,8 +78,8 @@ def _warn_if_coarse(space: ParameterSpace, layout: Layout, draws: np.ndarray) ->
 
 def sample_posterior(
     key: PRNGKeyArray,
-    model: Model,
-    data: Observations,
+    model: Model | MarkovChain,
+    data: Any,
     log_prior: Callable[[Any], Any],
     *,
     num_draws: int = 1000,
@@ -91,7 +93,8 @@ def sample_posterior(
 
     Args:
         model: its values are where the search for the mode begins.
-        log_prior: the log density of the prior at a model, in the model's own parameters.
+        log_prior: the log density of the prior at a model, in the model's own parameters. For a
+            `MarkovChain` those are the positive rates, and `jump.GammaPrior` is conjugate.
         num_warmup: draws of each chain that tune the sampler and are discarded.
         fixed: the names of parameters that keep their values.
         closed_form: False imputes paths even if the model has a transition density.
@@ -105,8 +108,8 @@ def sample_posterior(
 
 def sample_and_report(
     key: PRNGKeyArray,
-    model: Model,
-    data: Observations,
+    model: Model | MarkovChain,
+    data: Any,
     log_prior: Callable[[Any], Any],
     sizes: tuple[int, int, int],
     fixed: Iterable[str],
@@ -126,6 +129,8 @@ def sample_and_report(
         check_count("num_steps", num_steps, least=2)
     if not callable(log_prior):
         raise ValueError(f"log_prior must be a function of the model, not {log_prior!r}.")
+    if isinstance(model, MarkovChain):
+        return sample_chain_posterior(key, model, data, log_prior, sizes, fixed, report)
     check_model_and_data(model, data)
     fixed, dtype = check_fixed(model, fixed), working_dtype(model)
 

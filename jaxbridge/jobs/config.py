@@ -35,6 +35,14 @@ class Simulation:
 
 
 @dataclasses.dataclass(frozen=True)
+class ChainSettings:
+    """The table `[chain]`: the states in order, and the allowed transitions as FROM:TO."""
+
+    states: list | None = None
+    allow: list | None = None
+
+
+@dataclasses.dataclass(frozen=True)
 class FitJob:
     """A fit of one model to one series."""
 
@@ -47,6 +55,11 @@ class FitJob:
     observed: str = "exact"
     priors: dict | None = None
     num_draws: int | None = None
+    chain: ChainSettings | None = None
+
+    @property
+    def is_chain(self) -> bool:
+        return self.model.lower() == "chain"
 
     def __post_init__(self) -> None:
         if (self.data is None) == (self.simulate is None):
@@ -57,6 +70,10 @@ class FitJob:
             raise ValueError(f"observed must be exact, noisy or integrated, not {self.observed!r}.")
         if self.method != "bayes" and (self.priors, self.num_draws) != (None, None):
             raise ValueError('priors and num_draws need method = "bayes".')
+        if self.chain is not None and not (self.is_chain and self.data):
+            raise ValueError("States and allowed transitions are for the model chain and a file.")
+        if self.is_chain and self.observed != "exact":
+            raise ValueError(f"The states of a chain cannot be observed as {self.observed}.")
         if self.num_draws is not None and self.num_draws < 1:
             raise ValueError(f"num_draws must be positive, not {self.num_draws}.")
         if not 0 <= self.seed < 2**63:
@@ -75,6 +92,7 @@ def _convert(name: str, value: Any, kind: Any) -> Any:
             bool: "true or false",
             str: "text",
             Path: "text",
+            list: "a list",
         }
         raise ValueError(f"{name} must be {words.get(kind, 'a table')}, not {value!r}.")
     return _from_table(kind, value, f"{name}.") if is_table else kind(value)

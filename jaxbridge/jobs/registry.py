@@ -29,7 +29,8 @@ def find_model(name: str, folder: Path) -> type[Diffusion]:
     file, _, class_name = name.rpartition(":")
     if not file.endswith(".py"):
         raise ValueError(
-            f"Unknown model {name!r}. Choose from {', '.join(MODELS)}, or give file.py:ClassName."
+            f"Unknown model {name!r}. Choose from {', '.join(MODELS)}, chain, or give "
+            "file.py:ClassName."
         )
     path = folder / file
     spec = importlib.util.spec_from_file_location(f"_jaxbridge_user_{path.stem}", path)

@@ -36,7 +36,7 @@ def test_gaps_are_taken_in_float64():
         (([0], [1]), "At least two"),
         (([0, 1], [1, 2], ["a", "b"]), "At least two"),
         (([0, 1], [1, 2], ["a", None]), r"subjects\[1\] is missing"),
-        (([0, 1], ["1", "2"]), "real numbers"),
+        (([0, 1], ["1", 1.0]), "real numbers"),
     ],
 )
 def test_bad_observations(arguments, message):

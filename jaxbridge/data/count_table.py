@@ -1,0 +1,60 @@
+"""A matrix of transition counts in a text file."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxbridge.data import columns
+from jaxbridge.data.counts import TransitionCounts
+from jaxbridge.data.labels import positions
+from jaxbridge.data.table import Row, read_rows
+
+
+def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """The labels of the columns, and the rows below them. R leaves the corner cell out."""
+    width = max((_filled_width(row) for _, row in rows), default=0)
+    for index, (_, row) in enumerate(rows):
+        if sum(map(bool, row)) >= max(width - 1, 2):
+            return row[: _filled_width(row)][1 - width :], rows[index + 1 :]
+    return [], []
+
+
+def _filled_width(row: list[str]) -> int:
+    return max(position for position, cell in enumerate(row, start=1) if cell)
+
+
+def holds_counts(path: Path) -> bool:
+    """Whether most rows begin with the name of a column, as no table of observations does."""
+    names, body = _header_and_body(read_rows(path)[0])
+    named = positions((row[0] for _, row in body), names) >= 0
+    return 0 < len(body) <= len(names) + 1 and named.mean() > 0.5
+
+
+def read_count_table(path: Path, dt: float, decimal: str | None) -> TransitionCounts:
+    rows, delimiter, _ = read_rows(path)
+    names, body = _header_and_body(rows)
+    if not body:
+        raise ValueError(
+            f"{path} has no matrix of counts, with the states as row and column names."
+        )
+    counts, seen = np.zeros((len(names), len(names))), set()
+    try:
+        for line, (label, *cells) in body:
+            (row,) = positions([label], names)
+            if row < 0 or row in seen:
+                problem = "an unknown state" if row < 0 else "there twice"
+                raise ValueError(
+                    f"line {line}: the row {label!r} is {problem}. Each row must begin with one of "
+                    f"the column names {', '.join(names)}; leave out totals."
+                )
+            if len(cells) < len(names):
+                raise ValueError(f"line {line}: found {len(cells)} counts for {len(names)} states.")
+            seen.add(row)
+        for column, name in enumerate(names, start=1):
+            text = pd.Series({line: row[column] for line, row in body}, name=name, dtype=object)
+            order = positions((row[0] for _, row in body), names)
+            counts[order, column - 1] = columns.parse_numbers(text, delimiter, decimal)
+        return TransitionCounts(counts, dt, names)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None

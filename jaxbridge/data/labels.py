@@ -1,0 +1,47 @@
+"""The labels of a jump process's states, and the numbers that a model gives them."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def as_number(label: str) -> float:
+    """NaN for a label that is not a finite number."""
+    try:
+        number = float(label)
+    except ValueError:
+        return math.nan
+    return number if math.isfinite(number) and "_" not in label else math.nan
+
+
+def canonical(label: Any) -> str:
+    """One spelling for 1, "1" and "1.0"."""
+    number = as_number(text := str(label).strip())
+    return text if math.isnan(number) else f"{number + 0:.15g}"
+
+
+def state_names(states: Iterable[Any], count: int) -> tuple[str, ...]:
+    """The names as strings, after checking that there are `count` different ones."""
+    names = () if isinstance(states, str) else tuple(str(name) for name in states)
+    if not len(names) == len(set(map(canonical, names))) == count:
+        raise ValueError(f"states must be {count} different names, not {states!r}.")
+    return names
+
+
+def encode_states(labels: Iterable[Any]) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Codes and their names: numbers in order of size, and words as they first appear."""
+    cells = list(labels)
+    spellings = {label: canonical(label) for label in dict.fromkeys(cells)}
+    names = list(dict.fromkeys(spellings.values()))
+    if not np.isnan([as_number(name) for name in names]).any():
+        names.sort(key=as_number)
+    codes = {name: code for code, name in enumerate(names)}
+    return np.array([codes[spellings[label]] for label in cells], float), tuple(names)
+
+
+def positions(labels: Iterable[Any], names: Sequence[str]) -> np.ndarray:
+    """Where each label is among the names, or −1."""
+    known = {canonical(name): position for position, name in enumerate(names)}
+    return np.array([known.get(canonical(label), -1) for label in labels], np.int32)

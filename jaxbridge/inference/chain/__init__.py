@@ -1,0 +1,1 @@
+"""Inference for Markov jump processes: the likelihood, its maximum, EM and Gibbs sampling."""

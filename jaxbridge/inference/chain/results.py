@@ -1,0 +1,137 @@
+"""Fits and posteriors of a chain, shown as rates and mean holding times."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxbridge.inference.draws import Posterior
+from jaxbridge.inference.result import Fit, check_level, format_table
+from jaxbridge.models.chain import MarkovChain
+
+
+def labels_of(model: MarkovChain) -> tuple[str, ...]:
+    return model.states or tuple(map(str, range(model.num_states)))
+
+
+def transitions_in(model: MarkovChain, mask: np.ndarray) -> tuple[str, ...]:
+    """The marked entries of the generator by name, row by row."""
+    labels = labels_of(model)
+    return tuple(f"{labels[row]} -> {labels[column]}" for row, column in np.argwhere(mask))
+
+
+def _table(heading: str, names: Any, columns: dict[str, Any]) -> str:
+    """`format_table`, with another word above the names."""
+    width = max(len(heading), len("parameter"))
+    names = [name.ljust(width) for name in names]
+    by_name = {title: dict(zip(names, cells, strict=True)) for title, cells in columns.items()}
+    return heading.ljust(width) + format_table(by_name)[width:]
+
+
+def _interval(values: np.ndarray, errors: np.ndarray, level: float) -> tuple[Any, Any]:
+    """For positive numbers. The logarithmic scale would explode for one that may well be zero."""
+    check_level(level)
+    reach = ndtri((1 + level) / 2) * errors
+    with np.errstate(all="ignore"):
+        factor, clear = np.exp(reach / values), errors < values
+        low = np.where(clear, values / factor, np.where(np.isnan(errors), np.nan, 0))
+        return low, np.where(clear, values * factor, values + reach)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class ChainFit(Fit):
+    """`on_boundary` names the rates that are zero at the maximum. Their standard errors are NaN."""
+
+    _allowed: np.ndarray
+    _data_note: str
+
+    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+        """Wald intervals for the logarithm; plain ones from 0 for a rate below its error."""
+        generator = self.params["generator"]
+        low, high = _interval(np.abs(generator), self.standard_errors["generator"], level)
+        negative = generator < 0
+        return {"generator": (np.where(negative, -high, low), np.where(negative, -low, high))}
+
+    def _notes(self) -> list[str]:
+        if not self.flat:
+            return []
+        return [
+            f"The data hardly identify {', '.join(self.flat)}, so standard errors mislead there."
+        ]
+
+    def _summary(self, truth: dict[str, Any]) -> str:
+        generator, errors = self.params["generator"], self.standard_errors["generator"]
+        low, high = self.confidence_intervals()["generator"]
+        zero = generator[self._allowed] == 0
+
+        def cells(matrix: np.ndarray, word: str) -> list[Any]:
+            pairs = zip(matrix[self._allowed], zero, strict=True)
+            return [word if is_zero else value for value, is_zero in pairs]
+
+        rates = {
+            "rate": generator[self._allowed],
+            "std. error": cells(errors, "boundary"),
+            "2.5%": cells(low, ""),
+            "97.5%": cells(high, ""),
+        }
+        if truth:
+            rates["truth"] = np.asarray(truth["generator"])[self._allowed]
+        left = np.diag(generator) < 0
+        exits = -np.diag(generator)[left]
+        with np.errstate(divide="ignore"):
+            times = {
+                "mean": 1 / exits,
+                "std. error": np.diag(errors)[left] / exits**2,
+                "2.5%": 1 / np.abs(np.diag(low)[left]),
+                "97.5%": 1 / np.abs(np.diag(high)[left]),
+            }
+        labels, count = np.array(labels_of(self.model)), len(self.on_boundary)
+        outcome = "converged" if self.converged else "DID NOT CONVERGE"
+        return "\n".join(
+            [
+                f"MarkovChain fitted to {self._data_note}",
+                "",
+                _table("transition", transitions_in(self.model, self._allowed), rates),
+                *(["", _table("holding time", labels[left], times)] if left.any() else []),
+                "",
+                *([] if left.all() else [f"Absorbing: {', '.join(labels[~left])}"]),
+                *([f"Rates on the boundary, at zero: {count}"] if count else []),
+                f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}",
+                f"{self._method_name} {outcome} in {self.num_iterations} iterations "
+                f"({self.numerical_error:.3f} standard errors from the maximum)",
+                *self._notes(),
+            ]
+        )
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class ChainPosterior(Posterior):
+    """`draws["generator"]` has the shape (chain, draw, n, n)."""
+
+    def _summary(self, truth: dict[str, Any]) -> str:
+        draws, generator = self.draws["generator"], np.asarray(self.model.generator)
+
+        def columns(mask: np.ndarray, values: np.ndarray) -> dict[str, Any]:
+            return {
+                "mean": values.mean((0, 1)),
+                "std. dev.": values.std((0, 1)),
+                "2.5%": np.quantile(values, 0.025, (0, 1)),
+                "97.5%": np.quantile(values, 0.975, (0, 1)),
+                "effective": self.effective_sample_size["generator"][mask].round(),
+                "R-hat": self.r_hat["generator"][mask].round(3),
+            }
+
+        allowed, left = generator > 0, generator < 0
+        rates = columns(allowed, draws[:, :, allowed])
+        if truth:
+            rates["truth"] = np.asarray(truth["generator"])[allowed]
+        labels = np.array(labels_of(self.model))[left.any(1)]
+        outcome = "" if self.converged else ", which HAVE NOT CONVERGED"
+        return "\n\n".join(
+            [
+                f"{draws.shape[1]} draws from each of {len(draws)} chains{outcome}",
+                _table("transition", transitions_in(self.model, allowed), rates),
+                _table("holding time", labels, columns(left, -1 / draws[:, :, left])),
+            ]
+        )

@@ -1,0 +1,74 @@
+"""Expected jumps and holding times of bridges (Baltazar-Larios and Esparza, equations 6 to 8)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbridge.core.checks import detached
+from jaxbridge.core.compiling import compiled
+from jaxbridge.jump.ladder import (
+    MAX_RUNGS,
+    log_indicator,
+    log_matmul,
+    log_square,
+    log_step,
+    lowest_step,
+    underflows,
+)
+from jaxbridge.jump.problem import Interval, check_ends, check_reachable, flatten, naming
+from jaxbridge.models.chain import MarkovChain
+from jaxbridge.models.semigroup import Matrix
+
+
+class Statistics(NamedTuple):
+    """The means of the `JumpPaths` methods of the same names."""
+
+    transitions: Float[Array, "*batch states states"]
+    occupation: Float[Array, "*batch states"]
+
+
+def expected_statistics(
+    model: MarkovChain, start: ArrayLike, end: ArrayLike, duration: ArrayLike
+) -> Statistics:
+    """The exact mean number of jumps of each kind, and time in each state, of bridges.
+
+    Only sums of positive terms are formed, as logarithms, so stiff rates, long gaps and rare ends
+    lose no accuracy. The result carries no gradient. Under jit, bad input gives NaN.
+    """
+    arguments = detached(check_ends(model, start, end, duration))
+    check_reachable(arguments, naming(arguments))
+    return _expected(*flatten(arguments))
+
+
+def _one_bridge(rates: Matrix, interval: Interval) -> Statistics:
+    size, dtype = len(rates), rates.dtype
+    exponents = jnp.frexp(jnp.stack([interval.duration, lowest_step(rates, interval.duration)]))[1]
+    doublings = exponents[0] - exponents[1]
+    step = jnp.ldexp(interval.duration, -doublings)
+
+    def double(_: Array, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        # integral[j, i] is ∫ p(first → i in s) p(j → last in t − s) ds, with s in either half.
+        matrix, integral = carry
+        halves = log_matmul(matrix, integral), log_matmul(integral, matrix)
+        return log_square(matrix), jnp.logaddexp(*halves)
+
+    first, last = (log_indicator(state[None], size, dtype) for state in interval[:2])
+    carry = log_step(rates, step), last + first.T + jnp.log(step)
+    matrix, integral = lax.fori_loop(jnp.int32(0), jnp.minimum(doublings, MAX_RUNGS), double, carry)
+    log_chance = matrix[interval.first, interval.last]
+    good = interval.valid & (doublings <= MAX_RUNGS) & ~underflows(log_chance, size)
+    log_means = jnp.where(good, integral.T - log_chance, jnp.nan)
+    return Statistics(jnp.exp(log_means + jnp.log(rates)), jnp.exp(jnp.diag(log_means)))
+
+
+@compiled
+def _expected(rates: Matrix, rows: Interval, shape: tuple[int, ...]) -> Statistics:
+    at_once = max(1, 2**20 // len(rates) ** 3)
+    # A last, shorter batch would be compiled as a second program.
+    count = len(rows.first)
+    padded = -(-count // min(at_once, count)) * min(at_once, count)
+    rows = Interval(*(jnp.resize(column, (padded,)) for column in rows))
+    means = lax.map(lambda row: _one_bridge(rates, row), rows, batch_size=min(at_once, count))
+    return Statistics(*(mean[:count].reshape(shape + mean.shape[1:]) for mean in means))

@@ -1,0 +1,204 @@
+"""Markov jump processes on finitely many states."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbridge.core.checks import first_index, real_array, subscript
+from jaxbridge.core.compiling import compiled, is_traced
+from jaxbridge.data.labels import positions, state_names
+from jaxbridge.models.semigroup import (
+    Matrix,
+    generator_of,
+    off_diagonal,
+    reachable,
+    square,
+    transition_matrices,
+)
+
+_ROW_SUM_TOLERANCE = 1e-5  # relative, so that 0.333333 passes for a third
+_SQUARINGS = 100
+_HALVINGS = 32
+
+
+class MarkovChain(eqx.Module):
+    """A jump process on the states 0 … n−1, which leaves i for j at the rate `generator[i, j]`.
+
+    The positive rates are the parameters. The diagonal follows from them, and a rate of zero stays
+    zero in a fit.
+
+    Attributes:
+        generator: an n × n matrix whose rows sum to zero.
+        states: names, which label the output, match the states in a file, and may be passed
+            wherever a state is.
+    """
+
+    generator: Matrix
+    states: tuple[str, ...] | None = eqx.field(static=True)
+
+    def __init__(self, generator: Any, states: Iterable[Any] | None = None) -> None:
+        try:
+            matrix = real_array("generator", generator)
+        except ValueError:
+            raise ValueError(
+                f"generator must be a square matrix of real numbers, not {generator!r}."
+            ) from None
+        if matrix.ndim != 2 or not 2 <= matrix.shape[0] == matrix.shape[1]:
+            raise ValueError(
+                f"generator must be a square matrix of at least two states, not of shape "
+                f"{matrix.shape}. To use many generators, vmap over the model."
+            )
+        dtype = jax.dtypes.canonicalize_dtype(np.float32 if matrix.dtype == np.float32 else float)
+        with jax.ensure_compile_time_eval():  # constants stay readable inside jit
+            self.generator = jnp.asarray(matrix.astype(dtype))
+        self.states = None if states is None else state_names(states, len(matrix))
+        check_chain(self)
+
+    @property
+    def num_states(self) -> int:
+        return self.generator.shape[-1]
+
+    def transition_matrix(self, time: ArrayLike) -> Float[Array, "*time states states"]:
+        """The probability of each state `time` after each other one. It is differentiable."""
+        times = real_array("time", time).astype(self.generator.dtype)
+        if not is_traced(times) and not (np.isfinite(times) & (times >= 0)).all():
+            raise ValueError(f"time must be finite and not negative, not {time!r}.")
+        return _transition_matrices(self.generator, times)
+
+    def stationary_law(self) -> Float[Array, " states"]:
+        """The probabilities of the states in the long run; under jit, NaN if not unique."""
+        if not is_traced(self) and not reachable(np.asarray(self.generator), np).all(0).any():
+            raise ValueError(
+                "The chain has more than one stationary law, because no state can be reached from "
+                "all the others."
+            )
+        return stationary_law(self.generator)
+
+    def reversed(self) -> "MarkovChain":
+        """The stationary process run backwards, with the rates πⱼ qⱼᵢ / πᵢ."""
+        if not is_traced(self) and not (routes := reachable(np.asarray(self.generator), np)).all():
+            first, last = first_index(~routes)
+            raise ValueError(
+                f"Only a chain whose states all reach each other can be reversed, but "
+                f"{describe_state(self, first)} never leads to {describe_state(self, last)}."
+            )
+        law = self.stationary_law()
+        generator = generator_of(reversed_rates(self.generator, law))
+        return MarkovChain(jnp.where((law > 0).all(), generator, jnp.nan), self.states)
+
+    def time_to_stationarity(self, tolerance: float = 0.01) -> Float[Array, ""]:
+        """The first time t at which Σⱼ |pᵢⱼ(t) − πⱼ| is below `tolerance` for every start i."""
+        if not is_traced(tolerance) and not 0 < tolerance < 1:
+            raise ValueError(f"tolerance must be between 0 and 1, not {tolerance!r}.")
+        law = self.stationary_law()
+        return _time_to_stationarity(self.generator, law, jnp.asarray(tolerance, law.dtype))
+
+
+@compiled
+def _transition_matrices(generator: Matrix, times: Array) -> Array:
+    return transition_matrices(generator_of(generator), times)
+
+
+@compiled
+def stationary_law(generator: Matrix) -> Float[Array, " states"]:
+    """By squaring a lazy jump matrix, which unlike a linear solve keeps rare states accurate."""
+    generator = generator_of(generator)
+    rate = lax.stop_gradient(2 * jnp.max(-jnp.diag(generator)))
+    lazy = jnp.eye(len(generator), dtype=generator.dtype) + generator / rate
+
+    def normalised_square(_: Array, matrix: Matrix) -> Matrix:
+        product = square(matrix)
+        return product / product.sum(1, keepdims=True)  # the derivative must not drift either
+
+    law = lax.fori_loop(0, _SQUARINGS, normalised_square, lazy)[0]
+    recurrent = reachable(generator).all(0)
+    return jnp.where(recurrent.any(), jnp.where(recurrent, law, 0), jnp.nan)
+
+
+def reversed_rates(generator: Matrix, law: Float[Array, " states"]) -> Matrix:
+    """The rates of the reversal, which are zero for states that the law does not visit."""
+    return off_diagonal(generator).T * law[None] / jnp.where(law > 0, law, 1)[:, None]
+
+
+@compiled
+def _time_to_stationarity(generator: Matrix, law: Array, tolerance: Array) -> Array:
+    generator = generator_of(generator)
+    fastest = jnp.max(-jnp.diag(generator))
+
+    def halve(_: Array, bracket: Array) -> Array:
+        # The distance never grows, and is NaN only at times too long to compute.
+        middle = bracket.mean()
+        matrix = transition_matrices(generator, jnp.exp2(middle) / fastest)
+        far = jnp.abs(matrix - law[None]).sum(1).max() >= tolerance
+        return bracket.at[jnp.where(far, 0, 1)].set(middle)
+
+    top = 46.0
+    exponent = lax.fori_loop(0, _HALVINGS, halve, jnp.array([-30.0, top], law.dtype))[1]
+    time = jnp.where(exponent < top, jnp.exp2(exponent) / fastest, jnp.inf)
+    return jnp.where(jnp.isnan(law[0]), jnp.nan, time)
+
+
+def describe_state(model: MarkovChain, state: int) -> str:
+    return f"state {int(state) if model.states is None else repr(model.states[int(state)])}"
+
+
+def generator_faults(generator: Any, xp: Any) -> tuple[Any, Any]:
+    """The entries that are not valid rates, and the rows that do not sum to zero."""
+    bad_entries = ~xp.isfinite(generator) | (off_diagonal(generator, xp) < 0)
+    generator = xp.where(bad_entries, 0, generator)
+    return bad_entries, abs(generator.sum(1)) > _ROW_SUM_TOLERANCE * abs(generator).sum(1)
+
+
+def check_chain(model: Any, row_sums: bool = True) -> None:
+    """Raises unless this is a chain whose generator, if concrete, is valid."""
+    if not isinstance(model, MarkovChain):
+        raise ValueError(f"model must be a jb.MarkovChain, not a {type(model).__name__}.")
+    if is_traced(model):
+        return
+    generator = np.asarray(model.generator)
+    bad_entries, bad_rows = generator_faults(generator, np)
+
+    def row_name(row: int) -> str:
+        return f"row {row}" + ("" if model.states is None else f" ({describe_state(model, row)})")
+
+    if bad_entries.any():
+        row, column = first_index(bad_entries)
+        raise ValueError(
+            f"The generator has the rate {generator[row, column]:g} in {row_name(row)}, column "
+            f"{column}. Rates must be finite and not negative."
+        )
+    if row_sums and bad_rows.any():
+        row = int(np.argmax(bad_rows))
+        raise ValueError(
+            f"Each row of the generator must sum to zero, but {row_name(row)} sums to "
+            f"{generator[row].sum():g}. Set its diagonal entry to "
+            f"{-off_diagonal(generator, np)[row].sum():g}."
+        )
+
+
+def state_array(name: str, model: MarkovChain, value: Any) -> Any:
+    """States given by number or by name, as int32. Under jit, one that is unknown becomes −1."""
+    count = model.num_states
+    if is_traced(value):
+        value = jnp.asarray(value)
+        known = (value >= 0) & (value < count) & (value == value.astype(jnp.int32))
+        return jnp.where(known, value.astype(jnp.int32), -1)
+    given = np.asarray(value)
+    if given.dtype.kind in "USO":
+        states = positions(given.flat, model.states or ()).reshape(given.shape)
+    else:
+        states = real_array(name, value)
+    if (unknown := ~np.isin(states, np.arange(count))).any():
+        index = first_index(unknown)
+        names = "" if model.states is None else f", named {', '.join(model.states)}"
+        raise ValueError(
+            f"{name}{subscript(index)} = {given.astype(object)[index]!r} is an unknown state. The "
+            f"chain has the states 0 to {count - 1}{names}."
+        )
+    return states.astype(np.int32)

@@ -1,0 +1,104 @@
+"""Panels of states and matrices of counts, as they are read and matched with a model."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+
+import jaxbridge as jb
+from jaxbridge.data.count_table import holds_counts
+from jaxbridge.data.panel import moves_in, observed_states
+
+NAMES = st.sampled_from(["None", "mild", "AA+", "B-", "-", "état", "1", "2", "10", "stage 3"])
+
+
+@pytest.fixture(scope="module")
+def write(tmp_path_factory):
+    def write(text):
+        path = tmp_path_factory.getbasetemp() / "states.csv"
+        path.write_text(text, encoding="utf-8")
+        return path
+
+    return write
+
+
+@given(st.lists(NAMES, min_size=2, max_size=12), st.sampled_from(",;\t"), st.randoms())
+def test_labels_survive_a_file(write, labels, delimiter, random):
+    rows = [f"{time}{delimiter}{label}\n" for time, label in enumerate(labels)]
+    random.shuffle(rows)
+    data = jb.read_observations(write(f"time{delimiter}state\n" + "".join(rows)), states=True)
+    names = tuple(sorted({*labels, "unseen"}))
+    assert [names[state] for state in observed_states(data, names, len(names))] == labels
+
+
+@given(
+    st.lists(NAMES, min_size=3, max_size=3, unique=True),
+    arrays(int, (3, 3), elements=st.integers(1, 999)),
+    st.sampled_from(["", ",", "from,"]),
+    st.permutations(range(3)),
+)
+def test_counts_survive_a_file(write, names, counts, corner, order):
+    rows = (",".join([names[row], *map(str, counts[row])]) for row in order)
+    path = write("Counts of 2024\n" + corner + ",".join(names) + "\n" + "\n".join(rows))
+    data = jb.read_transition_counts(path, dt=0.5)
+    assert holds_counts(path) and data.states == tuple(names) and data.dt == 0.5
+    np.testing.assert_array_equal(data.counts, counts)
+
+
+def test_numbers_count_from_zero_in_python_but_are_labels_in_a_file(write):
+    assert observed_states(jb.Observations([0, 1, 2], [2, 1, 2]), None, 3).tolist() == [2, 1, 2]
+    data = jb.read_observations(write("time,state\n0,10\n1,2\n2,1.0\n"))
+    assert observed_states(data, None, 3).tolist() == [2, 1, 0]
+    assert observed_states(data, ("10", "5", "1", "2"), 4).tolist() == [0, 3, 2]
+    with pytest.raises(ValueError, match=r"3 states 1, 2, 10.*Name them"):
+        observed_states(data, None, 4)
+    with pytest.raises(ValueError, match=r"10 at time 0 is an unknown state.*1, 2"):
+        observed_states(data, ("1", "2"), 2)
+
+
+def test_words_have_no_order_and_are_not_numbers(write, key):
+    data = jb.read_observations(write("time,x\n0,well\n1,NA\n2,ill\n"), value="x")
+    assert data.states == ("well", "ill")
+    with pytest.raises(ValueError, match="Name them"):
+        observed_states(data, None, 2)
+    with pytest.raises(ValueError, match="labels such as 'well'"):
+        jb.log_likelihood(key, jb.models.Hyperbolic(1, 1), data)
+    with pytest.raises(ValueError, match=r"values\[1\] is None"):
+        jb.Observations([0, 1], ["well", None])
+
+
+def test_two_states_at_one_time(write, caplog):
+    text = "id,time,state\nann,0,well\nann,1,ill\nann,1,{}\nbob,0,ill\n"
+    data = jb.read_observations(write(text.format("ill")), subject="id", states=True)
+    assert len(data) == 3 and data.num_skipped_subjects == 1
+    assert "repeat others" in caplog.text and "skipped 1 subjects" in caplog.text
+    assert not holds_counts(write(text.format("ill")))
+    with pytest.raises(ValueError, match=r"lines 3 and 4.*'ill' and 'dead', for subject 'ann'"):
+        jb.read_observations(write(text.format("dead")), subject="id", states=True)
+    with pytest.raises(ValueError, match="1 and 2, at time 1 of subject 'ann'"):
+        jb.Observations([0, 1, 1], [0, 1, 2], ["ann"] * 3)
+
+
+def test_counts_are_matched_by_name_and_may_lack_a_row(write):
+    data = jb.read_transition_counts(write(",A,B,D\nA,5,0,1\nB,0,2,0\n"))
+    moves, _ = moves_in(data, ("D", "B", "A"), 3)
+    assert np.column_stack(moves).tolist() == [[2, 2, 1, 5], [2, 0, 1, 1], [1, 1, 1, 2]]
+    with pytest.raises(ValueError, match="'D', which is an unknown state"):
+        moves_in(data, ("A", "B", "C"), 3)
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ("A,0.9,0.1\nB,0,1", "row 'A', column 'A' is 0.9"),
+        ("A,1,-1\nB,0,1", "row 'A', column 'B' is -1"),
+        ("A,1,x\nB,0,1", "line 2: 'x' in column 'B'"),
+        ("A,1,1\nA,0,1", "line 3: the row 'A' is there twice"),
+        ("A,1,1\nB,0,1\nTotal,1,2", "line 4: the row 'Total' is an unknown state"),
+        ("A,1,1\nB,0", "line 3: found 1 counts"),
+    ],
+)
+def test_bad_counts(write, body, message):
+    with pytest.raises(ValueError, match=message):
+        jb.read_transition_counts(write(",A,B\n" + body))

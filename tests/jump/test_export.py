@@ -1,0 +1,42 @@
+"""Every jump sampler, and the likelihood's gradient, lowers for CUDA with no foreign call."""
+
+import re
+
+import jax
+import pytest
+from jump.cases import GENERATORS
+
+import jaxbridge as jb
+
+DATA = jb.Observations([0, 1, 2.5], [0, 2, 1])
+METHODS = [
+    jb.Auto(),
+    jb.jump.Rejection(),
+    jb.jump.ModifiedRejection(),
+    jb.jump.Bisection(),
+    jb.jump.TimeReverse(),
+    jb.Refresh(jb.jump.TimeReverse()),
+    jb.PseudoMarginal(jb.jump.TimeReverse()),
+]
+
+
+def bridges(method):
+    return lambda key, model: jb.sample_bridges(key, model, 0, 1, 1.0, method=method).transitions()
+
+
+PROGRAMS = {
+    # Under tracing, Auto holds both Uniformization and Direct.
+    **{type(method).__name__: bridges(method) for method in METHODS},
+    "simulate": lambda key, model: jb.simulate(key, model, 0, DATA.times, reverse=True).paths,
+    "means": lambda key, model: tuple(jb.jump.expected_statistics(model, 0, 1, 1.0)),
+    "gradient": lambda key, model: jax.grad(jb.log_likelihood, 1)(key, model, DATA).generator,
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_lowers_for_cuda(name, key, monkeypatch):
+    monkeypatch.setattr("jaxbridge.core.compiling.on_cpu", lambda: False)  # a GPU's block sizes
+    function = jax.jit(lambda key, rates: PROGRAMS[name](key, jb.MarkovChain(rates)))
+    exported = jax.export.export(function, platforms=["cuda"])(key, GENERATORS["four-state"])
+    assert "stablehlo.while" in exported.mlir_module()
+    assert not re.findall(r"custom_call @([\w.]+)", exported.mlir_module())

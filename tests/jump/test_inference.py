@@ -1,0 +1,191 @@
+"""Likelihood, fits and posteriors of a chain, against SciPy and R's msm."""
+
+import json
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from jump.cases import ILLNESS, exact_log_likelihood, exact_means, generator, panel
+from scipy.stats import gamma
+
+import jaxbridge as jb
+from jaxbridge.cli.main import main
+
+DATA, MODEL = jb.Observations(*panel(ILLNESS)), jb.MarkovChain(ILLNESS)
+MOVES = *(values.astype(int) for values in DATA.end_points()), DATA.durations
+
+
+@pytest.fixture(scope="module")
+def best():
+    return jb.fit(jax.random.key(0), MODEL, DATA)
+
+
+@pytest.fixture(scope="module")
+def references(shared_data):
+    return json.loads((shared_data / "references.json").read_text())["markov_chains"]
+
+
+def distance(estimate, fit):
+    """In standard errors, for the rate that is furthest off."""
+    errors = fit.standard_errors["generator"]
+    return (np.abs(estimate - fit.params["generator"])[errors > 0] / errors[errors > 0]).max()
+
+
+def test_log_likelihood_and_its_gradient(key):
+    value, gradient = jax.jit(jax.value_and_grad(jb.log_likelihood, 1))(key, MODEL, DATA)
+    assert value.dtype == np.float32
+    assert value == pytest.approx(exact_log_likelihood(ILLNESS, *MOVES), rel=1e-5)
+    for row, column in np.argwhere(ILLNESS > 0):
+        step = generator(1e-6 * np.outer(np.eye(4)[row], np.eye(4)[column]))
+        above, below = (exact_log_likelihood(ILLNESS + sign * step, *MOVES) for sign in (1, -1))
+        assert gradient.generator[row, column] == pytest.approx((above - below) / 2e-6, abs=2e-3)
+    assert not gradient.generator[ILLNESS <= 0].any()
+
+
+def test_the_fit_is_the_maximum_from_rates_in_any_unit(key, best):
+    rates = best.params["generator"]
+    assert best.converged and not best.on_boundary
+    assert best.log_likelihood == pytest.approx(exact_log_likelihood(rates, *MOVES), abs=1e-8)
+    assert best.log_likelihood > exact_log_likelihood(ILLNESS, *MOVES)
+    assert distance(ILLNESS, best) < 3
+    np.testing.assert_array_equal(rates == 0, ILLNESS == 0)
+    for factor in (1e-4, 1e4):
+        other = jb.fit(key, jb.MarkovChain(factor * ILLNESS), DATA)
+        assert distance(other.params["generator"], best) < 1e-3
+
+
+def test_exact_em(key, best):
+    result = jb.fit(key, MODEL, DATA, method=jb.EM())
+    assert result.converged and distance(result.params["generator"], best) < 0.02
+    with pytest.warns(jb.AccuracyWarning, match="Raise max_iterations"):
+        assert not jb.fit(key, MODEL, DATA, method=jb.EM(max_iterations=1)).converged
+
+
+def test_an_em_step_divides_expected_jumps_by_expected_times(key):
+    means = [exact_means(ILLNESS, *move) for move in zip(*MOVES, strict=True)]
+    jumps, times = (np.sum(part, 0) for part in zip(*means, strict=True))
+    state, info = eqx.filter_jit(jb.EM().step)(key, jb.EM().init(key, MODEL, DATA), DATA)
+    np.testing.assert_allclose(info.occupation, times, rtol=1e-4)
+    np.testing.assert_allclose(state.model.generator, generator(jumps / times[:, None]), rtol=1e-4)
+
+
+def test_monte_carlo_em(key, best):
+    method = jb.EM(sampler=jb.jump.Uniformization(), num_samples=100, tolerance=0.05)
+    result = jb.fit(key, MODEL, DATA, method=method)
+    assert result.converged and "Monte Carlo EM" in result.summary()
+    assert distance(result.params["generator"], best) < 0.06
+
+
+def two_state_posterior(counts, log_prior):
+    """The means and standard deviations of both rates, by quadrature."""
+    up, down = np.meshgrid(*[np.linspace(0, 12, 1201)[1:] - 0.005] * 2, indexing="ij")
+    moved = -np.expm1(-(up + down)) / (up + down)
+    chances = np.array([[1 - up * moved, up * moved], [down * moved, 1 - down * moved]])
+    log_density = np.einsum("ij,ijkl->kl", counts, np.log(chances)) + log_prior(up, down)
+    weights = np.exp(log_density - log_density.max())
+    means = np.array([np.average(rate, weights=weights) for rate in (up, down)])
+    squares = np.array([np.average(rate**2, weights=weights) for rate in (up, down)])
+    return means, np.sqrt(squares - means**2)
+
+
+def test_gibbs_with_a_prior_that_is_not_conjugate(key):
+    def tied(up, down):
+        return -8 * (up - down) ** 2 - 2 * down
+
+    counts, model = np.array([[9, 2], [4, 3]]), jb.MarkovChain([[-1, 1], [1, -1]])
+    posterior = jb.sample_posterior(
+        key,
+        model,
+        jb.TransitionCounts(counts),
+        lambda model: tied(model.generator[0, 1], model.generator[1, 0]),
+        num_draws=3000,
+    )
+    draws = posterior.draws["generator"]
+    assert draws.shape == (4, 3000, 2, 2) and "0 -> 1" in posterior.summary()
+    np.testing.assert_allclose(draws.sum(-1), 0, atol=1e-12)
+    rates = draws[..., [0, 1], [1, 0]]
+    means, spreads = two_state_posterior(counts, tied)
+    errors = spreads / np.sqrt(posterior.effective_sample_size["generator"][[0, 1], [1, 0]])
+    assert (np.abs(rates.mean((0, 1)) - means) < 4 * errors).all()
+    assert (np.abs(rates.std((0, 1)) - spreads) < 4 * errors).all()
+    # Without the Metropolis step the draws would follow the likelihood alone.
+    assert (np.abs(two_state_posterior(counts, lambda *_: 0)[0] - means) > 8 * errors).all()
+
+
+def test_the_gamma_prior_is_a_density():
+    prior = jb.jump.GammaPrior(2.0, [1.0, 2.0, 3.0, 4.0])
+    rows, _ = np.nonzero(ILLNESS > 0)
+    truth = gamma.logpdf(ILLNESS[ILLNESS > 0], 2, scale=1 / (rows + 1)).sum()
+    assert jax.jit(prior.__call__)(MODEL) == pytest.approx(truth, rel=1e-5)
+    with pytest.raises(ValueError, match="shape must be positive"):
+        jb.jump.GammaPrior(0.0)(MODEL)
+
+
+def test_data_that_the_model_rules_out(key):
+    data = jb.Observations([0, 1, 0, 2], [0, 1, 3, 1], ["ann", "ann", "bob", "bob"])
+    for verb in (jb.fit, jb.log_likelihood):
+        with pytest.raises(ValueError, match=r"3 at time 0 of subject 'bob' → 1 .*ruled out"):
+            verb(key, MODEL, data)
+    with pytest.raises(ValueError, match="4 at time 1 of subject 'ann' is an unknown state"):
+        jb.fit(key, MODEL, jb.Observations([0, 1], [1, 4], ["ann", "ann"]))
+    with pytest.raises(ValueError, match="the 2 moves '3' → '0' counted"):
+        jb.fit(key, MODEL, jb.TransitionCounts(np.eye(4) + 2 * np.eye(4, k=-3)))
+    with pytest.raises(ValueError, match="nothing can be fixed"):
+        jb.fit(key, MODEL, DATA, fixed=["generator"])
+
+
+def test_single_observations_are_skipped_and_counted(key, best):
+    columns = zip(panel(ILLNESS), ([0, 0], [1, 2], [900, 901]), strict=True)
+    result = jb.fit(key, MODEL, jb.Observations(*(np.append(*pair) for pair in columns)))
+    assert result.log_likelihood == pytest.approx(best.log_likelihood)
+    assert "152 subjects (2 skipped" in result.summary()
+
+
+def test_cav_matches_msm(key, shared_data, references):
+    reference = references["cav_panel"]
+    data = jb.read_observations(
+        shared_data / "cav.csv", time="years", value="state", subject="PTNUM"
+    )
+    result = jb.fit(key, jb.MarkovChain(generator(reference["initial_Q"])), data)
+    assert -2 * result.log_likelihood == pytest.approx(reference["minus2loglik"], abs=1e-4)
+    np.testing.assert_allclose(result.standard_errors["generator"], reference["se"], rtol=1e-3)
+    bounds = reference["ci95_lower"], reference["ci95_upper"]
+    np.testing.assert_allclose(result.confidence_intervals()["generator"], bounds, rtol=1e-3)
+    assert "5.7236" in result.summary()  # the mean time in the first state
+
+
+def test_credit_ratings_on_the_command_line(shared_data, references, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", str(shared_data / "tm_abs.csv"), "--model", "chain", "--json"])
+    record, reference = json.loads(capsys.readouterr().out), references["tm_abs"]
+    assert record["log_likelihood"] == pytest.approx(reference["loglik"], abs=1e-5)
+    names, errors = reference["states"], np.array(reference["se"], float)
+    zeros = np.argwhere(np.array(reference["Q"][:7]) == 0)
+    assert record["on_boundary"] == [f"{names[row]} -> {names[column]}" for row, column in zeros]
+    assert record["states"] == names and record["converged"] and len(zeros) == 18
+    ours = np.array(record["standard_errors"]["generator"], float)
+    np.testing.assert_allclose(ours[errors > 0], errors[errors > 0], rtol=1e-3)
+
+
+def test_a_panel_of_words_on_the_command_line(tmp_path, capsys, best):
+    names, file = ["None", "mild", "B-", "dead"], tmp_path / "visits.csv"
+    lines = (
+        f"{who},{time},{names[state]}\n" for time, state, who in zip(*panel(ILLNESS), strict=True)
+    )
+    file.write_text("id,time,grade\n" + "".join(lines))
+    command = ["fit", str(file), "--model", "chain", "--subject", "id", "--json"]
+    allow = ",".join(f"{names[row]}->{names[column]}" for row, column in np.argwhere(ILLNESS > 0))
+    with pytest.raises(SystemExit, match="0"):
+        main([*command, "--allow", allow, "--states", ",".join(names), "--out", str(tmp_path)])
+    assert distance(json.loads(capsys.readouterr().out)["params"]["generator"], best) < 1e-3
+    assert (tmp_path / "paths.png").stat().st_size > 20_000
+    for options, message in [
+        (["--allow", "None:mild"], "ruled out"),
+        (["--allow", "None:severe"], "unknown state 'severe'"),
+        (["--allow", "mild"], "FROM:TO"),
+        (["--states", "None,mild,B-"], "'dead' at time"),
+    ]:
+        with pytest.raises(SystemExit, match="2"):
+            main([*command, *options])
+        assert message in capsys.readouterr().err
