@@ -1,9 +1,11 @@
 """Direct maximisation of the likelihood."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -31,6 +33,7 @@ from jaxbridge.inference.search import Peak, Point, Report, climb
 from jaxbridge.inference.transition import log_densities
 from jaxbridge.models.densities import closed_form_density
 
+_FEW = 6  # parameters, up to which forward-mode derivatives are the faster
 _REFINEMENT = 4  # a large factor, because each grid compiles anew
 
 
@@ -70,11 +73,20 @@ def _evaluate(
         if isinstance(grid, str):
             function = closed_form_sum if grid == "closed" else euler_log_likelihood
             return function(model, intervals), (0.0, False)
-        result = log_densities(pose(model, *intervals).on_grid(grid[0], 1), grid[1])
+        # Jumps are looked for before and after the climb, which spares each step the survey.
+        problem = dataclasses.replace(pose(model, *intervals), drift_jumps=jnp.array(False))
+        result = log_densities(problem.on_grid(grid[0], 1), grid[1])
         value = result.best + crudeness * (result.crude - result.best)
         return value, (result.error, result.meets_wall)
 
-    return jax.value_and_grad(height, has_aux=True)(vector)
+    if len(vector) > _FEW:
+        return jax.value_and_grad(height, has_aux=True)(vector)
+
+    def twice(vector: Vector) -> Any:
+        value, rest = height(vector)
+        return value, (value, rest)
+
+    return jax.jacfwd(twice, has_aux=True)(vector)[::-1]
 
 
 class Surface:
@@ -107,6 +119,12 @@ class Surface:
         self.needs_walls = meets_wall and not self.with_walls
         return point
 
+    def checked(self, vector: np.ndarray) -> np.ndarray:
+        """Raises if the model there is not one that the lattice can serve."""
+        if not self.closed:
+            pose_smooth(self.space.model_at(jnp.asarray(vector)), self.intervals)
+        return vector
+
     def refine(self) -> bool:
         """Makes the grid finer, if it can."""
         if self.closed or self.method.num_steps or _REFINEMENT * self.num_steps > MAX_STEPS:
@@ -122,7 +140,7 @@ class Surface:
 
     def first_point(self) -> Point:
         """The model's own values or, if the grid cannot serve them, the Euler fit from there."""
-        point = self(np.asarray(self.space.vector))
+        point = self(self.checked(np.asarray(self.space.vector)))
         if not (point.finite and point.error < 1):
             rough = self._point(point.vector, "euler")[0]
             if rough.finite:
@@ -136,7 +154,6 @@ class Surface:
                 if other.finite and not point.value - point.error > other.value - other.error:
                     point = other
         if not point.finite:
-            pose_smooth(self.space.model, self.intervals)  # names the cause, if it is a known one
             raise SamplingError(
                 "The likelihood or its gradient is not finite at the model's own values. Start "
                 "from others, and check that drift and diffusion are finite on the whole domain."
@@ -190,7 +207,7 @@ def run_maximum_likelihood(
             "max_iterations, start from other values, or fix a parameter."
         )
     return Maximum(
-        peak.point.vector,
+        surface.checked(peak.point.vector),
         errors,
         peak.point.value,
         peak.point.error,

@@ -45,6 +45,9 @@ def log_densities(problem: Problem, with_walls: bool) -> Densities:
     def route_of(index: Array) -> Float[Array, " times"]:
         # Moving the lattice hardly changes the sum, so it needs no gradient.
         still, row = detached((unit, problem.row(index)))
+        # The search needs only a rough rate to begin from, and the survey's is dear.
+        slopes = jax.vmap(still.regular_drift_and_slope)(chord(row, 2))[1]
+        row = row._replace(relaxations=row.duration * jnp.abs(slopes).mean())
         return chord(row, num_steps) + likely_offset(still, row, num_steps)
 
     routes = _in_chunks(jax.vmap(route_of), everyone, max(1, budget // (4 * num_steps)))
