@@ -181,3 +181,9 @@ class Logistic(_ProportionalNoise):
 
     def drift(self, x: Scalar) -> Scalar:
         return self.r * x * (1 - x / self.capacity)
+
+    def potential_bounds(self, lower: Scalar, upper: Scalar) -> tuple[Scalar, Scalar]:
+        below, above = 1 - lower / self.capacity, upper / self.capacity - 1
+        nearest, farthest = jnp.maximum(-jnp.minimum(below, above), 0), jnp.maximum(below, above)
+        least, steepness = self.sigma**2 / 8 - self.r / 2, (self.r / self.sigma) ** 2 / 2
+        return least + steepness * nearest**2, least + steepness * farthest**2
