@@ -8,6 +8,7 @@ from cases import SquareRoot, hyperbolic_chain, square_root_chain
 from oracle import BirthDeath, errors, ou_bridge
 
 import jaxbridge as jb
+from jaxbridge.bridges.problem import check_intervals, pose
 
 DRAWS = 10_000
 TOLERANCE = 4 / DRAWS**0.5
@@ -96,3 +97,26 @@ def test_a_drift_with_a_jump_goes_to_crossing(key):
             key, BangBang(), 0.2, 0.5, 1.0, num_samples=DRAWS, method=jb.Guided()
         )
     assert worst_error(guided.paths[:, 50], truth) > TOLERANCE
+
+
+def test_it_takes_an_exact_algorithm_for_a_coarse_output(key):
+    model = jb.models.Hyperbolic(1.0, 1.0)
+    bridges = jb.sample_bridges(key, model, 0.0, 1.0, 1.0, num_samples=DRAWS, num_steps=2)
+    assert bridges.stats.method == "EA1"
+    assert worst_error(bridges.paths[:, 1], hyperbolic_chain().midpoint(0, 1, 1)) < TOLERANCE
+
+
+def test_elsewhere_it_does_not_even_compile_one():
+    class Special(jb.models.Hyperbolic):
+        def drift(self, x):
+            return -jax.scipy.special.digamma(2 + jnp.tanh(x))  # which has no interval form
+
+    def tries_exact(model, duration, num_steps):
+        problem = pose(*check_intervals(model, 0.0, 1.0, duration)).on_grid(num_steps, None)
+        return jb.Auto().stages()[0].is_needed(problem)
+
+    model = jb.models.Hyperbolic(1.0, 1.0)
+    assert tries_exact(model, 1.0, 2)
+    assert not tries_exact(model, 1.0, 100)
+    assert not tries_exact(model, 30.0, 2)
+    assert not tries_exact(Special(1.0, 1.0), 0.1, 2)

@@ -106,6 +106,16 @@ def _pair_generator(dtype: DTypeLike) -> Callable[[Array, Array, Array], Array]:
     return generate
 
 
+@functools.partial(jax.jit, static_argnums=(3, 4))  # so that it is traced once, not at each use
+def _draw_once(key: Array, lane: Array, index: Array, normal: bool, dtype: DTypeLike) -> Array:
+    counter = index.astype(jnp.uint32) + jnp.uint32(0 if normal else _UNIFORM_RANGE)
+    words = threefry(key, lane, counter)
+    value = box_muller(words, dtype).real if normal else _open_unit_interval(words[0], dtype)
+    # The compiler takes hashing to be cheap, and repeats it for each user of the number. It never
+    # repeats a division, and cannot see that this one is by 1.
+    return value / jnp.minimum(words[0] | 1, 1).astype(dtype)
+
+
 class Stream(eqx.Module):
     """The noise of one candidate. Asking twice for the same thing gives the same numbers."""
 
@@ -138,6 +148,14 @@ class Stream(eqx.Module):
         """Uniforms strictly between 0 and 1, independent of the normals."""
         counter = jnp.arange(count, dtype=jnp.uint32) + jnp.uint32(_UNIFORM_RANGE)
         return _open_unit_interval(threefry(self.words, self.lane, counter)[0], dtype)
+
+    def uniform_at(self, index: ArrayLike, dtype: DTypeLike) -> Float[Array, "..."]:
+        """The numbers of `uniforms` at any indices."""
+        return _draw_once(self.words, self.lane, index, False, jnp.dtype(dtype))
+
+    def normal_at(self, index: ArrayLike, dtype: DTypeLike) -> Float[Array, "..."]:
+        """The real parts of `normal_pairs` at any indices."""
+        return _draw_once(self.words, self.lane, index, True, jnp.dtype(dtype))
 
     def key(self) -> PRNGKeyArray:
         """A JAX key, for draws of any other kind."""

@@ -3,10 +3,12 @@
 import enum
 import inspect
 import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxbridge.core.checks import first_index
 from jaxbridge.core.compiling import is_traced
 
 
@@ -21,6 +23,12 @@ class Status(enum.IntEnum):
     NO_STATIONARY_LAW = 5
     UNREACHABLE = 6
     BUFFER_FULL = 7
+    NO_BOUNDS = 8
+    DRIFT_JUMPS = 9
+    TOO_COSTLY = 10
+    LEFT_RANGE = 11
+    BOUND_BREACHED = 12
+    SERIES_UNDECIDED = 13
     ABANDONED = 99  # the largest, so that the least status of a row is a cause
 
     @property
@@ -56,6 +64,31 @@ _MESSAGES = {
         "the path needs more jumps or Poisson points than its buffer holds. Raise the method's "
         "max_jumps or max_points."
     ),
+    Status.NO_BOUNDS: (
+        "a path can come close to a boundary, or to a point where the drift is not finite, so an "
+        "exact algorithm has no bound to work with. Use jb.Auto() or jb.Guided() for bridges, and "
+        "jb.Milstein() for free paths."
+    ),
+    Status.DRIFT_JUMPS: (
+        "the drift jumps within reach of the path, and an exact algorithm needs it continuous. Use "
+        "jb.Auto() or jb.Refresh(jb.Crossing()) for bridges, and jb.Milstein() for free paths."
+    ),
+    Status.TOO_COSTLY: (
+        "this exact algorithm would need an astronomical amount of work, so it was not run. Use "
+        "jb.Auto() for bridges, or jb.AdaptiveLayers() if the gap is short, and jb.Milstein() for "
+        "free paths."
+    ),
+    Status.LEFT_RANGE: (
+        "a candidate path left the range on which the drift was bounded. That should happen less "
+        "than once in 1e16 tries, so suspect rounding: use float64, or jb.Auto()."
+    ),
+    Status.BOUND_BREACHED: (
+        "the potential (μ² + μ′)/2 was found outside its bounds, so no draw of this call can be "
+        "trusted. Correct the model's potential_bounds, or use jb.Auto()."
+    ),
+    Status.SERIES_UNDECIDED: (
+        "the series for the chance of staying in a layer did not settle. Use float64, or jb.EA2()."
+    ),
     Status.ABANDONED: "the draw was given up because another one failed; see that one's status.",
 }
 
@@ -69,6 +102,24 @@ def describe_failures(status: Any) -> str:
 
 class SamplingError(RuntimeError):
     """A draw failed. The message names the interval, the cause and the remedy."""
+
+
+def raise_for_failure(
+    status: Any,
+    describe: Callable[[tuple[int, ...]], str],
+    messages: Mapping[Status, str] | None = None,
+) -> None:
+    """Raises for the first draw that failed, in the words of `messages` where it has any."""
+    codes = np.asarray(status)
+    if not codes.any():
+        return
+    causes = (codes != Status.OK) & (codes != Status.ABANDONED)
+    index = first_index(causes if causes.any() else codes != Status.OK)
+    cause = Status(codes[index])
+    raise SamplingError(
+        f"Sampling failed for {describe(index[:-1])}: {(messages or {}).get(cause, cause.message)} "
+        "Pass throw=False to get NaN and a status instead."
+    )
 
 
 class AccuracyWarning(UserWarning):

@@ -30,6 +30,7 @@ class PathStats(eqx.Module):
     """How the paths were stepped."""
 
     substeps: Int[Array, " gaps"]
+    """For an exact algorithm, the most pieces into which any path cut the gap."""
     step_too_coarse: Bool[Array, "*batch"]
 
 
@@ -65,6 +66,20 @@ class PathSampler(eqx.Module):
         """The paths, their statuses and their diagnostics, for checked arguments."""
 
 
+def valid_starts(
+    model: Diffusion, start: Float[Array, "*batch"], gaps: Float[Array, " gaps"]
+) -> Bool[Array, "*batch"]:
+    """The checks of the arguments that tracing would let through."""
+    valid = Chart.of(model, start.dtype).contains(start) & (noise_at(model, start) > 0)
+    return valid & parameters_valid(model) & (gaps > 0).all() & jnp.isfinite(gaps).all()
+
+
+def check_starts(model: Diffusion, status: Int[Array, "..."]) -> None:
+    """Raises if concrete arguments, which passed the other checks, failed `valid_starts`."""
+    if (np.asarray(status) == Status.INVALID_INPUT).any():
+        raise ValueError(f"The diffusion of {type(model).__name__} must be positive at start.")
+
+
 def step_paths(
     scheme: Scheme,
     key: PRNGKeyArray,
@@ -79,8 +94,7 @@ def step_paths(
     stats, row_status = plan
     most = scheme.substeps
     if not is_traced(plan):
-        if (np.asarray(row_status) == Status.INVALID_INPUT).any():
-            raise ValueError(f"The diffusion of {type(model).__name__} must be positive at start.")
+        check_starts(model, row_status)
         if most is None and is_traced(model, start, gaps):  # it is being differentiated
             most = power_of_two_above(np.max(stats.substeps))
     return *draw_paths(key, model, scheme, start, gaps, plan, num_samples, reverse, most), stats
@@ -95,9 +109,7 @@ def plan_steps(
     reverse: bool,
 ) -> tuple[PathStats, Int[Array, "*batch"]]:
     """The substeps for each gap, and the status that each start has before any path is drawn."""
-    valid = Chart.of(model, start.dtype).contains(start) & (noise_at(model, start) > 0)
-    valid &= parameters_valid(model) & (gaps > 0).all() & jnp.isfinite(gaps).all()
-    horizon = gaps.sum()
+    valid, horizon = valid_starts(model, start, gaps), gaps.sum()
     window = Window.around(model, start, horizon, valid)
     unit, law = UnitDiffusion.of(model, window), StationaryLaw.of(model, window)
     bulk = stationary_probes(unit, law)

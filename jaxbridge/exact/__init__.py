@@ -1,0 +1,1 @@
+"""Paths and bridges with no discretisation error."""

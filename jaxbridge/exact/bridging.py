@@ -1,0 +1,145 @@
+"""Exact bridges: bounds for each interval, accepted candidates, and their values on a grid."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.stages import Draws, Plan, Stage, Tally, rectangle
+from jaxbridge.core.noise import Stream, split
+from jaxbridge.core.rejection import GiveUp, Outcome, rejection_sample
+from jaxbridge.core.status import Status
+from jaxbridge.exact.brownian import depth_at
+from jaxbridge.exact.candidate import Ticket, first_that_holds, in_lanes, judge, pool_lanes
+from jaxbridge.exact.filling import bracket, fill_heights, filling_lanes
+from jaxbridge.exact.proposals import Frame, Leg, Noise, Proposal
+from jaxbridge.exact.work import expected_work
+from jaxbridge.models.bounds import BoundTable
+from jaxbridge.models.intervals import Range
+
+MAX_TRIES = 2**28
+MAX_POINTS = 2**16
+"""The default bound on the Poisson points of one candidate. They take no memory."""
+
+# A row is refused beyond these: candidates for one bridge, and points for all its bridges.
+_MOST_TRIES = 1e7
+_MOST_WORK = 1e11
+_JOBS_PER_LANE = 64
+
+
+class Sampler(eqx.Module):
+    """A proposal, and the bounds on the loops that try it."""
+
+    proposal: Proposal
+    max_points: int = eqx.field(static=True, default=MAX_POINTS)
+    max_tries: int = eqx.field(static=True, default=MAX_TRIES)
+
+
+def legs_of(problem: Problem) -> Leg:
+    """The intervals on the Lamperti scale."""
+    return Leg(problem.rows.start, problem.rows.end, problem.rows.duration)
+
+
+def survey(
+    proposal: Proposal, problem: Problem, num_samples: int
+) -> tuple[BoundTable, Frame, Float[Array, " rows"]]:
+    """Bounds, a frame whose status says if the row can be served, and the tries a bridge needs."""
+    legs, levels = legs_of(problem), jnp.array(proposal.levels, problem.dtype)
+    spans = jax.vmap(lambda leg: leg.widened(depth_at(levels, leg.gap, leg.duration)))(legs)
+    table = BoundTable.covering(
+        problem.unit, spans.low[:, -1], spans.high[:, -1], legs.duration.max()
+    )
+
+    def for_row(leg: Leg, spans: Range) -> tuple[Frame, Array]:
+        widest: Array | int = 0
+        if len(levels) > 1:
+            bounds = table.over(*spans)
+            widest = jnp.sum((bounds.finite & ~bounds.jumps)[1:])
+        frame = proposal.frame(table, Range(spans.low[widest], spans.high[widest]), leg)
+        tries, work = expected_work(problem.unit, frame, leg)
+        feasible = (tries < _MOST_TRIES) & (work < _MOST_WORK / num_samples)
+        feasible &= frame.usual_rate * leg.duration < MAX_POINTS / 2
+        refusal = first_that_holds((~feasible, Status.TOO_COSTLY))
+        status = jnp.where(frame.status == Status.OK.value, refusal, frame.status)
+        return dataclasses.replace(frame, status=status), tries
+
+    return table, *jax.vmap(for_row)(legs, spans)
+
+
+def accept(
+    key: PRNGKeyArray,
+    sampler: Sampler,
+    problem: Problem,
+    table: BoundTable,
+    frames: Frame,
+    wanted: Bool[Array, "rows samples"],
+) -> tuple[Outcome, Tally]:
+    """A ticket for each wanted bridge, with the rows laid end to end."""
+    proposal, width = sampler.proposal, wanted.shape[1]
+
+    def attempt(stream: Stream, job: Array) -> tuple[Ticket, Array]:
+        frame, leg = jax.tree.map(lambda x: x[job // width], (frames, legs_of(problem)))
+        outline = proposal.outline(Noise.of(stream, problem.dtype), table, frame, leg)
+        return judge(proposal.form, problem.unit, stream, outline, frame.span, sampler.max_points)
+
+    outcome = rejection_sample(
+        key,
+        attempt,
+        Ticket.blank(wanted.size, problem.dtype),
+        wanted.ravel(),
+        max_tries=sampler.max_tries,
+        num_lanes=pool_lanes(wanted.size),
+        give_up=GiveUp(jnp.arange(wanted.size, dtype=jnp.int32) // width, problem.stop_at_failure),
+    )
+    accepted = (wanted & (outcome.status == Status.OK.value).reshape(wanted.shape)).sum(1)
+    # As in the papers, only a candidate that lies in its layer counts as proposed.
+    proposed = outcome.tries.reshape(wanted.shape).astype(problem.dtype).sum(1) * frames.in_layer
+    return outcome, Tally.of(problem, accepted=accepted, proposed=proposed, effective=accepted)
+
+
+class ExactStage(Stage):
+    """Accepts skeletons, and fills them in on the output grid."""
+
+    sampler: Sampler
+
+    @property
+    def name(self) -> str:
+        return self.sampler.proposal.name
+
+    def prepare(self, problem: Problem) -> Problem:
+        # With no time step, no grid is too coarse.
+        rows = problem.rows._replace(relaxations=jnp.zeros_like(problem.rows.relaxations))
+        return dataclasses.replace(problem, rows=rows)
+
+    def block_shape(self, problem: Problem, num_samples: int) -> tuple[int, int]:
+        size = _JOBS_PER_LANE * filling_lanes(problem.num_steps)
+        # A row's bounds take as much room as a few bridges.
+        return rectangle(size, problem.num_rows, num_samples, least_width=4)
+
+    def plan(self, key: PRNGKeyArray, problem: Problem, active: Array, num_samples: int) -> Plan:
+        table, frames, _ = survey(self.sampler.proposal, problem, num_samples)
+        none = jnp.zeros_like(frames.status)
+        return Plan(active, frames.status, none, none > 0, Tally.of(problem), (table, frames))
+
+    def draw(self, key: PRNGKeyArray, problem: Problem, plan: Plan, wanted: Array) -> Draws:
+        accept_key, fill_key = split(key)
+        table, frames = plan.details
+        form, count = self.sampler.proposal.form, problem.num_steps
+        (tickets, status, _), tally = accept(
+            accept_key, self.sampler, problem, table, frames, wanted
+        )
+        outline, heights = tickets.outline, jnp.zeros((wanted.size, 0), problem.dtype)
+        if count > 1:
+            fractions = jnp.asarray(np.arange(1, count) / count, problem.dtype)
+            times = jnp.outer(jnp.repeat(problem.rows.duration, wanted.shape[1]), fractions)
+            known = in_lanes(lambda *job: bracket(form, *job), filling_lanes(count), tickets, times)
+            good = wanted.ravel() & (status == Status.OK.value)
+            heights, filled = fill_heights(fill_key, form, outline.ceiling, times, known, good)
+            status = jnp.where(good, filled, status)
+        # The driver puts the end points in.
+        paths = outline.origin[:, None] + outline.sign[:, None] * jnp.pad(heights, ((0, 0), (1, 1)))
+        return Draws(paths.reshape(*wanted.shape, -1), status.reshape(wanted.shape), tally)

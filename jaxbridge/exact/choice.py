@@ -1,0 +1,77 @@
+"""Where `Auto` takes an exact algorithm."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.stages import Plan, Tally
+from jaxbridge.core.compiling import compiled, inside_jit, is_traced
+from jaxbridge.core.status import Status
+from jaxbridge.exact.bridging import ExactStage, legs_of, survey
+from jaxbridge.exact.brownian import depth_at
+from jaxbridge.exact.proposals import Leg
+from jaxbridge.models.bounds import BoundTable, potential
+from jaxbridge.models.enclosure import NoIntervalRuleError
+from jaxbridge.models.unit import UnitDiffusion
+
+# It must be this much cheaper than stepping, to repay its longer compilation.
+_MARGIN = 1.5
+
+
+def _is_cheaper(problem: Problem, tries: Array, points: Array, margin: float) -> Array:
+    """Compares the costs of one bridge, in steps of `Guided`, as the benchmark measures them."""
+    exact = tries * (7 + 3 * points) + 0.75 * problem.num_steps
+    return margin * exact < 12 + problem.fine_steps
+
+
+class OptionalExactStage(ExactStage):
+    """EA1, for the rows where it beats time steps. Nothing of it is compiled unless all seem to."""
+
+    def is_needed(self, problem: Problem) -> bool:
+        # Under jit both ways would be compiled. And where every step is wanted as output anyway,
+        # stepping costs hardly more than filling in.
+        if is_traced(problem) or inside_jit() or problem.substeps == 1:
+            return False
+        if problem.drift_jumps or np.any(problem.rows.near_wall):
+            return False
+        seems_cheaper = _glance(self.sampler.proposal.levels[0], problem)
+        return bool(seems_cheaper) and _has_bounds(problem.unit, np.ones(1, problem.dtype))
+
+    def prepare(self, problem: Problem) -> Problem:
+        return problem  # the rows that it leaves must keep their doubts about the grid
+
+    def plan(self, key: PRNGKeyArray, problem: Problem, active: Array, num_samples: int) -> Plan:
+        table, frames, tries = survey(self.sampler.proposal, problem, num_samples)
+        cheaper = _is_cheaper(problem, tries, frames.usual_rate * problem.rows.duration, 1)
+        taken, none = active & cheaper & (frames.status == Status.OK.value), 0 * frames.status
+        return Plan(taken, frames.status, none, none > 0, Tally.of(problem), (table, frames))
+
+
+@compiled
+def _glance(level: float, problem: Problem) -> Bool[Array, ""]:
+    """A guess from a few values of φ, which compiles in a moment. No draw relies on it."""
+    across = np.linspace(0, 1, 17, dtype=problem.dtype)
+
+    def for_row(leg: Leg) -> Array:
+        span = leg.widened(depth_at(jnp.asarray(level, problem.dtype), leg.gap, leg.duration))
+        ends = jnp.stack([jnp.stack(span), jnp.stack(leg.widened(jnp.sqrt(leg.duration) / 2))])
+        points = ends[:, :1] + (ends[:, 1:] - ends[:, :1]) * across[None]
+        values = jnp.vectorize(lambda y: potential(problem.unit, y))(points) * leg.duration
+        tries = jnp.exp(values[1].mean() - values.min())
+        return _is_cheaper(problem, tries, values.max() - values.min(), _MARGIN)
+
+    return jax.vmap(for_row)(legs_of(problem)).all()
+
+
+@compiled
+def _has_bounds(unit: UnitDiffusion, y: Any) -> bool:
+    """Whether the model's code has an interval form. It is only traced, and only once."""
+    try:
+        jax.eval_shape(lambda: BoundTable.covering(unit, y, y + 1, y[0]))
+    except NoIntervalRuleError:
+        return False
+    return True

@@ -1,0 +1,213 @@
+"""The accepted skeletons of exact bridges, which can be filled in at any further times."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from jaxbridge.bridges.problem import Problem
+from jaxbridge.core.checks import check_key, first_index, real_array, subscript
+from jaxbridge.core.compiling import compiled, is_traced
+from jaxbridge.core.noise import fold_in, standard_key
+from jaxbridge.core.status import Status, describe_failures, raise_for_failure
+from jaxbridge.exact.bridging import Sampler, accept, survey
+from jaxbridge.exact.candidate import Form, Step, Ticket, in_lanes, replay
+from jaxbridge.exact.filling import Brackets, fill_heights, filling_lanes
+from jaxbridge.models.unit import UnitDiffusion
+
+
+class _Scale(eqx.Module):
+    """What turns heights into states."""
+
+    unit: UnitDiffusion
+    form: Form
+    origin: Float[Array, "*batch samples"]
+    sign: Float[Array, "*batch samples"]
+    ceiling: Float[Array, "*batch samples"]
+    start: Float[Array, "*batch"]
+    end: Float[Array, "*batch"]
+    duration: Float[Array, "*batch"]
+
+    def states(self, times: Array, heights: Array, status: Array) -> Array:
+        start, end, duration = (x[..., None, None] for x in (self.start, self.end, self.duration))
+        states = self.unit.from_unit(self.origin[..., None] + self.sign[..., None] * heights)
+        states = jnp.where(times == 0, start, jnp.where(times == duration, end, states))
+        return jnp.where(status[..., None] == Status.OK.value, states, jnp.nan)
+
+
+class Skeletons(eqx.Module):
+    """Exact bridges, each known at a few times of its own. A failed one holds NaN in `values`."""
+
+    times: Float[Array, "*batch samples points"]
+    """In order, from 0 to the duration. The end is repeated to fill the last axis."""
+    values: Float[Array, "*batch samples points"]
+    num_points: Int[Array, "*batch samples"]
+    """The points before that padding, the ends among them."""
+    status: Int[Array, "*batch samples"]
+    acceptance_rate: Float[Array, "*batch"]
+    _heights: Float[Array, "*batch samples points"]
+    _scale: _Scale
+
+    @property
+    def ok(self) -> Bool[Array, "*batch samples"]:
+        return self.status == Status.OK.value
+
+    @property
+    def bounds(self) -> tuple[Float[Array, "*batch samples"], Float[Array, "*batch samples"]]:
+        """A lower and an upper bound on each whole path; infinite where none is known."""
+        scale = self._scale
+        near = scale.origin if scale.form.split else -scale.sign * jnp.inf
+        far = scale.origin + scale.sign * scale.ceiling
+        ends = jnp.stack([jnp.minimum(near, far), jnp.maximum(near, far)])
+        states = jnp.where(jnp.isfinite(ends), scale.unit.from_unit(ends), ends)
+        lower, upper = jnp.where(self.ok[None], states, jnp.nan)
+        return lower, upper
+
+    def fill(
+        self, key: PRNGKeyArray, times: ArrayLike, *, throw: bool = True
+    ) -> tuple[Float[Array, "*batch samples times"], "Skeletons"]:
+        """The paths at `times`, with the exact law given all that is known, and the new skeletons.
+
+        `times` is a vector, or has one for each batch row, in any order. To ask more of the same
+        paths, call `fill` on the skeletons that it returns.
+        """
+        check_key(key)
+        duration = self._scale.duration
+        times = real_array("times", times).astype(self.times.dtype)
+        if times.ndim == 0 or times.size == 0 or times.shape[:-1] not in ((), duration.shape):
+            raise ValueError(
+                f"times must be a vector, or one for each row of the batch {duration.shape}, but "
+                f"its shape is {times.shape}."
+            )
+        if not is_traced(times, duration):
+            each = np.broadcast_to(times, duration.shape + times.shape[-1:])
+            if (bad := ~((each >= 0) & (each <= np.asarray(duration)[..., None]))).any():
+                index = first_index(bad)
+                raise ValueError(
+                    f"times{subscript(index)} = {each[index]:g} is not between 0 and the duration "
+                    f"{np.asarray(duration)[index[:-1]]:g}."
+                )
+        values, skeletons = _fill(key, self, times)
+        if throw and not is_traced(skeletons.status):
+            raise_for_failure(skeletons.status, describe_row)
+        return values, skeletons
+
+    def __repr__(self) -> str:
+        return f"Skeletons(values of shape {np.shape(self.values)}{describe_failures(self.status)})"
+
+
+def describe_row(index: tuple[int, ...]) -> str:
+    """How an error names an interval."""
+    return f"interval {subscript(index)}" if index else "the interval"
+
+
+def _find_tickets(
+    key: PRNGKeyArray, sampler: Sampler, problem: Problem, num_samples: int
+) -> tuple[Ticket, Int[Array, " jobs"], Float[Array, " rows"]]:
+    table, frames, _ = survey(sampler.proposal, problem, num_samples)
+    refusal = jnp.where(problem.rows.valid, frames.status, Status.INVALID_INPUT.value)
+    refusal = jnp.repeat(refusal, num_samples)
+    stopped = problem.stop_at_failure & (refusal != Status.OK.value).any()
+    wanted = ((refusal == Status.OK.value) & ~stopped).reshape(-1, num_samples)
+    key = fold_in(standard_key(key), 0)
+    (tickets, status, _), tally = accept(key, sampler, problem, table, frames, wanted)
+    status = jnp.where(refusal == Status.OK.value, status, refusal)
+    return tickets, status, tally.accepted / jnp.maximum(tally.proposed, 1)
+
+
+find_tickets = compiled(_find_tickets, rejects=True)
+
+
+def _points(form: Form, size: int, ticket: Ticket, duration: Array) -> tuple[Array, Array]:
+    """The times and heights of one skeleton, in the order of time."""
+    outline, slots = ticket.outline, jnp.arange(size)
+
+    def note(record: tuple[Array, Array, Array], step: Step) -> tuple[Array, Array, Array]:
+        times, heights, num_back = record
+        slot, done = step.onward.steps, step.onward.leg >= 2
+        time = jnp.where(done, duration, jnp.minimum(step.times(outline)[1], duration))
+        return (
+            lax.dynamic_update_index_in_dim(times, time, slot, 0),
+            lax.dynamic_update_index_in_dim(
+                heights, jnp.where(done, outline.last, step.height), slot, 0
+            ),
+            num_back + (step.start.leg == 0),
+        )
+
+    # Slot 0 holds the origin, and the others hold the end until the walk writes to them.
+    blank = jnp.where(slots == 0, outline.before, duration), jnp.where(slots == 0, 0, outline.last)
+    times, heights, num_back = replay(form, ticket, note, (*blank, jnp.int32(0)))
+    if not form.split:
+        return times, heights
+    order = jnp.where(slots <= num_back, num_back - slots, slots)
+    return times[order], heights[order]
+
+
+def _unveil(
+    form: Form, problem: Problem, found: tuple[Ticket, Array, Array], size: int
+) -> Skeletons:
+    tickets, status, acceptance_rate = found
+    rows, outline, batch = problem.rows, tickets.outline, problem.batch_shape
+    durations = jnp.repeat(rows.duration, status.size // problem.num_rows)
+    points = in_lanes(
+        lambda *job: _points(form, size, *job), filling_lanes(size), tickets, durations
+    )
+    times, heights = (x.reshape(*batch, -1, size) for x in points)
+    status, num_points, *each_path = (
+        x.reshape(*batch, -1)
+        for x in (status, tickets.num_steps + 1, outline.origin, outline.sign, outline.ceiling)
+    )
+    each_row = (x.reshape(batch) for x in (rows.start_state, rows.end_state, rows.duration))
+    scale = _Scale(problem.unit, form, *each_path, *each_row)
+    values = scale.states(times, heights, status)
+    return Skeletons(
+        times, values, num_points, status, acceptance_rate.reshape(batch), heights, scale
+    )
+
+
+unveil = compiled(_unveil, rejects=True)
+
+
+@compiled
+def _fill(key: PRNGKeyArray, old: Skeletons, times: Array) -> tuple[Array, Skeletons]:
+    scale, size, count = old._scale, old.times.shape[-1], times.shape[-1]
+    times = jnp.broadcast_to(times, (*scale.duration.shape, count))
+    valid = ((times >= 0) & (times <= scale.duration[..., None])).all(-1)
+    status = jnp.where(valid[..., None], old.status, Status.INVALID_INPUT.value)
+    order = jnp.argsort(times)
+    shape = (*status.shape, count)
+    times = jnp.broadcast_to(jnp.take_along_axis(times, order, -1)[..., None, :], shape)
+
+    def neighbours(known: Array, heights: Array, new: Array) -> Brackets:
+        left = jnp.searchsorted(known[1:-1], new, side="right")
+        return Brackets(known[left], heights[left], known[left + 1], heights[left + 1])
+
+    flat: Any = [x.reshape(status.size, -1) for x in (old.times, old._heights, times)]
+    good = status == Status.OK.value
+    heights, filled = fill_heights(
+        fold_in(standard_key(key), size),  # so that a key used twice still gives fresh noise
+        scale.form,
+        scale.ceiling.ravel(),
+        flat[2],
+        jax.vmap(neighbours)(*flat),
+        good.ravel(),
+    )
+    heights, status = heights.reshape(shape), jnp.where(good, filled.reshape(good.shape), status)
+
+    merged = (jnp.concatenate(pair, -1) for pair in ((old.times, times), (old._heights, heights)))
+    all_times, all_heights = lax.sort(tuple(merged), num_keys=1)
+    new = dataclasses.replace(
+        old,
+        times=all_times,
+        values=scale.states(all_times, all_heights, status),
+        num_points=old.num_points + count,
+        status=status,
+        _heights=all_heights,
+    )
+    values = scale.states(times, heights, status)
+    return jnp.take_along_axis(values, jnp.argsort(order)[..., None, :], -1), new
