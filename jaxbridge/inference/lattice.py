@@ -61,17 +61,17 @@ def _potentials(
         slope -= wall.over_distance(wall.index + 0.5, points, 2)
     regular = jnp.clip(drift - singular, -most, most)
 
-    def shifted(values: Array, by: int) -> Array:
-        return values[:, _GHOSTS + by : _GHOSTS + by + width]
-
     def difference(stencil: tuple[float, ...]) -> Array:
-        terms = (
-            factor * (shifted(regular, by) - shifted(regular, -by))
+        # As a matrix product, whose derivative is far cheaper than that of many slices.
+        bands = (
+            side * factor * np.eye(points.shape[1], width, -_GHOSTS - side * by)
             for by, factor in enumerate(stencil, start=1)
+            for side in (-1, 1)
         )
-        return sum(terms) / (SPACING * root)
+        matrix = jnp.asarray(sum(bands) / SPACING, points.dtype)
+        return jnp.matmul(regular, matrix, precision="highest") * lax.rsqrt(step)
 
-    rest = shifted((regular + singular) ** 2 + slope, 0)
+    rest = ((regular + singular) ** 2 + slope)[:, _GHOSTS:-_GHOSTS]
     return [(rest + difference(stencil)) / 2 for stencil in (_SIXTH_ORDER, _FOURTH_ORDER)]
 
 
@@ -101,7 +101,7 @@ def moving_levels(unit: UnitDiffusion, row: Interval, offset: Float[Array, " tim
     before, after = (offset[np.clip(time + side * strides, 0, num_steps)] for side in (-1, 1))
     # The Brownian density about a curved route is that about the chord, times a linear tilt.
     tilts = jnp.where(active, before + after - 2 * offset[time], 0) / steps[None]
-    potential = jnp.stack([fine, fine, fine, rough], axis=1)
+    potential = jnp.where((np.arange(4) < 3)[None, :, None], fine[:, None], rough[:, None])
     gains = tilts[..., None] * nodes[None, None, _GHOSTS:-_GHOSTS]
     gains -= steps[None, :, None] * potential[1:-1]
     tops = lax.stop_gradient(gains.max(2))

@@ -33,7 +33,6 @@ from jaxbridge.inference.search import Peak, Point, Report, climb
 from jaxbridge.inference.transition import log_densities
 from jaxbridge.models.densities import closed_form_density
 
-_FEW = 6  # parameters, up to which forward-mode derivatives are the faster
 _REFINEMENT = 4  # a large factor, because each grid compiles anew
 
 
@@ -79,14 +78,7 @@ def _evaluate(
         value = result.best + crudeness * (result.crude - result.best)
         return value, (result.error, result.meets_wall)
 
-    if len(vector) > _FEW:
-        return jax.value_and_grad(height, has_aux=True)(vector)
-
-    def twice(vector: Vector) -> Any:
-        value, rest = height(vector)
-        return value, (value, rest)
-
-    return jax.jacfwd(twice, has_aux=True)(vector)[::-1]
+    return jax.value_and_grad(height, has_aux=True)(vector)
 
 
 class Surface:

@@ -66,7 +66,7 @@ class Table(eqx.Module):
     nodes: Float[Array, " nodes"]  # in w
     values: Float[Array, " nodes"]  # y at the nodes
     slopes: Float[Array, " nodes"]  # dy/dw at the nodes
-    rises: Float[Array, " cells"]  # of y across each cell; differences of `values` lose digits
+    cubics: Float[Array, "cells 6"]  # y at the left, 1 / its rise, and the coefficients of w
 
     @classmethod
     def build(cls, model: Diffusion, chart: Chart, window: Window) -> "Table":
@@ -81,7 +81,11 @@ class Table(eqx.Module):
             jnp.max(nodes[1:], where=usable, initial=window.centre),
         )
         rises = integrate(lambda w: _slope(model, chart, w), nodes[:-1], nodes[1:], order=3)
-        return cls(model, chart, nodes, sum_outwards(rises), _slope(model, chart, nodes), rises)
+        values, slopes, widths = sum_outwards(rises), _slope(model, chart, nodes), jnp.diff(nodes)
+        left, right = rises / slopes[:-1] - widths, rises / slopes[1:] - widths
+        columns = [values[:-1], 1 / jnp.where(rises > 0, rises, 1), nodes[:-1]]
+        columns += [widths + left, -2 * left - right, left + right]
+        return cls(model, chart, nodes, values, slopes, jnp.stack(columns, axis=1))
 
     def forward(self, x: Scalar) -> Scalar:
         w = self.chart.to_line(x)
@@ -90,14 +94,10 @@ class Table(eqx.Module):
         return self.values[cell] + rest
 
     def inverse(self, y: Scalar) -> Scalar:
-        cell = _locate(self.values, y)
-        rise = jnp.where(self.rises[cell] > 0, self.rises[cell], 1)
-        width = self.nodes[cell + 1] - self.nodes[cell]
-        t = (y - self.values[cell]) / rise
+        base, scale, constant, linear, square, cube = self.cubics[_locate(self.values, y)]
+        t = (y - base) * scale
         t = jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))  # jnp.clip halves the derivative at a node
-        left, right = rise / self.slopes[cell] - width, rise / self.slopes[cell + 1] - width
-        bend = jnp.where(width > 0, t * (1 - t) * ((1 - t) * left - t * right), 0)
-        return self.chart.from_line(self.nodes[cell] + (t * width + bend))
+        return self.chart.from_line(constant + t * (linear + t * (square + t * cube)))
 
     def edge(self, side: int, bound: Scalar | None, exponent: Scalar) -> Scalar:
         # Where σ is a power of the distance to the bound, the rest of the integral is known.
