@@ -193,3 +193,21 @@ def test_the_gradient_of_the_poisson_estimate():
     )
     above, below = (logistic_chain(1, 500, s).log_density(200, 400, 1) for s in (0.51, 0.49))
     assert float(gradient.sigma) == pytest.approx((above - below) / 0.02, abs=0.01)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_precision_is_that_of_the_model(float64, dtype):
+    model, rows = OU(*np.array([1, 0, 1], dtype)), OU_ROWS.astype(dtype)
+
+    def everything(key):
+        skeletons = EA3(layer_width=0.5).skeletons(key, model, *rows)
+        return (
+            jb.sample_bridges(key, model, *rows, method=AdaptiveLayers(layer_width=0.5)).paths,
+            skeletons.fill(key, [0.005])[0],
+            skeletons.bounds,
+            jb.simulate(key, model, rows[0], [0, 1], method=EA1()).paths,
+            RaoBlackwell(EA2())._log_densities(key, model, *rows),
+            PoissonEstimator()._log_densities(key, model, *rows),
+        )
+
+    assert all(x.dtype == dtype for x in jax.tree.leaves(jax.eval_shape(everything, KEYS[0])))

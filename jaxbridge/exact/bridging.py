@@ -18,7 +18,7 @@ from jaxbridge.exact.candidate import Ticket, first_that_holds, in_lanes, judge,
 from jaxbridge.exact.filling import bracket, fill_heights, filling_lanes
 from jaxbridge.exact.proposals import Frame, Leg, Noise, Proposal
 from jaxbridge.exact.work import expected_work
-from jaxbridge.models.bounds import BoundTable
+from jaxbridge.models.bounds import BoundTable, gives_bounds
 from jaxbridge.models.intervals import Range
 
 MAX_TRIES = 2**28
@@ -63,7 +63,9 @@ def survey(
         tries, work = expected_work(problem.unit, frame, leg)
         feasible = (tries < _MOST_TRIES) & (work < _MOST_WORK / num_samples)
         feasible &= frame.usual_rate * leg.duration < MAX_POINTS / 2
-        refusal = first_that_holds((~feasible, Status.TOO_COSTLY))
+        # A closed form says nothing of jumps, so there the problem's own search must do.
+        jumps = problem.drift_jumps & gives_bounds(problem.unit.model)
+        refusal = first_that_holds((jumps, Status.DRIFT_JUMPS), (~feasible, Status.TOO_COSTLY))
         status = jnp.where(frame.status == Status.OK.value, refusal, frame.status)
         return dataclasses.replace(frame, status=status), tries
 

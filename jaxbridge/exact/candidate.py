@@ -19,7 +19,7 @@ from jaxbridge.core.noise import Stream
 from jaxbridge.core.rejection import REJECTED
 from jaxbridge.core.status import Status
 from jaxbridge.exact.brownian import bessel_point, brownian_point, stays_below
-from jaxbridge.models.bounds import potential
+from jaxbridge.models.bounds import breaks, potential
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.intervals import Range
 from jaxbridge.models.unit import UnitDiffusion
@@ -158,16 +158,14 @@ def judge(
     uniform meets the product of their chances of missing. The bounds on φ hold over `span`.
     """
     dtype = outline.origin.dtype
-    size = 1 / (outline.before + outline.after) + jnp.abs(outline.least) + outline.rate
-    rounding = float(jnp.finfo(dtype).eps) ** 0.5 / 4 * size
-
+    bounds = Range(outline.least, outline.least + outline.rate)
     mark = stream.uniform_at(_MARK_INDEX, dtype)
 
     def advance(carry: tuple[Place, Scalar, Array]) -> tuple[Place, Scalar, Array]:
         step = _step(form, stream, outline, carry[0])
         place = step.onward
         y = outline.origin + outline.sign * step.height
-        excess = potential(unit, y) - outline.least
+        value = potential(unit, y)
         below = decided = jnp.array(True)
         if form.layered:
             below, decided = stays_below(
@@ -177,13 +175,13 @@ def judge(
                 step.elapsed - step.start.elapsed,
                 step.uniform,
             )
-        chance = carry[1] * jnp.where(step.at_end, 1, 1 - excess / outline.rate)
+        chance = carry[1] * jnp.where(step.at_end, 1, 1 - (value - outline.least) / outline.rate)
         verdict = first_that_holds(
             (~jnp.isfinite(y), Status.NOT_FINITE),
             (~decided, Status.SERIES_UNDECIDED),
             (~below, REJECTED),
             ((y < span.low) | (y > span.high), Status.LEFT_RANGE),
-            (~((excess >= -rounding) & (excess <= outline.rate + rounding)), Status.BOUND_BREACHED),
+            (breaks(value, bounds, outline.before + outline.after), Status.BOUND_BREACHED),
             (chance < mark, REJECTED),
             (place.leg == 2, Status.OK),
             (place.steps - place.leg + (not form.split) > max_points, Status.BUFFER_FULL),

@@ -18,7 +18,7 @@ from jaxbridge.core.status import Status
 from jaxbridge.exact.bridging import Sampler
 from jaxbridge.exact.candidate import WALKING, Ticket, first_that_holds, judge, pool_lanes
 from jaxbridge.exact.proposals import Frame, Leg, Noise
-from jaxbridge.models.bounds import BoundTable
+from jaxbridge.models.bounds import BoundTable, breaks
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.intervals import Range
 from jaxbridge.models.unit import UnitDiffusion
@@ -69,7 +69,6 @@ def draw_end(
     (least, most), dtype = frame.slope, start.dtype
     variance = length / (1 - most * length)
     move = variance * unit.drift(start) + jnp.sqrt(variance) * stream.normal_at(_END_INDEX, dtype)
-    rounding = float(jnp.finfo(dtype).eps) ** 0.5 / 4 * (1 / length + most - least)
 
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, share, _ = carry
@@ -78,7 +77,7 @@ def draw_end(
         slope = unit.drift_and_slope(start + jnp.minimum(share, 1) * move)[1]
         verdict = first_that_holds(
             ((start + move < frame.span.low) | (start + move > frame.span.high), Status.LEFT_RANGE),
-            (~((slope >= least - rounding) & (slope <= most + rounding)), Status.BOUND_BREACHED),
+            (breaks(slope, Range(least, most), length), Status.BOUND_BREACHED),
             (share >= 1, Status.OK),
             (mark * (most - least) < (1 - share) * (most - slope), REJECTED),
             (count >= limit, Status.BUFFER_FULL),
@@ -137,7 +136,7 @@ def cross_gap(
         found, rung, frames = jax.vmap(lambda *path: _choose(sampler, table, *path))(
             start, drift, lengths
         )
-        usual, length, to_go = (x[jnp.arange(count), rung] for x in (ladder, lengths, to_go))
+        chosen, length, to_go = (x[jnp.arange(count), rung] for x in (ladder, lengths, to_go))
 
         def attempt(stream: Stream, job: Array) -> tuple[tuple[Ticket, Scalar], Array]:
             frame, origin, duration = jax.tree.map(lambda x: x[job], (frames, start, length))
@@ -151,7 +150,7 @@ def cross_gap(
             )
             return (ticket, end), jnp.where(on_end == Status.OK.value, on_path, on_end)
 
-        drawn = moving & found
+        drawn = moving & found & (length > 0)
         (tickets, end), outcome, _ = rejection_sample(
             fold_in(key, number),
             attempt,
@@ -161,9 +160,15 @@ def cross_gap(
             num_lanes=pool_lanes(count),
         )
         arrived = drawn & (to_go == 1)
-        usual = jnp.where(moving, jnp.where(found, usual, usual / 4), carry[2].travellers.length)
+        # A short gap is no reason for short pieces after it.
+        chosen = jnp.where(rung == 0, jnp.maximum(chosen, usual), chosen)
+        usual = jnp.where(moving, jnp.where(found, chosen, chosen / 4), usual)
         stalled = moving & ~arrived & ((usual < _SHORTEST * gap) | (number == _MAX_ROUNDS))
-        cause = jnp.where(frames.status == Status.OK.value, Status.TOO_COSTLY.value, frames.status)
+        cause = jnp.where(
+            (frames.status == Status.OK.value) | (length == 0),
+            Status.TOO_COSTLY.value,
+            frames.status,
+        )
         status = jnp.where(drawn, outcome, jnp.where(broken, Status.NOT_FINITE.value, status))
         status = jnp.where(stalled & (status == Status.OK.value), cause, status)
         left = jnp.where(drawn & ~arrived, left - length, left)

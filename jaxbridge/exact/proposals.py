@@ -106,7 +106,9 @@ class Proposal(eqx.Module):
             Range(least, most.max()),
             parts.slope and Range(parts.slope.low.min(), parts.slope.high.max()),
             first_that_holds(
-                (~parts.finite.all(), Status.NO_BOUNDS), (parts.jumps.any(), Status.DRIFT_JUMPS)
+                (~parts.finite.all(), Status.NO_BOUNDS),
+                (parts.jumps.any(), Status.DRIFT_JUMPS),
+                (parts.breached.any(), Status.BOUND_BREACHED),
             ),
             jnp.where(most[0] >= most[1], 1, -1).astype(least.dtype),
             most[2] - least,

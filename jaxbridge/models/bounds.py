@@ -24,6 +24,7 @@ _NUM_LEVELS = 11
 _NUM_NODES = 2**_NUM_LEVELS
 # A jump of μ counts from this size, in units of one over the root of the duration.
 _LEAST_JUMP = 1e-3
+_JUMP, _BREACH = 1, 2  # the faults of a cell
 
 
 class Bounds(NamedTuple):
@@ -32,6 +33,7 @@ class Bounds(NamedTuple):
     potential: Range
     slope: Range | None  # of μ
     jumps: Bool[Array, "*shape"]
+    breached: Bool[Array, "*shape"]  # a closed form is wrong at some node
 
     @property
     def finite(self) -> Bool[Array, "*shape"]:
@@ -43,6 +45,13 @@ def potential(unit: UnitDiffusion, y: Scalar) -> Scalar:
     """φ at one point."""
     drift, slope = unit.drift_and_slope(y)
     return (drift**2 + slope) / 2
+
+
+def breaks(value: Points, bounds: Range, duration: Scalar) -> Bool[Array, "*shape"]:
+    """Whether a value of φ or μ′ is NaN, or outside its bounds by more than rounding explains."""
+    size = 1 / duration + jnp.abs(bounds.low) + jnp.abs(bounds.high)
+    rounding = float(jnp.finfo(value.dtype).eps) ** 0.5 / 4 * size
+    return ~((value >= bounds.low - rounding) & (value <= bounds.high + rounding))
 
 
 def gives_bounds(model: Diffusion) -> bool:
@@ -95,9 +104,9 @@ class BoundTable(eqx.Module):
         first, last = self._cell(jnp.stack([low, high]))
         level = 31 - lax.clz(jnp.maximum(last - first + 1, 1))
         starts = jnp.stack([first, last + 1 - (1 << level)])
-        jumps, *columns = jnp.moveaxis(self.maxima[level[None], starts].max(axis=0), -1, 0)
+        fault, *columns = jnp.moveaxis(self.maxima[level[None], starts].max(axis=0), -1, 0)
         slope = Range(-columns[2], columns[3]) if columns[2:] else None
-        return Bounds(Range(-columns[0], columns[1]), slope, jumps > 0)
+        return Bounds(Range(-columns[0], columns[1]), slope, fault == _JUMP, fault == _BREACH)
 
 
 def _bucket(nodes: Array, points: Points) -> Int[Array, "*shape"]:
@@ -117,24 +126,27 @@ def _place_nodes(low: Array, high: Array) -> Float[Array, " nodes"]:
 def _bound_cells(
     unit: UnitDiffusion, nodes: Array, duration: Scalar, with_slope: bool
 ) -> Float[Array, "cells columns"]:
-    """For each cell: whether μ jumps, then upper bounds on −φ, φ, and perhaps −μ′ and μ′."""
+    """For each cell: its fault, then upper bounds on −φ, φ, and perhaps −μ′ and μ′."""
     states = jax.vmap(unit.transform.inverse)(nodes)
     inside = unit.chart.contains(states) & (unit.wall_distance(nodes) > 0)
     rounding = 4 * float(jnp.finfo(nodes.dtype).eps) * jnp.abs(states)
     low, high = (states - rounding)[:-1], (states + rounding)[1:]
 
-    jumps = jnp.zeros_like(low)
+    faults = jnp.zeros_like(low)
     ranges: list[Range] = []
     if with_slope or not gives_bounds(unit.model):
         *ranges, may_jump = _derive(unit, low, high)
         if may_jump:
-            jumps = _find_jumps(unit, nodes, states, ranges[1], duration).astype(low.dtype)
+            faults = jnp.where(_find_jumps(unit, nodes, states, ranges[1], duration), _JUMP, faults)
     if gives_bounds(unit.model):
         given = jax.vmap(unit.model.potential_bounds)(low, high)  # type: ignore[attr-defined]
         ranges[:1] = [Range(*(jnp.asarray(end, low.dtype) for end in given))]
+        values = jax.vmap(lambda y: potential(unit, y))(nodes[:-1])
+        wrong = inside[:-1] & jnp.isfinite(values) & breaks(values, ranges[0], duration)
+        faults = jnp.where(wrong, _BREACH, faults)
     columns = jnp.stack([end for x in ranges[: 1 + with_slope] for end in (-x.low, x.high)], -1)
     known = (inside[:-1] & inside[1:])[:, None] & jnp.isfinite(columns)
-    return jnp.concatenate([jumps[:, None], jnp.where(known, columns, jnp.inf)], axis=-1)
+    return jnp.concatenate([faults[:, None], jnp.where(known, columns, jnp.inf)], axis=-1)
 
 
 def _derive(unit: UnitDiffusion, low: Array, high: Array) -> tuple[Range, Range, bool]:

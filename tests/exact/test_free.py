@@ -33,7 +33,11 @@ def test_a_double_well():
 
 def test_an_astronomical_horizon_is_refused():
     with pytest.raises(jb.SamplingError, match=r"astronomical.*jb\.Milstein"):
-        simulate(Blend(linear=-1), 0.0, [0, 1e9, 2e9])
+        simulate(Blend(linear=-1), 0.0, [0, 1, 1e9])
+
+
+def test_a_long_gap_after_a_very_short_one():
+    assert score(simulate(Blend(linear=-1), 1.0, [0, 1e-8, 1]).paths[:, 2], ou_law(1, 1, 1)) < 4
 
 
 def test_what_cannot_be_done_is_refused():
