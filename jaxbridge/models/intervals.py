@@ -202,6 +202,7 @@ RULES: dict[str, Rule] = {
     "sub": lambda operation, x, y: _outwards(operation(x.low, y.high), operation(x.high, y.low)),
     "neg": lambda _, x: Range(-x.high, -x.low),
     "abs": lambda _, x: _magnitude(x),
+    "one_minus_square": lambda operation, x: _falling(operation, _magnitude(x)),
     "mul": _multiply,
     "div": _divide,
     "pow": _power,

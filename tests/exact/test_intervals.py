@@ -33,6 +33,7 @@ def formulas(x):
         lax.cond(x < 0, jnp.exp, jnp.arctan, x),
         jnp.floor(x) * jnp.sign(x),
         jax.nn.softplus(x),
+        jax.grad(jnp.tanh)(x) + jax.grad(jax.nn.sigmoid)(x),
         jnp.dot(DATA, jnp.stack([x, -x, x**2])) + (DATA * x)[1],
         jax.grad(lambda x: jax.nn.logsumexp(-((DATA - x) ** 2)))(x),
     ]
@@ -73,6 +74,19 @@ def test_the_closed_form_of_the_logistic_model(low, width):
         jb.models.Logistic(1.2, 500, 0.4), *x[[0, -1]]
     )
     np.testing.assert_allclose(given, [values.min(), values.max()], rtol=1e-5, atol=1e-5)
+
+
+ELEMENTARY = "sin tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh exp2 expm1 log1p"
+
+
+@pytest.mark.parametrize(
+    "function",
+    [getattr(jnp, name) for name in ELEMENTARY.split()]
+    + [jnp.log2, jnp.cbrt, jax.nn.softplus, jax.nn.relu, lax.erf, lambda x: jnp.clip(x, 0, 1) ** x],
+)
+def test_two_derivatives_have_an_interval_form(function):
+    ranges = jax.eval_shape(Enclosure(lambda x: [jax.grad(jax.grad(function))(x)], 1.0), 1.0, 2.0)
+    assert ranges[0].low.shape == ranges[0].high.shape == ()
 
 
 def test_a_primitive_with_no_rule_is_named():
