@@ -100,6 +100,7 @@ def accept(
     accepted = (wanted & (outcome.status == Status.OK.value).reshape(wanted.shape)).sum(1)
     # As in the papers, only a candidate that lies in its layer counts as proposed.
     proposed = outcome.tries.reshape(wanted.shape).astype(problem.dtype).sum(1) * frames.in_layer
+    proposed = jnp.maximum(proposed, accepted)  # that count is an estimate
     return outcome, Tally.of(problem, accepted=accepted, proposed=proposed, effective=accepted)
 
 

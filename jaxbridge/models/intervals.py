@@ -191,7 +191,7 @@ RULES: dict[str, Rule] = {
     **_for("broadcast_in_dim concatenate copy pad reshape rev slice squeeze stack", _ordered),
     **_for("transpose tile stop_gradient max min clamp reduce_max reduce_min", _ordered),
     **_for("sign floor ceil round and or reduce_and reduce_or", _ordered),
-    **_for("exp exp2 expm1 log log1p sqrt cbrt logistic erf", _rising),
+    **_for("exp exp2 expm1 log log2 log1p sqrt cbrt logistic erf", _rising),
     **_for("sinh tanh asin atan asinh acosh atanh", _rising),
     **_for("rsqrt acos erfc", _falling),
     **_for("square cosh", _even),

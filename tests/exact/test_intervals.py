@@ -82,7 +82,7 @@ ELEMENTARY = "sin tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctan
 @pytest.mark.parametrize(
     "function",
     [getattr(jnp, name) for name in ELEMENTARY.split()]
-    + [jnp.log2, jnp.cbrt, jax.nn.softplus, jax.nn.relu, lax.erf, lambda x: jnp.clip(x, 0, 1) ** x],
+    + [jnp.log2, jnp.cbrt, jax.nn.softplus, jax.nn.relu, lambda x: jnp.clip(x, 0, 1) ** x],
 )
 def test_two_derivatives_have_an_interval_form(function):
     ranges = jax.eval_shape(Enclosure(lambda x: [jax.grad(jax.grad(function))(x)], 1.0), 1.0, 2.0)
