@@ -44,7 +44,7 @@ def test_ranks_are_uniform():
             num_steps=16,
         )
         ranks.append(
-            (np.array([draws[0, ::5] for draws in posterior.draws.values()]).T < truth).sum(0)
+            (truth > np.array([draws[0, ::5] for draws in posterior.draws.values()]).T).sum(0)
         )
     chances = [
         stats.chisquare(np.bincount(own // 2, minlength=RANKS // 2)).pvalue

@@ -34,9 +34,9 @@ def is_missing_label(cells: pd.Series) -> pd.Series:
 
 def looks_like_labels(cells: pd.Series) -> bool:
     """Whether the cells are words for the most part, and not numbers with a unit."""
-    present = cells[~is_missing_label(cells)].head(500)
+    present = cells[~is_missing(cells)].head(500)
     worded = present.str.contains(r"[^\W\d_]") & ~present.str.match(r"[-+−]?\W?\d")
-    return len(present) > 0 and worded.mean() > 0.5 and not is_missing(present).all()
+    return len(present) > 0 and worded.mean() > 0.5
 
 
 def _plain(cells: pd.Series) -> pd.Series:

@@ -1,6 +1,7 @@
 """The labels of a jump process's states, and the numbers that a model gives them."""
 
 import math
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -17,8 +18,8 @@ def as_number(label: str) -> float:
 
 
 def canonical(label: Any) -> str:
-    """One spelling for 1, "1" and "1.0"."""
-    number = as_number(text := str(label).strip())
+    """One spelling for 1, "1" and "1.0", and for the several encodings of a letter."""
+    number = as_number(text := unicodedata.normalize("NFKC", str(label)).strip())
     return text if math.isnan(number) else f"{number + 0:.15g}"
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbridge.data import columns
-from jaxbridge.data.labels import canonical
+from jaxbridge.data.labels import as_number, canonical
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.table import read_table
 
@@ -60,6 +60,7 @@ def read_series(
                 len(table) - len(rows),
                 len(table),
             )
+        _warn_if_alike(rows["subject"].drop_duplicates(), "subjects", path)
         if states:
             rows = _tidy_states(rows, path)
         ordered = _in_order(rows, table, names)
@@ -117,10 +118,17 @@ def _tidy_states(rows: pd.DataFrame, path: str | os.PathLike[str]) -> pd.DataFra
     """Without rows that only repeat another, which say nothing new about a state."""
     if (repeats := rows.duplicated()).any():
         _LOG.warning("%s: dropped %d rows, which repeat others.", path, repeats.sum())
-    labels = rows["value"].drop_duplicates()
-    if (alike := labels.str.casefold().duplicated(keep=False)).any():
-        _LOG.warning("%s: these states differ only in case: %s.", path, _listed(labels[alike]))
+    _warn_if_alike(labels := rows["value"].drop_duplicates(), "states", path)
+    if 0 < (words := labels.map(as_number).isna()).sum() < len(labels):
+        _LOG.warning(
+            "%s: beside the numbers, these are states too: %s.", path, _listed(labels[words])
+        )
     return rows[~repeats]
+
+
+def _warn_if_alike(labels: pd.Series, what: str, path: str | os.PathLike[str]) -> None:
+    if (alike := labels.str.casefold().str.rstrip(".").duplicated(keep=False)).any():
+        _LOG.warning("%s: these %s are told apart: %s.", path, what, _listed(labels[alike][:10]))
 
 
 def _choose_columns(
@@ -192,6 +200,7 @@ def _parse_rows(
         raise columns.CellError(kept[subject], absent, "is missing, but the row has a value.")
 
     labels = pd.Series("", index=table.index) if subject is None else table[subject]
+    labels = labels.str.normalize("NFKC")
     rows = pd.DataFrame({"subject": labels[kept.index]})
     if states:  # a spreadsheet may have saved the state 1 as 1,0
         rows["value"] = kept[value].str.replace(r"^(\d+),0{1,2}$", r"\1", regex=True).map(canonical)

@@ -102,3 +102,15 @@ def test_counts_are_matched_by_name_and_may_lack_a_row(write):
 def test_bad_counts(write, body, message):
     with pytest.raises(ValueError, match=message):
         jb.read_transition_counts(write(",A,B\n" + body))
+
+
+def test_slips_of_the_pen_are_mended_or_mentioned(write, caplog):
+    text = "id,time,state\nZoé,0,1\nZoe\u0301,1,2.0\nZoé,2,#REF!\nzoé,0,2\n"
+    data = jb.read_observations(write(text), subject="id", states=True)
+    assert data.states == ("1", "2", "#REF!") and len(data.durations) == 2
+    assert "states too: '#REF!'" in caplog.text and "told apart: 'Zoé', 'zoé'" in caplog.text
+
+
+def test_numbers_with_many_gaps_are_still_numbers(write):
+    data = jb.read_observations(write("time,x\n0,None\n1,2.5\n2,None\n3,None\n4,1\n"), value="x")
+    assert data.states is None and data.values.tolist() == [2.5, 1]

@@ -94,3 +94,15 @@ def panel(rates, subjects=150, visits=5, seed=0):
 
 
 ILLNESS = generator([[0, 1, 0, 0.3], [0.8, 0, 1, 0.3], [0, 0.6, 0, 1], [0, 0, 0, 0]])
+
+
+def two_state_posterior(counts, log_prior, top=12):
+    """The means and standard deviations of both rates, by quadrature."""
+    up, down = np.meshgrid(*[(np.arange(1200) + 0.5) * top / 1200] * 2, indexing="ij")
+    moved = -np.expm1(-(up + down)) / (up + down)
+    chances = np.array([[1 - up * moved, up * moved], [down * moved, 1 - down * moved]])
+    log_density = np.einsum("ij,ijkl->kl", counts, np.log(chances)) + log_prior(up, down)
+    weights = np.exp(log_density - log_density.max())
+    means = np.array([np.average(rate, weights=weights) for rate in (up, down)])
+    squares = np.array([np.average(rate**2, weights=weights) for rate in (up, down)])
+    return means, np.sqrt(squares - means**2)

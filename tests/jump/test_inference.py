@@ -6,7 +6,14 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from jump.cases import ILLNESS, exact_log_likelihood, exact_means, generator, panel
+from jump.cases import (
+    ILLNESS,
+    exact_log_likelihood,
+    exact_means,
+    generator,
+    panel,
+    two_state_posterior,
+)
 from scipy.stats import gamma
 
 import jaxbridge as jb
@@ -75,18 +82,6 @@ def test_monte_carlo_em(key, best):
     result = jb.fit(key, MODEL, DATA, method=method)
     assert result.converged and "Monte Carlo EM" in result.summary()
     assert distance(result.params["generator"], best) < 0.06
-
-
-def two_state_posterior(counts, log_prior):
-    """The means and standard deviations of both rates, by quadrature."""
-    up, down = np.meshgrid(*[np.linspace(0, 12, 1201)[1:] - 0.005] * 2, indexing="ij")
-    moved = -np.expm1(-(up + down)) / (up + down)
-    chances = np.array([[1 - up * moved, up * moved], [down * moved, 1 - down * moved]])
-    log_density = np.einsum("ij,ijkl->kl", counts, np.log(chances)) + log_prior(up, down)
-    weights = np.exp(log_density - log_density.max())
-    means = np.array([np.average(rate, weights=weights) for rate in (up, down)])
-    squares = np.array([np.average(rate**2, weights=weights) for rate in (up, down)])
-    return means, np.sqrt(squares - means**2)
 
 
 def test_gibbs_with_a_prior_that_is_not_conjugate(key):
