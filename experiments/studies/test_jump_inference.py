@@ -7,6 +7,7 @@ import pytest
 from jump.cases import GENERATORS, ILLNESS, generator, panel, two_state_posterior
 
 import jaxbridge as jb
+from jaxbridge.cli.main import main
 
 
 def load(name, folder):
@@ -30,8 +31,6 @@ def test_em_reaches_the_reference(key, shared_data, name, sampler):
     model, data, rates, errors, height = load(name, shared_data)
     result = jb.fit(key, model, data, method=jb.EM(sampler=sampler))
     worst = (np.abs(result.params["generator"] - rates)[rates > 0] / errors[rates > 0]).max()
-        name, result.num_iterations, result.numerical_error, worst, result.log_likelihood - height
-    )
     assert result.converged and worst < 0.04
     assert result.log_likelihood == pytest.approx(height, abs=0.01)
     np.testing.assert_array_equal(result.params["generator"] == 0, rates == 0)
@@ -99,3 +98,28 @@ def test_table_1_needs_a_series_hundreds_of_times_as_long(key):
     scores = (result.params["generator"] - rates) / result.standard_errors["generator"]
     assert np.abs(scores[rates > 0]).max() < 3.5
     assert (result.params["generator"][rates == 0] < 0.05).all()
+
+
+def test_monte_carlo_em_on_a_simulated_panel(key):
+    model, data = jb.MarkovChain(ILLNESS), jb.Observations(*panel(ILLNESS))
+    method = jb.EM(sampler=jb.jump.Uniformization(), num_samples=100, tolerance=0.05)
+    best, result = jb.fit(key, model, data), jb.fit(key, model, data, method=method)
+    assert result.converged and "Monte Carlo EM" in result.summary()
+    gaps = np.abs(result.params["generator"] - best.params["generator"])
+    assert (gaps <= 0.06 * best.standard_errors["generator"]).all()
+
+
+def test_a_config_gives_a_posterior_and_a_picture(tmp_path, capsys):
+    (tmp_path / "job.toml").write_text(
+        'model = "chain"\nmethod = "bayes"\n'
+        'priors.generator = { distribution = "gamma", shape = 1, rate = 0.1 }\n'
+        "[simulate]\nstart = 0\ndt = 0.2\nnum_observations = 1000\n"
+        'params = { generator = [[-1, 1], [2, -2]], states = ["on", "off"] }\n'
+    )
+    with pytest.raises(SystemExit, match="0"):
+        main(["run", str(tmp_path / "job.toml"), "--out", str(tmp_path)])
+    assert "off -> on" in capsys.readouterr().out
+    record = json.loads((tmp_path / "fit.json").read_text())
+    gaps = np.abs(np.array(record["params"]["generator"]) - [[-1, 1], [2, -2]])
+    assert (gaps < 3.5 * np.array(record["standard_errors"]["generator"])).all()
+    assert record["states"] == ["on", "off"] and (tmp_path / "paths.png").stat().st_size > 20_000

@@ -1,6 +1,7 @@
 """The jump samplers at sizes and extremes that take too long for the main tests."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jump.cases import (
@@ -114,3 +115,27 @@ def test_a_larger_buffer_gives_the_same_paths(key):
 
 def uniformization(room):
     return jb.jump.Uniformization(max_jumps=room)
+
+
+def test_under_jit_and_vmap_in_float64_the_status_is_the_report(key, float64):
+    good = GENERATORS["absorbing"]
+    negative, unbalanced = good * np.array([[1], [-1], [1], [1]]), good + np.eye(4)
+    method = jb.jump.Uniformization(max_jumps=2)
+
+    def sample(rates, start, end, duration):
+        model = jb.MarkovChain(rates)
+        paths = jb.sample_bridges(key, model, start, end, duration, num_samples=50, method=method)
+        return paths.status, paths.occupation()
+
+    ends = jnp.array([0, 2, 7, 0, 0, 0]), jnp.array([2, 0, 2, 2, 3, 2])
+    generators, durations = (
+        np.stack([good, negative, unbalanced]),
+        np.array([1, 1, 1, -1, 1, 500.0]),
+    )
+    status, times = jax.jit(jax.vmap(sample, (0, None, None, None)))(generators, *ends, durations)
+    names = ["OK", "UNREACHABLE", "INVALID_INPUT", "INVALID_INPUT", "BUFFER_FULL", "BUFFER_FULL"]
+    assert status[0].min(1).tolist() == [jb.Status[name] for name in names]
+    assert (status[1:] == jb.Status.INVALID_INPUT).all()
+    assert times.dtype == np.float64
+    np.testing.assert_array_equal(np.isnan(times).all(-1), status != jb.Status.OK)
+    np.testing.assert_allclose(times[0, 0].sum(1), 1, rtol=1e-12)

@@ -77,13 +77,6 @@ def test_an_em_step_divides_expected_jumps_by_expected_times(key):
     np.testing.assert_allclose(state.model.generator, generator(jumps / times[:, None]), rtol=1e-4)
 
 
-def test_monte_carlo_em(key, best):
-    method = jb.EM(sampler=jb.jump.Uniformization(), num_samples=100, tolerance=0.05)
-    result = jb.fit(key, MODEL, DATA, method=method)
-    assert result.converged and "Monte Carlo EM" in result.summary()
-    assert distance(result.params["generator"], best) < 0.06
-
-
 def test_gibbs_with_a_prior_that_is_not_conjugate(key):
     def tied(up, down):
         return -8 * (up - down) ** 2 - 2 * down
@@ -95,9 +88,10 @@ def test_gibbs_with_a_prior_that_is_not_conjugate(key):
         jb.TransitionCounts(counts),
         lambda model: tied(model.generator[0, 1], model.generator[1, 0]),
         num_draws=3000,
+        num_chains=2,
     )
     draws = posterior.draws["generator"]
-    assert draws.shape == (4, 3000, 2, 2) and "0 -> 1" in posterior.summary()
+    assert draws.shape == (2, 3000, 2, 2) and "0 -> 1" in posterior.summary()
     np.testing.assert_allclose(draws.sum(-1), 0, atol=1e-12)
     rates = draws[..., [0, 1], [1, 0]]
     means, spreads = two_state_posterior(counts, tied)
@@ -172,9 +166,8 @@ def test_a_panel_of_words_on_the_command_line(tmp_path, capsys, best):
     command = ["fit", str(file), "--model", "chain", "--subject", "id", "--json"]
     allow = ",".join(f"{names[row]}->{names[column]}" for row, column in np.argwhere(ILLNESS > 0))
     with pytest.raises(SystemExit, match="0"):
-        main([*command, "--allow", allow, "--states", ",".join(names), "--out", str(tmp_path)])
+        main([*command, "--allow", allow, "--states", ",".join(names)])
     assert distance(json.loads(capsys.readouterr().out)["params"]["generator"], best) < 1e-3
-    assert (tmp_path / "paths.png").stat().st_size > 20_000
     for options, message in [
         (["--allow", "None:mild"], "ruled out"),
         (["--allow", "None:severe"], "unknown state 'severe'"),

@@ -1,7 +1,6 @@
 """`Auto`, `impute` and `simulate` for a chain, and what they say to bad input."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from jump.cases import GENERATORS, assert_possible, generator, worst_error, z_scores
@@ -47,30 +46,6 @@ def test_the_uniformized_matrix_is_the_identity_plus_the_scaled_generator():
     problem = family.pose(family.check(jb.MarkovChain(rates), 0, 1, 1.0), 1, 1, False)
     step = jax.jit(lambda: Uniformization().stages()[0].prepare(problem).tables.log_step)()
     np.testing.assert_allclose(np.exp(step), np.eye(4) + rates / 10, atol=1e-6)
-
-
-def test_under_jit_and_vmap_in_float64_the_status_is_the_report(key, float64):
-    good = GENERATORS["absorbing"]
-    negative, unbalanced = good * np.array([[1], [-1], [1], [1]]), good + np.eye(4)
-    method = jb.jump.Uniformization(max_jumps=2)
-
-    def sample(rates, start, end, duration):
-        model = jb.MarkovChain(rates)
-        paths = jb.sample_bridges(key, model, start, end, duration, num_samples=50, method=method)
-        return paths.status, paths.occupation()
-
-    ends = jnp.array([0, 2, 7, 0, 0, 0]), jnp.array([2, 0, 2, 2, 3, 2])
-    generators, durations = (
-        np.stack([good, negative, unbalanced]),
-        np.array([1, 1, 1, -1, 1, 500.0]),
-    )
-    status, times = jax.jit(jax.vmap(sample, (0, None, None, None)))(generators, *ends, durations)
-    names = ["OK", "UNREACHABLE", "INVALID_INPUT", "INVALID_INPUT", "BUFFER_FULL", "BUFFER_FULL"]
-    assert status[0].min(1).tolist() == [jb.Status[name] for name in names]
-    assert (status[1:] == jb.Status.INVALID_INPUT).all()
-    assert times.dtype == np.float64
-    np.testing.assert_array_equal(np.isnan(times).all(-1), status != jb.Status.OK)
-    np.testing.assert_allclose(times[0, 0].sum(1), 1, rtol=1e-12)
 
 
 @pytest.mark.parametrize("reverse", [False, True])
