@@ -1,5 +1,6 @@
 """Everything lowers for CUDA, with no host callback and no call that exists only on CPU."""
 
+import functools
 import re
 
 import jax
@@ -24,6 +25,12 @@ def kernel_step(kernel):
     return lambda key, model: kernel.step(key, kernel.init(key, model, 1.0, 2.0, 1.0), model)
 
 
+@functools.cache
+def integrated_state():
+    model = jb.Integrated(jb.models.OrnsteinUhlenbeck(1.0, 1.0, 0.5), 0.1)
+    return jb.EM().init(jax.random.key(0), model, DATA)
+
+
 PROGRAMS = {
     **{type(method).__name__: bridges(method) for method in [jb.Crossing(), jb.Auto(), *KERNELS]},
     **{f"{type(kernel).__name__}.step": kernel_step(kernel) for kernel in KERNELS},
@@ -31,6 +38,7 @@ PROGRAMS = {
     "gradient": lambda key, model: jax.grad(lambda model: jb.log_likelihood(key, model, DATA))(
         model
     ),
+    "EM.step, integrals": lambda key, model: jb.EM().step(key, integrated_state(), DATA),
     "EM.step": lambda key, model: jb.EM().step(key, jb.EM().init(key, model, DATA), DATA),
 }
 
@@ -50,6 +58,7 @@ def foreign_calls(program):
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowers_for_cuda(name, monkeypatch):
+    integrated_state()  # which is made outside jit
     monkeypatch.setattr("jaxbridge.core.compiling.on_cpu", lambda: False)  # a GPU's block sizes
     assert foreign_calls(PROGRAMS[name]) == set()
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import SquareRoot
-from oracle import errors, ou_bridge
+from transformed import check_jit_and_vmap
 
 import jaxbridge as jb
 
@@ -53,30 +53,8 @@ def test_new_values_are_not_traced_again(key):
     assert len(traces) > count
 
 
-@pytest.mark.parametrize(
-    ("method", "dtype"), [(jb.Auto(), np.float64), (jb.Refresh(jb.Crossing()), np.float32)]
-)
-def test_jit_and_vmap_over_keys_models_and_end_points(key, method, dtype):
-    with jax.enable_x64(dtype == np.float64):
-
-        def sample(key, kappa, end):
-            model = jb.models.OrnsteinUhlenbeck(kappa, 0.0, 1.0)
-            return jb.sample_bridges(
-                key, model, 0.0, end, 1.0, num_samples=1000, num_steps=20, method=method
-            )
-
-        kappas, ends = jnp.array([0.5, 3.0, -1.0]), jnp.array([[1.0, jnp.nan]] * 3)
-        bridges = jax.jit(jax.vmap(sample))(jax.random.split(key, 3), kappas, ends)
-    paths, status = np.asarray(bridges.paths), np.asarray(bridges.status)
-    assert paths.dtype == dtype
-    for index, kappa in enumerate([0.5, 3.0]):
-        assert (
-            np.abs(errors(paths[index, 0, :, 10], ou_bridge(kappa, 0, 1, 0, 1, 1))).max()
-            < 4 / 1000**0.5
-        )
-    assert (status[:, 1] == jb.Status.INVALID_INPUT).all()
-    assert (status[2] == jb.Status.INVALID_INPUT).all()
-    np.testing.assert_array_equal(np.isnan(paths).all(-1), status != jb.Status.OK)
+def test_jit_and_vmap_over_keys_models_and_end_points(key):
+    check_jit_and_vmap(key, jb.Guided(), np.float64)
 
 
 @pytest.mark.parametrize(

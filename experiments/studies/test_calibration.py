@@ -41,7 +41,7 @@ def test_ranks_are_uniform():
             num_chains=1,
             num_warmup=50,
             closed_form=False,
-            num_steps=16,
+            num_steps=32,
         )
         ranks.append(
             (truth > np.array([draws[0, ::5] for draws in posterior.draws.values()]).T).sum(0)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from cases import CASES, true_midpoint
 from oracle import errors
+from transformed import check_jit_and_vmap
 
 import jaxbridge as jb
 
@@ -34,3 +35,8 @@ def test_only_the_approximate_sampler_is_wrong(name, method):
     found = errors(bridges.paths[:, STEPS // 2], true_midpoint(name))
     print(name, method, found.round(3))
     assert (np.abs(found).max() < TOLERANCE) == (method != "Crossing")
+
+
+@pytest.mark.parametrize(("method", "dtype"), [("Auto", np.float64), ("Refresh", np.float32)])
+def test_jit_and_vmap_over_keys_models_and_end_points(key, method, dtype):
+    check_jit_and_vmap(key, METHODS[method], dtype)

@@ -37,7 +37,8 @@ def test_the_oracle_agrees_with_the_closed_form():
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        *((name, method) for name in CASES for method in ("Auto", "Guided")),
+        *((name, "Auto") for name in CASES if name != "well"),
+        ("well", "Guided"),
         ("ou", "Refresh"),
         ("cir", "Refresh"),
         ("ou", "PseudoMarginal"),

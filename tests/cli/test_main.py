@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from cases import assert_matches, reference_fit
 from matplotlib.image import imread
 
 from jaxbridge.cli.main import main
@@ -38,23 +39,24 @@ def command(capsys, tmp_path, monkeypatch):
     return command
 
 
-def assert_matches(output, shared_data, data_set, method):
-    references = json.loads((shared_data / "references.json").read_text())["diffusions"][data_set]
-    result, reference = json.loads(output), references[method]
-    assert result["converged"] is True
-    assert result["num_observations"] == references["n_obs"]
-    assert result["log_likelihood"] == pytest.approx(reference["loglik"], abs=0.3)
-    assert result["standard_errors"] == pytest.approx(reference["se"], rel=0.1)
-    for name, value in reference["params"].items():
-        assert abs(result["params"][name] - value) < 0.2 * reference["se"][name]
-
-
 def test_federal_funds_rate(command, shared_data):
-    code, output, _ = command(
-        "fit", shared_data / "FEDFUNDS.csv", "--model", "cir", "--method", "em", "--json"
-    )
+    code, output, _ = command("fit", shared_data / "FEDFUNDS.csv", "--model", "cir", "--json")
     assert code == 0
-    assert_matches(output, shared_data, "fedfunds_calendar", "cir_exact")
+    reference = reference_fit(shared_data, "fedfunds_calendar", "cir_exact")
+    assert_matches(json.loads(output), reference, 0.1)
+
+
+def test_a_posterior_with_priors_from_a_config(command):
+    text = QUICKSTART.read_text().replace('out = "runs/quickstart"', 'method = "bayes"')
+    priors = '[priors]\nkappa = { distribution = "uniform", low = 2, high = 2.1 }\n'
+    Path("job.toml").write_text(text + priors)
+    code, output, notes = command("run", "job.toml", "--json")
+    assert code == 0
+    assert "Default priors: mu lognormal" in notes
+    low, high = json.loads(output)["credible_intervals"]["kappa"]
+    assert 2 < low < high < 2.1
+    Path("job.toml").write_text(text + priors.replace("2.1", "1"))
+    assert "priors.kappa.high must be a finite number above 2" in command("run", "job.toml")[2]
 
 
 def test_paramecium_with_a_model_from_a_file(command, shared_data):
@@ -66,7 +68,9 @@ def test_paramecium_with_a_model_from_a_file(command, shared_data):
     code, output, notes = command("fit", "counts.csv", "--model", "growth.py:Growth", "--json")
     assert code == 0
     assert "dropped 1 of 26 rows" in notes
-    assert_matches(output, shared_data, "gause_aurelia", "logistic_grid")
+    assert_matches(
+        json.loads(output), reference_fit(shared_data, "gause_aurelia", "logistic_grid"), 0.1
+    )
 
 
 def test_quickstart(command):
@@ -76,10 +80,11 @@ def test_quickstart(command):
     saved = json.loads(Path("runs/quickstart/fit.json").read_text())
     assert saved["format"] == 1
     rows = [line.split() for line in output.splitlines()[3:6]]
-    for name, estimate, error, truth in rows:
+    for name, estimate, error, _, _, truth in rows:
         assert abs(float(estimate) - float(truth)) < 3 * float(error)
         assert saved["params"][name] == pytest.approx(float(estimate), rel=1e-4)
-    assert imread("runs/quickstart/paths.png")[..., :3].std() > 0.05
+    for picture in ("paths", "residuals"):
+        assert imread(f"runs/quickstart/{picture}.png")[..., :3].std() > 0.05
 
 
 @pytest.mark.parametrize(
