@@ -2,9 +2,10 @@
 
 import json
 
+import equinox as eqx
 import numpy as np
 import pytest
-from jump.cases import GENERATORS, ILLNESS, generator, panel, two_state_posterior
+from jump.cases import GENERATORS, ILLNESS, exact_means, generator, panel, two_state_posterior
 
 import jaxbridge as jb
 from jaxbridge.cli.main import main
@@ -123,3 +124,52 @@ def test_a_config_gives_a_posterior_and_a_picture(tmp_path, capsys):
     gaps = np.abs(np.array(record["params"]["generator"]) - [[-1, 1], [2, -2]])
     assert (gaps < 3.5 * np.array(record["standard_errors"]["generator"])).all()
     assert record["states"] == ["on", "off"] and (tmp_path / "paths.png").stat().st_size > 20_000
+
+
+def test_an_em_step_divides_expected_jumps_by_expected_times(key):
+    model, data = jb.MarkovChain(ILLNESS), jb.Observations(*panel(ILLNESS))
+    moves = *(values.astype(int) for values in data.end_points()), data.durations
+    means = [exact_means(ILLNESS, *move) for move in zip(*moves, strict=True)]
+    jumps, times = (np.sum(part, 0) for part in zip(*means, strict=True))
+    state, info = eqx.filter_jit(jb.EM().step)(key, jb.EM().init(key, model, data), data)
+    np.testing.assert_allclose(info.occupation, times, rtol=1e-4)
+    np.testing.assert_allclose(state.model.generator, generator(jumps / times[:, None]), rtol=1e-4)
+
+
+def test_cav_matches_msm(key, shared_data):
+    references = json.loads((shared_data / "references.json").read_text())["markov_chains"]
+    reference = references["cav_panel"]
+    data = jb.read_observations(
+        shared_data / "cav.csv", time="years", value="state", subject="PTNUM"
+    )
+    result = jb.fit(key, jb.MarkovChain(generator(reference["initial_Q"])), data)
+    assert -2 * result.log_likelihood == pytest.approx(reference["minus2loglik"], abs=1e-4)
+    np.testing.assert_allclose(result.standard_errors["generator"], reference["se"], rtol=1e-3)
+    bounds = reference["ci95_lower"], reference["ci95_upper"]
+    np.testing.assert_allclose(result.confidence_intervals()["generator"], bounds, rtol=1e-3)
+    assert "5.7236" in result.summary()  # the mean time in the first state
+
+
+def test_gibbs_with_a_prior_that_is_not_conjugate(key):
+    def tied(up, down):
+        return -8 * (up - down) ** 2 - 2 * down
+
+    counts, model = np.array([[9, 2], [4, 3]]), jb.MarkovChain([[-1, 1], [1, -1]])
+    posterior = jb.sample_posterior(
+        key,
+        model,
+        jb.TransitionCounts(counts),
+        lambda model: tied(model.generator[0, 1], model.generator[1, 0]),
+        num_draws=3000,
+        num_chains=2,
+    )
+    draws = posterior.draws["generator"]
+    assert draws.shape == (2, 3000, 2, 2) and "0 -> 1" in posterior.summary()
+    np.testing.assert_allclose(draws.sum(-1), 0, atol=1e-12)
+    rates = draws[..., [0, 1], [1, 0]]
+    means, spreads = two_state_posterior(counts, tied)
+    errors = spreads / np.sqrt(posterior.effective_sample_size["generator"][[0, 1], [1, 0]])
+    assert (np.abs(rates.mean((0, 1)) - means) < 4 * errors).all()
+    assert (np.abs(rates.std((0, 1)) - spreads) < 4 * errors).all()
+    # Without the Metropolis step the draws would follow the likelihood alone.
+    assert (np.abs(two_state_posterior(counts, lambda *_: 0)[0] - means) > 8 * errors).all()

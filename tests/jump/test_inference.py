@@ -2,17 +2,14 @@
 
 import json
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from jump.cases import (
     ILLNESS,
     exact_log_likelihood,
-    exact_means,
     generator,
     panel,
-    two_state_posterior,
 )
 from scipy.stats import gamma
 
@@ -69,39 +66,6 @@ def test_exact_em(key, best):
         assert not jb.fit(key, MODEL, DATA, method=jb.EM(max_iterations=1)).converged
 
 
-def test_an_em_step_divides_expected_jumps_by_expected_times(key):
-    means = [exact_means(ILLNESS, *move) for move in zip(*MOVES, strict=True)]
-    jumps, times = (np.sum(part, 0) for part in zip(*means, strict=True))
-    state, info = eqx.filter_jit(jb.EM().step)(key, jb.EM().init(key, MODEL, DATA), DATA)
-    np.testing.assert_allclose(info.occupation, times, rtol=1e-4)
-    np.testing.assert_allclose(state.model.generator, generator(jumps / times[:, None]), rtol=1e-4)
-
-
-def test_gibbs_with_a_prior_that_is_not_conjugate(key):
-    def tied(up, down):
-        return -8 * (up - down) ** 2 - 2 * down
-
-    counts, model = np.array([[9, 2], [4, 3]]), jb.MarkovChain([[-1, 1], [1, -1]])
-    posterior = jb.sample_posterior(
-        key,
-        model,
-        jb.TransitionCounts(counts),
-        lambda model: tied(model.generator[0, 1], model.generator[1, 0]),
-        num_draws=3000,
-        num_chains=2,
-    )
-    draws = posterior.draws["generator"]
-    assert draws.shape == (2, 3000, 2, 2) and "0 -> 1" in posterior.summary()
-    np.testing.assert_allclose(draws.sum(-1), 0, atol=1e-12)
-    rates = draws[..., [0, 1], [1, 0]]
-    means, spreads = two_state_posterior(counts, tied)
-    errors = spreads / np.sqrt(posterior.effective_sample_size["generator"][[0, 1], [1, 0]])
-    assert (np.abs(rates.mean((0, 1)) - means) < 4 * errors).all()
-    assert (np.abs(rates.std((0, 1)) - spreads) < 4 * errors).all()
-    # Without the Metropolis step the draws would follow the likelihood alone.
-    assert (np.abs(two_state_posterior(counts, lambda *_: 0)[0] - means) > 8 * errors).all()
-
-
 def test_the_gamma_prior_is_a_density():
     prior = jb.jump.GammaPrior(2.0, [1.0, 2.0, 3.0, 4.0])
     rows, _ = np.nonzero(ILLNESS > 0)
@@ -129,19 +93,6 @@ def test_single_observations_are_skipped_and_counted(key, best):
     result = jb.fit(key, MODEL, jb.Observations(*(np.append(*pair) for pair in columns)))
     assert result.log_likelihood == pytest.approx(best.log_likelihood)
     assert "152 subjects (2 skipped" in result.summary()
-
-
-def test_cav_matches_msm(key, shared_data, references):
-    reference = references["cav_panel"]
-    data = jb.read_observations(
-        shared_data / "cav.csv", time="years", value="state", subject="PTNUM"
-    )
-    result = jb.fit(key, jb.MarkovChain(generator(reference["initial_Q"])), data)
-    assert -2 * result.log_likelihood == pytest.approx(reference["minus2loglik"], abs=1e-4)
-    np.testing.assert_allclose(result.standard_errors["generator"], reference["se"], rtol=1e-3)
-    bounds = reference["ci95_lower"], reference["ci95_upper"]
-    np.testing.assert_allclose(result.confidence_intervals()["generator"], bounds, rtol=1e-3)
-    assert "5.7236" in result.summary()  # the mean time in the first state
 
 
 def test_credit_ratings_on_the_command_line(shared_data, references, capsys):
