@@ -77,11 +77,13 @@ class ExactAlgorithm(Method, PathSampler):
         problem = pose(model, start, end, duration, stop_at_failure=throw and not traced)
         tickets, status, _ = found = find_tickets(key, sampler, problem, int(num_samples))
         if throw and not traced:
-            raise_for_failure(np.reshape(status, (*problem.batch_shape, -1)), describe_row)
+            raise_for_failure(np.asarray(status).reshape(*problem.batch_shape, -1), describe_row)
         if traced or self.max_points is not None:
             size = sampler.max_points + _OTHER_POINTS
         else:
-            longest = np.max(np.asarray(tickets.words)[:, -1], where=np.equal(status, 0), initial=0)
+            longest = np.max(
+                np.asarray(tickets.words)[:, -1], where=np.asarray(status) == 0, initial=0
+            )
             size = max(_LEAST_SIZE, power_of_two_above(int(longest) + 1))
         return unveil(sampler.proposal.form, problem, found, size)
 

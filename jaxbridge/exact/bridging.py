@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.stages import Draws, Plan, Stage, Tally, rectangle
@@ -78,30 +78,34 @@ def accept(
     problem: Problem,
     table: BoundTable,
     frames: Frame,
-    wanted: Bool[Array, "rows samples"],
-) -> tuple[Outcome, Tally]:
-    """A ticket for each wanted bridge, with the rows laid end to end."""
-    proposal, width = sampler.proposal, wanted.shape[1]
+    rows: Int[Array, " jobs"],
+    wanted: Bool[Array, " jobs"],
+) -> Outcome:
+    """A ticket for each wanted job. The jobs belong to consecutive rows."""
+    proposal = sampler.proposal
 
     def attempt(stream: Stream, job: Array) -> tuple[Ticket, Array]:
-        frame, leg = jax.tree.map(lambda x: x[job // width], (frames, legs_of(problem)))
+        frame, leg = jax.tree.map(lambda x: x[rows[job]], (frames, legs_of(problem)))
         outline = proposal.outline(Noise.of(stream, problem.dtype), table, frame, leg)
         return judge(proposal.form, problem.unit, stream, outline, frame.span, sampler.max_points)
 
-    outcome = rejection_sample(
+    return rejection_sample(
         key,
         attempt,
         Ticket.blank(wanted.size, problem.dtype),
-        wanted.ravel(),
+        wanted,
         max_tries=sampler.max_tries,
         num_lanes=pool_lanes(wanted.size),
-        give_up=GiveUp(jnp.arange(wanted.size, dtype=jnp.int32) // width, problem.stop_at_failure),
+        give_up=GiveUp((rows - rows[0]).astype(jnp.int32), problem.stop_at_failure),
     )
-    accepted = (wanted & (outcome.status == Status.OK.value).reshape(wanted.shape)).sum(1)
-    # As in the papers, only a candidate that lies in its layer counts as proposed.
-    proposed = outcome.tries.reshape(wanted.shape).astype(problem.dtype).sum(1) * frames.in_layer
-    proposed = jnp.maximum(proposed, accepted)  # that count is an estimate
-    return outcome, Tally.of(problem, accepted=accepted, proposed=proposed, effective=accepted)
+
+
+def count_candidates(problem: Problem, frames: Frame, status: Array, tries: Array) -> Tally:
+    """As in the papers, only a candidate that lies in its layer counts as proposed."""
+    status, tries = (x.reshape(problem.num_rows, -1) for x in (status, tries))
+    accepted = ((tries > 0) & (status == Status.OK.value)).sum(1)
+    proposed = jnp.maximum(tries.astype(problem.dtype).sum(1) * frames.in_layer, accepted)
+    return Tally.of(problem, accepted=accepted, proposed=proposed, effective=accepted)
 
 
 class ExactStage(Stage):
@@ -132,9 +136,11 @@ class ExactStage(Stage):
         accept_key, fill_key = split(key)
         table, frames = plan.details
         form, count = self.sampler.proposal.form, problem.num_steps
-        (tickets, status, _), tally = accept(
-            accept_key, self.sampler, problem, table, frames, wanted
+        rows = jnp.arange(wanted.size) // wanted.shape[1]
+        tickets, status, tries = accept(
+            accept_key, self.sampler, problem, table, frames, rows, wanted.ravel()
         )
+        tally = count_candidates(problem, frames, status, tries)
         outline, heights = tickets.outline, jnp.zeros((wanted.size, 0), problem.dtype)
         if count > 1:
             fractions = jnp.asarray(np.arange(1, count) / count, problem.dtype)

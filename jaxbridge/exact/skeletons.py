@@ -14,10 +14,12 @@ from jaxbridge.bridges.problem import Problem
 from jaxbridge.core.checks import check_key, first_index, real_array, subscript
 from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.noise import fold_in, standard_key
+from jaxbridge.core.rejection import Outcome
 from jaxbridge.core.status import Status, describe_failures, raise_for_failure
-from jaxbridge.exact.bridging import Sampler, accept, survey
+from jaxbridge.exact.bridging import Sampler, accept, count_candidates, survey
 from jaxbridge.exact.candidate import Form, Step, Ticket, in_lanes, replay
 from jaxbridge.exact.filling import Brackets, fill_heights, filling_lanes
+from jaxbridge.exact.free import in_blocks
 from jaxbridge.models.unit import UnitDiffusion
 
 
@@ -111,12 +113,16 @@ def _find_tickets(
 ) -> tuple[Ticket, Int[Array, " jobs"], Float[Array, " rows"]]:
     table, frames, _ = survey(sampler.proposal, problem, num_samples)
     refusal = jnp.where(problem.rows.valid, frames.status, Status.INVALID_INPUT.value)
-    refusal = jnp.repeat(refusal, num_samples)
-    stopped = problem.stop_at_failure & (refusal != Status.OK.value).any()
-    wanted = ((refusal == Status.OK.value) & ~stopped).reshape(-1, num_samples)
-    key = fold_in(standard_key(key), 0)
-    (tickets, status, _), tally = accept(key, sampler, problem, table, frames, wanted)
-    status = jnp.where(refusal == Status.OK.value, status, refusal)
+    served = refusal == Status.OK.value
+    wanted = served & ~(problem.stop_at_failure & ~served.all())
+
+    def draw(key: PRNGKeyArray, rows: Array) -> Outcome:
+        outcome = accept(key, sampler, problem, table, frames, rows, wanted[rows])
+        return outcome._replace(status=jnp.where(served[rows], outcome.status, refusal[rows]))
+
+    outcome = in_blocks(fold_in(standard_key(key), 0), draw, problem.num_rows, num_samples)
+    tickets, status, tries = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outcome)
+    tally = count_candidates(problem, frames, status, tries)
     return tickets, status, tally.accepted / jnp.maximum(tally.proposed, 1)
 
 

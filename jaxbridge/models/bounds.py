@@ -20,7 +20,7 @@ from jaxbridge.models.enclosure import Enclosure, NoIntervalRuleError
 from jaxbridge.models.intervals import Range
 from jaxbridge.models.unit import UnitDiffusion
 
-_NUM_LEVELS = 11
+_NUM_LEVELS = 12
 _NUM_NODES = 2**_NUM_LEVELS
 # A jump of μ counts from this size, in units of one over the root of the duration.
 _LEAST_JUMP = 1e-3
