@@ -1,5 +1,7 @@
 """The posteriors of a diffusion's parameters that `run_metropolis` samples."""
 
+import dataclasses
+import math
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +11,8 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxbridge.bridges.problem import COARSE_STEP
+from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import Stream, split
 from jaxbridge.inference.likelihood import Intervals, closed_form_sum
 from jaxbridge.inference.linear import sufficient_statistics
@@ -79,6 +83,7 @@ class Augmented(Density):
     prior: Prior
     layout: Layout
     conjugate: Conjugate | None = None
+    limit: Any = math.inf  # on the links' stiffness; beyond it the grid means nothing
     confined: bool = eqx.field(static=True, default=False)
 
     def _target(self, vector: Vector) -> Target:
@@ -87,7 +92,15 @@ class Augmented(Density):
     def __call__(self, vector: Vector, latent: Normals) -> Scalar:
         target = self._target(vector)
         density = target.log_path_density(latent, self.confined) + target.log_constant()
-        return self.prior(vector) + density
+        return self.prior(vector) + density + self._log_resolved(target)
+
+    def _log_resolved(self, target: Target) -> Scalar:
+        return jnp.where(target.reference.links.stiffness.max() < self.limit, 0, -jnp.inf)
+
+    def limited_around(self, vector: Vector) -> "Augmented":
+        """Keeps the chains' wildest proposals from where the grid no longer resolves the drift."""
+        stiffness = stiffness_at(self, vector)
+        return dataclasses.replace(self, limit=jnp.maximum(4 * stiffness, 2 * COARSE_STEP))
 
     def refresh(
         self, key: PRNGKeyArray, lane: Array, vector: Vector, latent: Normals
@@ -104,7 +117,8 @@ class Augmented(Density):
     ) -> tuple[Vector, Normals, Scalar]:
         """Draws the linear parameters given the path itself. Also returns the log acceptance ratio.
 
-        That is zero for a normal prior. For any other it makes the step exact.
+        Apart from the grid's small correction, that is zero for a normal prior.
+        For any other it makes the step exact.
         """
         assert self.conjugate is not None
         space, layout, chosen = self.prior.space, self.layout, np.array(self.conjugate.linear)
@@ -122,7 +136,7 @@ class Augmented(Density):
         )
         proposed = natural.at[chosen].set(mean + solve_triangular(root.T, normals))
 
-        def log_weight(values: Vector) -> tuple[Scalar, Array]:
+        def log_weight(values: Vector) -> tuple[Scalar, Scalar, Array]:
             other = self._target(space.from_natural(values))
             height = other.link_terms(paths).sum() + other.knot_terms(latent.knots).sum()
             height += (
@@ -131,9 +145,15 @@ class Augmented(Density):
             modes = jax.vmap(lambda link, *rest: link.normals(*rest))(
                 other.reference.links, other.link_ends(latent.knots), paths
             )
-            return height, modes
+            return height, self._log_resolved(other) - other.log_excess(), modes
 
-        (old, new), modes = jax.lax.map(log_weight, jnp.stack([natural, proposed]))
-        accepted = jnp.log(stream.uniforms(1, vector.dtype)[0]) < new - old
+        (old, new), grid, modes = jax.lax.map(log_weight, jnp.stack([natural, proposed]))
+        accepted = jnp.log(stream.uniforms(1, vector.dtype)[0]) < new - old + grid[1] - grid[0]
         latent = latent._replace(modes=jnp.where(accepted, modes[1], latent.modes))
         return jnp.where(accepted, space.from_natural(proposed), vector), latent, new - old
+
+
+@compiled
+def stiffness_at(density: Augmented, vector: Vector) -> Scalar:
+    """The longest time step, in relaxation times."""
+    return density._target(vector).reference.links.stiffness.max()

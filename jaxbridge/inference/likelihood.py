@@ -20,7 +20,7 @@ from jaxbridge.models.densities import closed_form_density
 from jaxbridge.models.diffusion import Diffusion, Scalar, check_model, parameters_valid
 from jaxbridge.models.measurement import Measured
 
-_DEFAULT_STEPS = 48
+_DEFAULT_STEPS = 64
 _MANY_ROWS = 4096  # with more, a coarser grid is tried first
 MAX_STEPS = 1024
 GOOD_ERROR, LARGE_ERROR = 0.1, 0.5
@@ -136,7 +136,7 @@ def log_likelihood(
         method: an unbiased Monte Carlo estimator of the densities. By default they come from the
             model's closed form or from quadrature, neither of which uses the key.
         closed_form: False computes the densities from the equation even if the model has them.
-        num_steps: time steps in an interval, a multiple of 4. By default 48, and outside jit as
+        num_steps: time steps in an interval, a multiple of 4. By default 64, and outside jit as
             many more as bring the grid error below 0.1.
         intervals: the numbers of the intervals to sum over, such as a minibatch.
         with_error: return a tuple with fields `value`, `monte_carlo_error` and `grid_error`.

@@ -14,7 +14,7 @@ from jaxbridge.core.checks import cast_floats, check_count, check_key, working_d
 from jaxbridge.core.compiling import compiled, inside_jit, is_traced
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
-from jaxbridge.inference.augmentation import Augmented, ClosedForm, Conjugate, Prior
+from jaxbridge.inference.augmentation import Augmented, ClosedForm, Conjugate, Prior, stiffness_at
 from jaxbridge.inference.chain.verbs import sample_chain_posterior
 from jaxbridge.inference.draws import Posterior, judge_draws
 from jaxbridge.inference.likelihood import data_intervals
@@ -26,8 +26,10 @@ from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.densities import closed_form_density
 from jaxbridge.models.measurement import Measured
 from jaxbridge.smoothing.blocks import first_chains, recentred
-from jaxbridge.smoothing.layout import Layout, Model, check_model_and_data, lay_out, survey
+from jaxbridge.smoothing.layout import Layout, Model, check_model_and_data, lay_out
 from jaxbridge.smoothing.target import Normals
+
+_MOST_STEPS = 256
 
 
 @compiled
@@ -61,19 +63,56 @@ def laplace_start(prior: Prior, data: Observations, num_steps: int | None) -> tu
     return peak, layout
 
 
-def _warn_if_coarse(space: ParameterSpace, layout: Layout, draws: np.ndarray) -> None:
-    flat = draws.reshape(-1, draws.shape[2])
-    stiffness = [
-        survey(
-            space.model_at(jnp.asarray(vector)), layout.anchors, layout.durations, layout.joined
-        ).rows.relaxations.max()
-        for vector in flat[:: -(-len(flat) // 20)]
-    ]
-    if np.quantile(stiffness, 0.9) > COARSE_STEP * layout.num_steps:
-        warn(
-            f"{layout.num_steps} time steps to an interval are too few for part of the posterior. "
-            "Raise num_steps."
-        )
+def _run(
+    key: PRNGKeyArray,
+    density: ClosedForm | Augmented,
+    peak: Peak,
+    sizes: tuple[int, int, int],
+    report: Callable[[int, int], None],
+) -> np.ndarray:
+    """Draws from chains that start around the mode."""
+    num_draws, num_chains, num_warmup = sizes
+    # A logarithm that the curvature leaves free starts within a few factors of e.
+    spreads = np.sqrt(np.diag(peak.covariance))
+    shrink = np.where(density.prior.space.is_logarithm, np.minimum(1, 1.5 / spreads), 1)
+    shape = Shape(peak.point.vector, shrink[:, None] * np.linalg.cholesky(peak.covariance))
+    start_key, run_key = jax.random.split(key)
+    normals = np.asarray(jax.random.normal(start_key, (num_chains, len(spreads))))
+    starts = shape.mean + 1.5 * normals @ shape.root.T
+    allowed = np.array([np.isfinite(density.prior(jnp.asarray(start))) for start in starts])
+    latent = first_chains(density.layout, num_chains) if isinstance(density, Augmented) else None
+    state = (jnp.where(allowed[:, None], starts, shape.mean[None]), latent)
+    return run_metropolis(run_key, density, shape, state, num_warmup, num_draws, report)
+
+
+def _by_augmentation(
+    key: PRNGKeyArray,
+    prior: Prior,
+    data: Observations,
+    num_steps: int | None,
+    sizes: tuple[int, int, int],
+    report: Callable[[int, int], None],
+) -> np.ndarray:
+    """Starts again on a finer grid if the draws go where this one is too coarse."""
+    peak, layout = laplace_start(prior, data, num_steps)
+    mode, conjugate = jnp.asarray(peak.point.vector), None
+    if layout.kind == "exact" and (linear := linear_coordinates(prior.space, layout.anchors)):
+        conjugate = Conjugate.near(prior, mode, linear)
+    while True:  # bounded: the steps grow
+        density = Augmented(prior, layout, conjugate).limited_around(mode)
+        draws = _run(key, density, peak, sizes, report)
+        some = draws.reshape(-1, len(mode))[:: -(-draws[..., 0].size // 100)]
+        steps = [stiffness_at(density, jnp.asarray(vector)) for vector in some]
+        if np.quantile(steps, 0.97) < COARSE_STEP:
+            return draws
+        if num_steps is not None or layout.num_steps > _MOST_STEPS // 4:
+            warn(
+                f"{layout.num_steps} time steps to an interval are too few for part of the "
+                "posterior, whose tail of fast rates is cut off. Raise num_steps, or use a prior "
+                "that rules such rates out."
+            )
+            return draws
+        layout = dataclasses.replace(layout, num_steps=4 * layout.num_steps)
 
 
 def sample_posterior(
@@ -136,30 +175,12 @@ def sample_and_report(
 
     with jax.enable_x64(True):
         space = ParameterSpace(cast_floats(model, np.float64), fixed)
-        prior, layout, latent = Prior(space, log_prior), None, None
-        density: Density
+        prior = Prior(space, log_prior)
         if closed_form and not isinstance(model, Measured) and closed_form_density(model):
             density = ClosedForm(prior, data_intervals(space.model, data)[1])
             peak = _mode(density, None, space, np.asarray(space.vector))
+            draws = _run(key, density, peak, sizes, report)
         else:
-            peak, layout = laplace_start(prior, data, num_steps)
-            density, latent = Augmented(prior, layout), first_chains(layout, num_chains)
-            if layout.kind == "exact" and (linear := linear_coordinates(space, layout.anchors)):
-                conjugate = Conjugate.near(prior, jnp.asarray(peak.point.vector), linear)
-                density = dataclasses.replace(density, conjugate=conjugate)
-
-        # A logarithm that the curvature leaves free starts within a few factors of e.
-        spreads = np.sqrt(np.diag(peak.covariance))
-        shrink = np.where(space.is_logarithm, np.minimum(1, 1.5 / spreads), 1)
-        shape = Shape(peak.point.vector, shrink[:, None] * np.linalg.cholesky(peak.covariance))
-        start_key, run_key = jax.random.split(key)
-        starts = shape.mean + np.asarray(
-            1.5 * jax.random.normal(start_key, (num_chains, len(spreads))) @ shape.root.T
-        )
-        allowed = np.array([np.isfinite(prior(jnp.asarray(start))) for start in starts])
-        state = (jnp.where(allowed[:, None], starts, shape.mean[None]), latent)
-        draws = run_metropolis(run_key, density, shape, state, num_warmup, num_draws, report)
-        if layout is not None:
-            _warn_if_coarse(space, layout, draws)
+            draws = _by_augmentation(key, prior, data, num_steps, sizes, report)
         median = space.model_at(jnp.asarray(np.median(draws, axis=(0, 1))))
         return judge_draws(space.draws_by_name(draws), cast_floats(median, dtype))

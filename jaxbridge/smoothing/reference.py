@@ -44,6 +44,7 @@ class Link(NamedTuple):
     scales: Modes
     observed: Modes  # the unit direction of the normals that an integral constrains
     narrowing: Scalar  # of their spread along it
+    stiffness: Scalar  # the time step in relaxation times, less what a wall treats exactly
 
     def _chord(self, ends: Ends) -> Float[Array, " times"]:
         first, last = self.anchors + ends[:2]
@@ -82,6 +83,10 @@ def _link(
     drift, span = jax.vmap(unit.drift)(probes), probes[2] - probes[0]
     slope = (drift[2] - drift[0]) / span
 
+    walls = (wall.inwards * wall.over_distance(wall.index + 0.5, probes, 1) for wall in unit.walls)
+    regular = drift - sum(walls, jnp.zeros_like(drift))
+    stiffness = step * jnp.abs(regular[2] - regular[0]) / span
+
     sines, eigenvalues = _sines(num_steps, dtype)
     time, last = jnp.linspace(0, 1, num_steps + 1, dtype=dtype), jnp.array([0, 0, 1], dtype)
     shares = step * jnp.where((time > 0) & (time < 1), 1, 0.5).astype(dtype)
@@ -94,7 +99,7 @@ def _link(
     energy = jnp.outer(move, move) / duration + _dot(pull.T, shares[:, None] * pull)
     energy += _dot(coupling.T, gain)
     if tau is None:
-        return Link(anchors, energy, gain, scales, jnp.zeros_like(scales), last[2])
+        return Link(anchors, energy, gain, scales, jnp.zeros_like(scales), last[2], stiffness)
 
     states = unit.from_unit(probes)
     stretch, bend = (states[2] - states[0]) / span, (states[0] + states[2]) / 2 - states[1]
@@ -111,6 +116,7 @@ def _link(
         scales,
         loading * scales * lax.rsqrt(signal),
         jnp.sqrt(variance / total),
+        stiffness,
     )
 
 

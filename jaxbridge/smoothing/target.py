@@ -139,12 +139,19 @@ class Target(eqx.Module):
         terms = self.point_terms(jnp.arange(len(knots)), knots)
         return terms.at[ends].add(jax.vmap(self.end_term)(states))
 
+    def log_excess(self) -> Scalar:
+        """How much the grid inflates the density of a linear drift. It grows without bound with
+        the drift's rate, and would make a false mode there.
+        """
+        half = self.reference.links.stiffness / 2
+        return self.layout.num_steps * jnp.sum(half - jnp.arcsinh(half), where=self.layout.joined)
+
     def log_constant(self) -> Scalar:
         """The terms that no path changes: the normalisers, and the reference's Jacobian."""
         links = self.reference.links
         volumes = jnp.log(links.scales).sum(1) + jnp.log(links.narrowing)
         volumes += links.scales.shape[1] * math.log(2 * math.pi) / 2
-        total = jnp.sum(volumes, where=self.layout.joined)
+        total = jnp.sum(volumes, where=self.layout.joined) - self.log_excess()
         if self.chain is None:
             return total
         total += jnp.sum(jnp.log(self.chain.spread) + math.log(2 * math.pi) / 2)

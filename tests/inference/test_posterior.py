@@ -85,6 +85,18 @@ def test_the_conjugate_step_is_a_gibbs_step_for_a_normal_prior(key, float64):
     assert abs(log_ratio) < 1e-8
 
 
+def test_the_grid_makes_no_false_mode_at_fast_rates(float64):
+    space = ParameterSpace(Affine(1.0, 1.0, 1.0))
+    layout = lay_out(space.model, DATA, 4)
+    density = Augmented(Prior(space, None), layout).limited_around(space.vector)
+    height = jax.jit(lambda vector: density(vector, Normals.zeros(layout)))
+    # For a linear drift the density at any normals is the likelihood, and their own density.
+    assert height(jnp.array([4, np.log(4), np.log(2)])) == pytest.approx(
+        ou_likelihood(4, 1, 2, DATA), abs=0.3
+    )
+    assert height(jnp.array([1e9, np.log(1e9), 10])) == -np.inf
+
+
 def test_chains_that_disagree_give_a_warning():
     draws = np.random.default_rng(0).normal(size=(4, 500))
     assert judge_draws({"a": draws}, None).converged
