@@ -11,6 +11,9 @@ from jaxbridge.core.status import AccuracyWarning, SamplingError, Status
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.reading import read_observations, read_transition_counts
+from jaxbridge.exact.algorithms import EA1, EA2, EA3, AdaptiveLayers
+from jaxbridge.exact.densities import PoissonEstimator, RaoBlackwell
+from jaxbridge.exact.skeletons import Skeletons
 from jaxbridge.inference.checking import forecast, residuals
 from jaxbridge.inference.draws import Posterior
 from jaxbridge.inference.em import EM
@@ -28,8 +31,12 @@ from jaxbridge.paths.schemes import Euler, Milstein
 from jaxbridge.sampling import impute, sample_bridges, simulate
 
 __all__ = [
+    "EA1",
+    "EA2",
+    "EA3",
     "EM",
     "AccuracyWarning",
+    "AdaptiveLayers",
     "Auto",
     "Bridges",
     "Crossing",
@@ -45,10 +52,13 @@ __all__ = [
     "Noisy",
     "Observations",
     "Paths",
+    "PoissonEstimator",
     "Posterior",
     "PseudoMarginal",
+    "RaoBlackwell",
     "Refresh",
     "SamplingError",
+    "Skeletons",
     "Status",
     "TransitionCounts",
     "fit",
