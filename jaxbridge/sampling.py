@@ -22,7 +22,7 @@ from jaxbridge.core.checks import (
     working_dtype,
 )
 from jaxbridge.core.compiling import inside_jit, is_traced
-from jaxbridge.core.status import SamplingError, Status, warn
+from jaxbridge.core.status import Status, raise_for_failure, warn
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.data.panel import observed_states
 from jaxbridge.jump import verbs as jump_verbs
@@ -286,22 +286,6 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 def _forbid_differentiation(tree: Any) -> Any:
     tracers, rest = eqx.partition(tree, is_traced)
     return eqx.combine(_not_differentiable(tracers), rest) if is_traced(tracers) else tree
-
-
-def raise_for_failure(
-    status: Any, describe: Describe, messages: Mapping[Status, str] | None = None
-) -> None:
-    """Raises for the first draw that failed, in the words of `messages` where it has any."""
-    codes = np.asarray(status)
-    if not codes.any():
-        return
-    causes = (codes != Status.OK) & (codes != Status.ABANDONED)
-    index = first_index(causes if causes.any() else codes != Status.OK)
-    cause = Status(codes[index])
-    raise SamplingError(
-        f"Sampling failed for {describe(index[:-1])}: {(messages or {}).get(cause, cause.message)} "
-        "Pass throw=False to get NaN and a status instead."
-    )
 
 
 def _warn(flags: Any, describe: Describe, what: str, remedy: str) -> None:

@@ -11,8 +11,9 @@ import jaxbridge as jb
 OU = jb.models.OrnsteinUhlenbeck
 
 
-def test_the_score_is_right_where_paths_graze_zero(key, float64):
-    data, truth = square_root_series(2.05), np.array([1, 1, 2 / 2.05**0.5])
+@pytest.mark.parametrize("degrees", [2.05, 4000])
+def test_the_score_where_paths_graze_zero_and_where_it_repels_them(key, float64, degrees):
+    data, truth = square_root_series(degrees), np.array([1, 1, 2 / degrees**0.5])
     method = jb.EM(num_steps=32, num_samples=64)
     _, info = method.step(key, method.init(key, jb.models.CoxIngersollRoss(*truth), data), data)
     exact = [

@@ -28,7 +28,7 @@ from jaxbridge.models.diffusion import (
     parameters_valid,
 )
 from jaxbridge.models.stationary import StationaryLaw
-from jaxbridge.models.stiffness import largest_jump, relaxation_rate, stationary_probes
+from jaxbridge.models.stiffness import largest_jump, plain_walls, relaxation_rate, stationary_probes
 from jaxbridge.models.unit import UnitDiffusion
 
 # Rate × step. The samplers are of second order: a standard deviation is off by its square over 8.
@@ -192,7 +192,10 @@ def _derive(model: Diffusion, start: Array, end: Array, duration: Array, stop: A
     window = Window.around(model, ends, duration.min())
     unit = UnitDiffusion.of(model, window)
     first, last = unit.to_unit(ends)
+    flags, refinement = plain_walls(*detached((unit, first, last, duration)))
+    unit = unit.with_plain(flags)
     law, relaxations, near_wall, jumps = _survey(*detached((unit, window, first, last, duration)))
+    relaxations *= refinement
     rows = Interval(ends[0], ends[1], first, last, duration, relaxations, near_wall, valid)
     return Problem(unit, law, rows, jumps, stop, batch_shape)
 

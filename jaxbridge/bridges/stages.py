@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -205,7 +206,7 @@ def _draw_rows(
 
 
 def _run_stage(
-    job: tuple[PRNGKeyArray, Stage, int, Batch, int], progress: _Progress | None
+    job: tuple[PRNGKeyArray, Stage, Any, Batch, int], progress: _Progress | None
 ) -> _Progress:
     key, stage, number, problem, num_samples = job
     key = fold_in(standard_key(key), number)
@@ -282,10 +283,12 @@ def run_stages(key: PRNGKeyArray, method: Method, problem: Batch, num_samples: i
     """Draws all the bridges. Outside jit, a stage that has nothing to do is not even compiled."""
     stages = method.stages()
     (number, stage), *later = (pair for pair in enumerate(stages) if pair[1].is_needed(problem))
-    progress = _runner(stage.rejects)((key, stage, number, problem, num_samples), None)
+    progress = _runner(stage.rejects)((key, stage, np.int32(number), problem, num_samples), None)
     for number, stage in later:
         if not is_traced(progress) and min(progress.stage.tolist()) >= 0:
             break
-        progress = _runner(stage.rejects)((key, stage, number, problem, num_samples), progress)
+        progress = _runner(stage.rejects)(
+            (key, stage, np.int32(number), problem, num_samples), progress
+        )
     names = tuple(stage.name for stage in stages)
     return Bridges(progress.paths, *_summarise(problem, progress._replace(paths=None), names))  # type: ignore[arg-type]

@@ -14,6 +14,7 @@ from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.stages import Method, run_stages
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
 from jaxbridge.core.compiling import is_traced, power_of_two_above
+from jaxbridge.core.status import raise_for_failure
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.chain.em import check_nothing_fixed, em_step
 from jaxbridge.inference.chain.likelihood import checked_moves
@@ -24,7 +25,6 @@ from jaxbridge.inference.parameters import ParameterSpace, check_fixed
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Measured
-from jaxbridge.sampling import raise_for_failure
 from jaxbridge.smoothing.blocks import first_chains, recentred
 from jaxbridge.smoothing.layout import Layout, Model, check_model_and_data, lay_out
 from jaxbridge.smoothing.smoother import BURN_IN

@@ -66,6 +66,7 @@ def maximise_over_bridges(
 
     def all_terms(vector: Vector) -> Float[Array, "rows samples"]:
         unit = UnitDiffusion.of(space.model_at(vector), window, problem.unit.sides)
+        unit = unit.with_plain(problem.unit.plain)
 
         def one_row(row: Array) -> Array:
             interval = problem.row(row)

@@ -19,14 +19,16 @@ from jaxbridge.bridges.problem import Interval
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.unit import UnitDiffusion
 
-Levels = Float[Array, "4"]
-"""The log mean with steps of δ, 2δ and 4δ, and again with δ on a poorer lattice."""
+Levels = Float[Array, "5"]
+"""The log mean with steps of δ, 2δ and 4δ, and again with δ on a poorer lattice. The last
+entry is an allowance for steps so long that those four may agree and yet all be wrong."""
 
 STRIDES = (1, 2, 4)
 SPACING = 0.85  # in √δ; the trapezoid rule then errs by 2 exp(−π²/SPACING²), or 2e-6, a step
-BEST = np.array([64, -20, 1, 0]) / 45  # Romberg's rule, as the error is even in δ
-CRUDE = np.array([1, -1, 0, 3]) / 3  # one order less, on the poorer lattice
+BEST = np.array([64, -20, 1, 0, 0]) / 45  # Romberg's rule, as the error is even in δ
+CRUDE = np.array([1, -1, 0, 3, 0]) / 3  # one order less, on the poorer lattice
 
+_RESOLVED = 0.5  # the longest step, in relaxation times, at which the levels show their error
 _GHOSTS = 3
 _SIXTH_ORDER, _FOURTH_ORDER = (3 / 4, -3 / 20, 1 / 60), (2 / 3, -1 / 12)
 
@@ -45,7 +47,7 @@ def rescaled(weights: Float[Array, " nodes"]) -> tuple[Float[Array, " nodes"], S
 def _potentials(
     unit: UnitDiffusion, points: Float[Array, "times nodes"], step: Scalar
 ) -> list[Float[Array, "times inner_nodes"]]:
-    """φ to sixth and to fourth order.
+    """φ to sixth and to fourth order, and μ′ less the walls' parts.
 
     μ′ comes from differences across the lattice. Unlike a derivative at a point they move smoothly
     as a kink in the drift, such as a ReLU's, passes by.
@@ -72,7 +74,8 @@ def _potentials(
         return jnp.matmul(regular, matrix, precision="highest") * lax.rsqrt(step)
 
     rest = ((regular + singular) ** 2 + slope)[:, _GHOSTS:-_GHOSTS]
-    return [(rest + difference(stencil)) / 2 for stencil in (_SIXTH_ORDER, _FOURTH_ORDER)]
+    fine, rough = difference(_SIXTH_ORDER), difference(_FOURTH_ORDER)
+    return [(rest + fine) / 2, (rest + rough) / 2, fine]
 
 
 def _kernels(half: int, num_steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +95,8 @@ def moving_levels(unit: UnitDiffusion, row: Interval, offset: Float[Array, " tim
     num_steps, dtype = len(offset) - 1, offset.dtype
     step, half = row.duration / num_steps, math.ceil(reach(num_steps) * num_steps**0.5 / SPACING)
     nodes = SPACING * jnp.sqrt(step) * jnp.arange(-half - _GHOSTS, half + _GHOSTS + 1, dtype=dtype)
-    fine, rough = _potentials(unit, (chord(row, num_steps) + offset)[:, None] + nodes[None], step)
+    points = (chord(row, num_steps) + offset)[:, None] + nodes[None]
+    fine, rough, slopes = _potentials(unit, points, step)
     kernels, free = (jnp.asarray(part, dtype) for part in _kernels(half, num_steps))
 
     # The four levels share one loop. Axes are the inner times, the levels and the nodes.
@@ -106,15 +110,18 @@ def moving_levels(unit: UnitDiffusion, row: Interval, offset: Float[Array, " tim
     gains -= steps[None, :, None] * potential[1:-1]
     tops = lax.stop_gradient(gains.max(2))
 
-    def advance(weights: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        moved = jnp.einsum("li,lij->lj", weights * inputs[0], kernels, precision="highest")
-        moved, scales = jax.vmap(rescaled)(moved)
-        return jnp.where(inputs[1][:, None], moved, weights), scales
+    excess = lax.stop_gradient(jnp.maximum(step * jnp.abs(slopes[1:-1]) - _RESOLVED, 0) ** 2)
 
-    weights, scales = lax.scan(
-        advance, kernels[:, half], (jnp.exp(gains - tops[..., None]), active)
-    )
+    def advance(weights: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, tuple]:
+        weighted = weights * inputs[0]
+        doubt = lax.stop_gradient(jnp.sum(weighted[0] * inputs[2]) / (weighted[0].sum() + 1e-30))
+        moved = jnp.einsum("li,lij->lj", weighted, kernels, precision="highest")
+        moved, scales = jax.vmap(rescaled)(moved)
+        return jnp.where(inputs[1][:, None], moved, weights), (scales, doubt)
+
+    inputs = (jnp.exp(gains - tops[..., None]), active, excess)
+    weights, (scales, doubts) = lax.scan(advance, kernels[:, half], inputs)
     ends = steps * (potential[0, :, half] + potential[-1, :, half]) / 2
     bending = jnp.sum(tilts * offset[time], axis=0) / 2  # minus the route's kinetic energy
     total = jnp.log(weights[:, half] + 1e-18) + jnp.sum(scales + tops, axis=0, where=active)
-    return total + bending - ends - free
+    return jnp.append(total + bending - ends - free, doubts.sum() / 12)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -40,6 +41,7 @@ def _in_chunks(function: Callable[[Array], Array], order: Array, height: int) ->
 def log_densities(problem: Problem, with_walls: bool) -> Densities:
     """The densities on the problem's grid. Without `with_walls`, `meets_wall` voids the result."""
     unit, num_steps, everyone = problem.unit, problem.num_steps, jnp.arange(problem.num_rows)
+    unit = unit.with_plain([np.False_] * len(unit.walls))  # each row has its own lattice here
     budget = 2**17 if on_cpu() else 2**23  # points of the lattice in one chunk
 
     def route_of(index: Array) -> Float[Array, " times"]:
@@ -68,7 +70,7 @@ def log_densities(problem: Problem, with_walls: bool) -> Densities:
             return lax.cond(
                 near[rows].any(),
                 jax.vmap(lambda index: wall_levels(unit, problem.row(index), routes[index])),
-                lambda rows: jnp.zeros((len(rows), 4), problem.dtype),
+                lambda rows: jnp.zeros((len(rows), 5), problem.dtype),
                 rows,
             )
 
@@ -88,7 +90,7 @@ def log_densities(problem: Problem, with_walls: bool) -> Densities:
     usable = jnp.where(problem.rows.valid.all() & ~problem.drift_jumps, 1, jnp.nan)
     in_space = levels[:, 3] - levels[:, 0]
     errors = jnp.abs(crude - best - in_space) + jnp.abs(in_space) + unserved.astype(base.dtype)
-    error = lax.stop_gradient(errors.sum())
+    error = lax.stop_gradient(jnp.sum(errors + levels[:, 4]))
     return Densities(
         usable * jnp.sum(base + best), usable * jnp.sum(base + crude), error, near.any()
     )

@@ -123,4 +123,4 @@ def wall_levels(unit: UnitDiffusion, row: Interval, route: Route) -> Levels:
 
     levels = jax.vmap(log_mean)(count / jnp.asarray(STRIDES, dtype))
     levels += (row.end - row.start) ** 2 / (2 * row.duration) - floor * row.duration
-    return jnp.append(levels, levels[0])
+    return jnp.pad(jnp.append(levels, levels[0]), (0, 1))

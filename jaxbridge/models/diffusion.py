@@ -34,7 +34,8 @@ class Diffusion(eqx.Module):
 
     Define `drift` and `diffusion` for one state, and set `domain` if it is not the whole line.
     Everything else is derived. Closed forms may be given as the methods `lamperti(x)` with
-    `inverse_lamperti(y)`, `sample_stationary(key)`, and `log_transition(start, end, duration)`.
+    `inverse_lamperti(y)`, `sample_stationary(key)`, `log_transition(start, end, duration)`,
+    and `potential_bounds(lower, upper)`.
     """
 
     domain: ClassVar[tuple[Any, Any]] = (-math.inf, math.inf)

@@ -9,6 +9,7 @@ from jaxbridge.models.stationary import StationaryLaw
 from jaxbridge.models.unit import UnitDiffusion
 
 _NUM_PROBES = 7
+_STRONG_INDEX = 4.0
 _NUM_JUMP_CELLS = 1024
 
 
@@ -45,6 +46,27 @@ def relaxation_rate(
     return jnp.nan_to_num(
         jnp.fmax(size(squares), jnp.nanmax(size(jnp.vectorize(probe)(others)[1])))
     )
+
+
+def plain_walls(
+    unit: UnitDiffusion, start: Array, end: Array, duration: Array
+) -> tuple[list[Array], Scalar]:
+    """The walls whose Bessel part is better left to the time steps, and a factor on the steps.
+
+    A large index is a strong push that the rest of the drift nearly cancels. Treating only one of
+    the two exactly multiplies a step's error by the index. That is worth it only for an end so near
+    the wall that steps cannot follow, and the steps must then be shorter.
+    """
+    ends, flags, factor = jnp.stack([start, end]), [], jnp.ones((), start.dtype)
+    others = jnp.abs(jnp.vectorize(unit.regular_drift_and_slope)(ends)[1]) if unit.walls else 0
+    for wall in unit.walls:
+        strong = jnp.isfinite(wall.position) & (wall.index > _STRONG_INDEX)
+        steep = wall.over_distance(wall.index, ends, 2) > 30 / duration[None] + 4 * others
+        flags.append(strong & ~steep.any())
+        factor = jnp.maximum(
+            factor, jnp.where(strong & steep.any(), jnp.sqrt(wall.index / _STRONG_INDEX), 1)
+        )
+    return flags, factor
 
 
 def largest_jump(unit: UnitDiffusion, low: Scalar, high: Scalar, duration: Scalar) -> Scalar:

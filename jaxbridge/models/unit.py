@@ -5,6 +5,8 @@ A bridge of Y is a Brownian bridge reweighted by exp(−∫ φ dt), with the pot
 
 import dataclasses
 import math
+from collections.abc import Iterable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -45,6 +47,16 @@ class UnitDiffusion(eqx.Module):
     @property
     def sides(self) -> tuple[int, ...]:
         return tuple(int(wall.inwards < 0) for wall in self.walls)
+
+    @property
+    def plain(self) -> tuple[Any, ...]:
+        return tuple(wall.plain for wall in self.walls)
+
+    def with_plain(self, flags: Iterable[Any]) -> "UnitDiffusion":
+        walls = zip(self.walls, flags, strict=True)
+        return dataclasses.replace(
+            self, walls=tuple(dataclasses.replace(wall, plain=flag) for wall, flag in walls)
+        )
 
     def pruned(self) -> "UnitDiffusion":
         """Without the walls that are known to be infinitely far, which would only cost time."""
@@ -97,8 +109,8 @@ class UnitDiffusion(eqx.Module):
         """μ and μ′ less the Bessel parts of the walls."""
         drift, slope = self.drift_and_slope(y)
         for wall in self.walls:
-            drift -= wall.inwards * wall.over_distance(wall.index + 0.5, y, 1)
-            slope += wall.over_distance(wall.index + 0.5, y, 2)
+            drift -= wall.inwards * wall.over_distance(wall.exact_index + 0.5, y, 1)
+            slope += wall.over_distance(wall.exact_index + 0.5, y, 2)
         return drift, slope
 
     def regular_potential(self, y: Scalar, step: Scalar) -> Scalar:

@@ -10,6 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 
@@ -23,6 +24,12 @@ class Wall(eqx.Module):
     position: Scalar
     index: Scalar  # ν; ½, a plain absorbing wall, where the drift has no Bessel form
     inwards: int = eqx.field(static=True)
+    plain: Any = np.False_  # its Bessel part is left to the time steps, with the rest of the drift
+
+    @property
+    def exact_index(self) -> Scalar:
+        """The index of the part that is treated in closed form."""
+        return jnp.where(self.plain, 0.5, self.index)
 
     def distance(self, y: Scalar) -> Scalar:
         return self.inwards * (y - self.position)
@@ -35,7 +42,7 @@ class Wall(eqx.Module):
     @property
     def strength(self) -> Scalar:
         """The wall's part of the potential (μ² + μ′)/2 is this over r²."""
-        return (4 * self.index**2 - 1) / 8
+        return (4 * self.exact_index**2 - 1) / 8
 
     def log_image_ratio(self, centre: Scalar, y: Scalar, variance: Scalar) -> Scalar:
         """The log of a normal density at the mirror image of y, over that at y."""
@@ -47,7 +54,7 @@ class Wall(eqx.Module):
         """`log_factor`, from the product of the two distances over the step."""
         # From ν = −1 down the wall absorbs, and a bridge is that of index |ν|.
         return log_scaled_bessel(
-            jnp.where(self.index > -1, self.index, -self.index), argument, reach
+            jnp.where(self.index > -1, self.exact_index, -self.index), argument, reach
         )
 
     def log_factor(self, before: Scalar, after: Scalar, step: Scalar) -> Scalar:

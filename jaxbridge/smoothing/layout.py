@@ -30,12 +30,13 @@ class Layout(eqx.Module):
     anchors: Float[Array, " knots"]  # states about which the model is linearised
     spreads: Float[Array, " links"]  # how far paths stray from them, on the Lamperti scale
     window: Window
+    plain: tuple[Array, ...]  # of the walls
     kind: Literal["exact", "points", "integrals"] = eqx.field(static=True)
     sides: tuple[int, ...] = eqx.field(static=True)
     num_steps: int = eqx.field(static=True)
 
     def unit(self, model: Model) -> UnitDiffusion:
-        return UnitDiffusion.of(process_of(model), self.window, self.sides)
+        return UnitDiffusion.of(process_of(model), self.window, self.sides).with_plain(self.plain)
 
 
 def check_model_and_data(model: Model, data: Observations) -> None:
@@ -128,6 +129,7 @@ def lay_out(model: Model, data: Observations, num_steps: int | None) -> Layout:
         jnp.asarray(anchors),
         jnp.asarray(spreads, dtype),
         Window.around(process, jnp.asarray(anchors), jnp.asarray(durations.min(), dtype)),
+        problem.unit.plain,
         kind,  # type: ignore[arg-type]
         problem.unit.sides,
         num_steps or steps_for(problem, 4 if kind == "exact" else 8),

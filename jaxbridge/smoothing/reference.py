@@ -83,7 +83,9 @@ def _link(
     drift, span = jax.vmap(unit.drift)(probes), probes[2] - probes[0]
     slope = (drift[2] - drift[0]) / span
 
-    walls = (wall.inwards * wall.over_distance(wall.index + 0.5, probes, 1) for wall in unit.walls)
+    walls = (
+        wall.inwards * wall.over_distance(wall.exact_index + 0.5, probes, 1) for wall in unit.walls
+    )
     regular = drift - sum(walls, jnp.zeros_like(drift))
     stiffness = step * jnp.abs(regular[2] - regular[0]) / span
 

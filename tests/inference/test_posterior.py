@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import Affine, Cubic, SquareRoot, ou_series
-from oracle import errors, ou_likelihood, posterior_moments
+from cases import Affine, Cubic, SquareRoot, ou_series, square_root_series
+from oracle import errors, ou_likelihood, posterior_moments, square_root_likelihood
 
 import jaxbridge as jb
 from jaxbridge.core.noise import Stream, standard_key
@@ -95,6 +95,18 @@ def test_the_grid_makes_no_false_mode_at_fast_rates(float64):
         ou_likelihood(4, 1, 2, DATA), abs=0.3
     )
     assert height(jnp.array([1e9, np.log(1e9), 10])) == -np.inf
+
+
+def test_a_bound_that_repels_strongly_adds_no_grid_error(float64):
+    data, space = (
+        square_root_series(4000, 25),
+        ParameterSpace(jb.models.CoxIngersollRoss(1, 1, 0.03)),
+    )
+    layout = lay_out(space.model, data, None)
+    height = jax.jit(
+        lambda: Augmented(Prior(space, None), layout)(space.vector, Normals.zeros(layout))
+    )
+    assert height() == pytest.approx(square_root_likelihood(1, 1, 0.03, data), abs=0.05)
 
 
 def test_chains_that_disagree_give_a_warning():
