@@ -139,3 +139,17 @@ def test_under_jit_and_vmap_in_float64_the_status_is_the_report(key, float64):
     assert times.dtype == np.float64
     np.testing.assert_array_equal(np.isnan(times).all(-1), status != jb.Status.OK)
     np.testing.assert_allclose(times[0, 0].sum(1), 1, rtol=1e-12)
+
+
+@pytest.mark.parametrize("method", [jb.Auto(), jb.jump.Direct(), jb.jump.Bisection()])
+def test_long_stays_in_float32(key, method):
+    """With equal rates along a line, the two jumps are uniform however unlikely the end is."""
+    model, durations = jb.MarkovChain(generator(np.eye(4, k=1))), np.array([1e-4, 1e3, 1e5, 1e8])
+    paths = jb.sample_bridges(
+        key, model, 0, 2, durations, num_samples=20_000, method=method, throw=False
+    )
+    for row, duration in enumerate(durations[:3]):
+        assert np.abs(z_scores(paths.occupation()[row, :, :3] / duration, 1 / 3)).max() < LIMIT
+    assert not paths.ok[3].any()  # float32 holds the logarithm of its chance only to within 8
+    means = jb.jump.expected_statistics(model, 0, 2, durations).occupation
+    np.testing.assert_allclose(means[:, :3] / durations[:, None], 1 / 3, rtol=1e-6)

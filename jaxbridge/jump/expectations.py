@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbridge.core.checks import detached
-from jaxbridge.core.compiling import compiled
+from jaxbridge.core.checks import cast_floats, detached
+from jaxbridge.core.compiling import compiled, inside_jit, is_traced
 from jaxbridge.jump.ladder import (
     MAX_RUNGS,
     log_indicator,
@@ -39,7 +41,12 @@ def expected_statistics(
     """
     arguments = detached(check_ends(model, start, end, duration))
     check_reachable(arguments, naming(arguments))
-    return _expected(*flatten(arguments))
+    if is_traced(arguments) or inside_jit():
+        return _expected(*flatten(arguments))
+    rates, rows, shape = flatten(arguments)
+    with jax.enable_x64(True):  # the logarithm of a very small chance has few digits to spare
+        means = _expected(rates.astype(np.float64), cast_floats(rows, np.float64), shape)
+        return cast_floats(means, rates.dtype)
 
 
 def _one_bridge(rates: Matrix, interval: Interval) -> Statistics:

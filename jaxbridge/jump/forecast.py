@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbridge.jump.ladder import EXACT_SIZE
+from jaxbridge.models.semigroup import generator_of, off_diagonal, reachable
 
 UNIFORMIZATION, MODIFIED_REJECTION, DIRECT = range(3)
 MOST_JUMPS = 2**20
@@ -18,6 +19,8 @@ _LOG_RISK = math.log(1e-10)  # that one draw outgrows a buffer of the default si
 _LOG_UNDERFLOW = -700.0
 _TILTS = np.append(1, 1 + 2.0 ** np.array([-7, -5, -3, -1, 1, 3, 6]))
 _MOST_TRIES = 1000  # on average, for Auto to choose rejection
+_OCTAVES = 24  # of durations that share a series of squarings, whose rounding doubles with each
+_MANY_POINTS = 64  # with fewer, the Poisson bound on the jumps is good enough
 
 
 class Forecast(NamedTuple):
@@ -39,17 +42,17 @@ def log_poisson_tail(mean: Any, count: Any, xp: Any) -> Any:
 
 
 def _log_moments(
-    rates: np.ndarray, first: np.ndarray, last: np.ndarray, durations: np.ndarray
+    generator: np.ndarray, first: np.ndarray, last: np.ndarray, durations: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """log E[z^N; end] for each tilt z of the jump count N, and log E[z^N] for the least tilt.
 
     Both are at a time up to twice the duration. The third result is log P(end) at half that time.
     """
-    size, exits, longest = len(rates), rates.sum(1), durations.max()
+    size, exits, longest = len(generator), -np.diag(generator), durations.max()
     finest = min(durations.min(), 1 / max(_TILTS[-1] * exits.max(), 1 / longest))
     depth = min(math.ceil(math.log2(longest / finest * size)) + 8, 200)
     octaves = np.minimum(np.floor(np.log2(longest / durations)), depth - 2)
-    tilted = _TILTS[:, None, None] * rates - np.diag(exits)
+    tilted = _TILTS[:, None, None] * off_diagonal(generator, np) - np.diag(exits)
     matrices, log_scale = (
         np.eye(size) + tilted * (longest * 2.0**-depth),
         np.zeros((len(tilted), 1)),
@@ -66,13 +69,49 @@ def _log_moments(
     return bridge, free, earlier
 
 
+def _groups(keys: np.ndarray) -> list[np.ndarray]:
+    """The positions of each distinct key."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(keys) else []
+
+
+def _all_log_moments(
+    generator: np.ndarray, first: np.ndarray, last: np.ndarray, durations: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`_log_moments`, for rows of any length and rarity."""
+    bridge, (free, earlier) = np.zeros((len(_TILTS), len(first))), np.zeros((2, len(first)))
+    bands = np.floor((np.log2(durations.max()) - np.log2(durations)) / _OCTAVES)
+    for band in _groups(bands):
+        bridge[:, band], free[band], earlier[band] = _log_moments(
+            generator, first[band], last[band], durations[band]
+        )
+        # A long stay underflows beside the states that the bridge cannot visit, so those go.
+        crowded = -generator.min() * durations[band] > _MANY_POINTS
+        if not (lost := band[crowded & ~np.isfinite(bridge[:, band]).all(0)]).size:
+            continue
+        routes = np.asarray(reachable(generator, np))
+        classes = (routes & routes.T).argmax(1)
+        for rows in (
+            lost[at] for at in _groups(classes[first[lost]] * len(routes) + classes[last[lost]])
+        ):
+            kept = routes[first[rows[0]]] & routes[:, last[rows[0]]]
+            if kept.all():
+                continue
+            number, part = np.cumsum(kept) - 1, generator[np.ix_(kept, kept)]
+            bridge[:, rows], _, earlier[rows] = _log_moments(
+                part, number[first[rows]], number[last[rows]], durations[rows]
+            )
+    return bridge, free, earlier
+
+
 @np.errstate(all="ignore")
 def forecast(
     rates: np.ndarray, first: np.ndarray, last: np.ndarray, durations: np.ndarray
 ) -> Forecast:
     """For bridges whose ends can be reached."""
     size, exits, durations = len(rates), rates.sum(1, dtype=float), durations.astype(float)
-    bridge, free, earlier = _log_moments(rates.astype(float), first, last, durations)
+    generator = generator_of(rates.astype(float), np)
+    bridge, free, earlier = _all_log_moments(generator, first, last, durations)
     log_chance = np.minimum(bridge[0], earlier)
 
     mean_points = exits.max() * durations

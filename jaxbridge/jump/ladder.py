@@ -18,6 +18,7 @@ from jaxbridge.models.semigroup import Matrix, matmul, power_of_two_below
 
 MAX_RUNGS = 96
 EXACT_SIZE = 24
+_COARSEST = 2**-5  # the rounding of a logarithm, beyond which ratios of chances are visibly off
 
 
 def log_matmul(left: Array, right: Array, exact_size: int = EXACT_SIZE) -> Array:
@@ -35,8 +36,9 @@ def log_matmul(left: Array, right: Array, exact_size: int = EXACT_SIZE) -> Array
 
 
 def underflows(log_chance: Array, size: int, exact_size: int = EXACT_SIZE) -> Bool[Array, "..."]:
-    """Whether `log_matmul` may have lost a part of this probability."""
-    floor = -np.inf if size <= exact_size else float(np.log(jnp.finfo(log_chance.dtype).tiny)) + 12
+    """Whether `log_matmul` may have lost a part of this probability, or rounding its digits."""
+    info = jnp.finfo(log_chance.dtype)
+    floor = -_COARSEST / float(info.eps) if size <= exact_size else float(np.log(info.tiny)) + 12
     return ~(log_chance > floor)
 
 
@@ -49,9 +51,19 @@ def log_step(generator: Matrix, step: Array) -> Matrix:
 
 
 def log_square(matrix: Matrix) -> Matrix:
-    """Rounding in a row's sum would double with each squaring, so it is taken out."""
-    product = log_matmul(matrix, matrix)
-    return product - jax.nn.logsumexp(product, axis=1, keepdims=True)
+    """Rounding in a row's sum would double with each squaring, so it is taken out.
+
+    It is taken off the diagonal. On it, it would change the rate at which the state is left, and
+    a long stay would multiply that error.
+    """
+    diagonal = jnp.eye(len(matrix), dtype=bool)
+    returns = jax.nn.logsumexp(jnp.where(diagonal, -jnp.inf, matrix + matrix.T), axis=1)
+    stays = jnp.logaddexp(2 * jnp.diag(matrix), returns)[:, None]
+    moves = jnp.where(diagonal, -jnp.inf, log_matmul(matrix, matrix))
+    total = jax.nn.logsumexp(moves, axis=1, keepdims=True)
+    excess = total - jnp.log(-jnp.expm1(stays))
+    # Where nothing moves, or too little for the diagonal to show it, there is nothing to correct.
+    return jnp.where(diagonal, stays, moves - jnp.where(jnp.isfinite(excess), excess, 0))
 
 
 def lowest_step(rates: Matrix, shortest: Array) -> Array:

@@ -98,3 +98,15 @@ def test_methods_and_verbs_that_do_not_fit(key):
 
 def chain(rate):
     return jb.MarkovChain(rate * generator(np.ones((2, 2))))
+
+
+def test_a_long_stay_needs_no_large_buffer():
+    """These bridges have two jumps, though their chance underflows."""
+    first, last, durations = np.array([0, 0]), np.array([2, 2]), np.array([1e3, 1e5])
+    assert (forecast.forecast(np.eye(4, k=1), first, last, durations).jumps < 16).all()
+
+
+def test_a_tiny_gap_leaves_the_buffers_of_the_others_alone():
+    rates, ends = 3 * np.roll(np.eye(3), 1, axis=1), np.array([0, 0])
+    needs = forecast.forecast(rates, ends, ends, np.array([30, 0.1 + 0.2 - 0.3]))
+    assert 140 < needs.jumps[0] <= needs.points[0] <= 256  # the mean is 90
