@@ -46,3 +46,38 @@ def positions(labels: Iterable[Any], names: Sequence[str]) -> np.ndarray:
     """Where each label is among the names, or −1."""
     known = {canonical(name): position for position, name in enumerate(names)}
     return np.array([known.get(canonical(label), -1) for label in labels], np.int32)
+
+
+def labelled_matrix(table: Any, states: Iterable[Any] | None) -> tuple[Any, Any]:
+    """The numbers and the states of a pandas table, by its labels. Anything else passes through.
+
+    A state with no row or no column gets zeros. Integer labels only give the order.
+    """
+    if not (hasattr(table, "index") and hasattr(table, "columns")):
+        return table, states
+    rows, columns = list(table.index), list(table.columns)
+    if len(rows) == len(columns):  # labels that pandas made up say nothing
+        if type(table.index).__name__ == "RangeIndex" and all(isinstance(c, str) for c in columns):
+            rows = columns
+        elif type(table.columns).__name__ == "RangeIndex" and all(isinstance(r, str) for r in rows):
+            columns = rows
+    if (positions(rows, columns) < 0).all():
+        raise ValueError(
+            "The rows and the columns of the table must be labelled by the same states, not by "
+            f"{rows} and {columns}. Pass table.to_numpy() to go by position."
+        )
+    names = encode_states(columns + rows)[1]
+    if any(isinstance(label, str) for label in rows + columns):
+        given = names if states is None else tuple(states)
+        if (unknown := positions(names, given) < 0).any():
+            raise ValueError(
+                f"The table has the state {names[unknown.argmax()]!r}, which is not among {given}. "
+                "Pass table.to_numpy() to go by position."
+            )
+        names = states = given
+    places = [positions(labels, names) for labels in (rows, columns)]
+    if any(len(set(place)) < len(place) for place in places):
+        raise ValueError("The table has two rows or two columns for one state.")
+    matrix = np.zeros((len(names), len(names)))
+    matrix[np.ix_(*places)] = np.asarray(table, float)
+    return matrix, states

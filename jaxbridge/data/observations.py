@@ -1,6 +1,7 @@
 """Validated observations of one or more subjects."""
 
 import dataclasses
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -167,6 +168,8 @@ def _encode_values(values: Any) -> tuple[Any, tuple[str, ...] | None]:
     """Numbers as they are, and strings as codes with their names."""
     if is_traced(values) or (cells := np.asarray(values)).dtype.kind not in "UO" or cells.ndim != 1:
         return real_array("values", values), None
+    if all(isinstance(cell, Real) for cell in cells):  # a pandas column of objects
+        return cells.astype(float), None
     for row, cell in enumerate(np.asarray(values, object)):
         if not isinstance(cell, str):
             raise ValueError(

@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +18,10 @@ from jaxbridge.data.table import read_table
 _LOG = logging.getLogger("jaxbridge")
 _TIME_NAMES = {"t", "time", "times", "date", "day", "days", "year", "years", "timestamp"}
 _STATE_NAMES = {"state", "status", "stage", "rating"}
+_SUBJECT_NAME = re.compile(
+    r"(.*[\W_])?id|ptnum|(subject|subj|patient|person|individual|issuer|firm)[\W_]?(id|no|num)?",
+    re.I,
+)
 
 
 class Series(NamedTuple):
@@ -64,6 +69,8 @@ def read_series(
         if states:
             rows = _tidy_states(rows, path)
         ordered = _in_order(rows, table, names)
+        if subject is None:
+            _warn_if_pooled(table.drop(columns=[time, value], errors="ignore"), path)
         if moved := int((ordered.index != rows.index).sum()):
             _LOG.warning("%s: moved %d rows to put them in order of subject and time.", path, moved)
         if time and "date" in time.casefold() and rows["time"].dtype.kind != "M":
@@ -124,6 +131,18 @@ def _tidy_states(rows: pd.DataFrame, path: str | os.PathLike[str]) -> pd.DataFra
             "%s: beside the numbers, these are states too: %s.", path, _listed(labels[words])
         )
     return rows[~repeats]
+
+
+def _warn_if_pooled(unused: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Subjects that are never seen at the same time would pass for one series."""
+    for name, cells in unused.items():
+        if _SUBJECT_NAME.fullmatch(str(name).strip()) and 1 < cells.nunique() < len(cells):
+            _LOG.warning(
+                "%s: all rows are taken as one series. If column %r tells subjects apart, name it "
+                "with --subject (subject= in Python).",
+                path,
+                name,
+            )
 
 
 def _warn_if_alike(labels: pd.Series, what: str, path: str | os.PathLike[str]) -> None:

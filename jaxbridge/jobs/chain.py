@@ -26,11 +26,20 @@ _DEFAULT_SHAPE = 1.0
 
 def read_chain_data(file: DataFile) -> tuple[ChainData, str]:
     """A panel or a matrix of counts, whichever the file holds, and the name of its time."""
-    if (file.time, file.value, file.subject) == (None, None, None) and holds_counts(file.file):
+    unnamed = (file.time, file.value, file.subject) == (None, None, None)
+    if unnamed and holds_counts(file.file):
         return read_count_table(
             file.file, 1.0 if file.dt is None else file.dt, file.decimal
         ), "time"
-    series = read_series(*dataclasses.astuple(file), states=True)
+    try:
+        series = read_series(*dataclasses.astuple(file), states=True)
+    except ValueError as error:
+        if not (unnamed and "cannot tell which" in str(error)):
+            raise
+        raise ValueError(
+            f"{error} If this is a matrix of counts, name the states in its first row and again in "
+            "its first column."
+        ) from None
     return series.data, series.time_label
 
 

@@ -1,6 +1,7 @@
 """Markov jump processes on finitely many states."""
 
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxbridge.core.checks import first_index, real_array, subscript
 from jaxbridge.core.compiling import compiled, is_traced
-from jaxbridge.data.labels import positions, state_names
+from jaxbridge.data.labels import labelled_matrix, positions, state_names
 from jaxbridge.models.semigroup import (
     Matrix,
     generator_of,
@@ -34,7 +35,7 @@ class MarkovChain(eqx.Module):
     zero in a fit.
 
     Attributes:
-        generator: an n × n matrix whose rows sum to zero.
+        generator: an n × n matrix whose rows sum to zero. A pandas table is read by its labels.
         states: names, which label the output, match the states in a file, and may be passed
             wherever a state is.
     """
@@ -43,6 +44,7 @@ class MarkovChain(eqx.Module):
     states: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(self, generator: Any, states: Iterable[Any] | None = None) -> None:
+        generator, states = labelled_matrix(generator, states)
         try:
             matrix = real_array("generator", generator)
         except ValueError:
@@ -191,7 +193,11 @@ def state_array(name: str, model: MarkovChain, value: Any) -> Any:
         return jnp.where(known, value.astype(jnp.int32), -1)
     given = np.asarray(value)
     if given.dtype.kind in "USO":
-        states = positions(given.flat, model.states or ()).reshape(given.shape)
+        # Among names, or in a pandas column of objects, an integer still counts from 0.
+        given = np.asarray(value, object)
+        numbers = np.reshape([isinstance(cell, Real) for cell in given.flat], given.shape)
+        named = positions(given.flat, model.states or ()).reshape(given.shape)
+        states = np.where(numbers, given, named).astype(float)
     else:
         states = real_array(name, value)
     if (unknown := ~np.isin(states, np.arange(count))).any():

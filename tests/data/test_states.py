@@ -1,6 +1,7 @@
 """Panels of states and matrices of counts, as they are read and matched with a model."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -9,6 +10,7 @@ from hypothesis.extra.numpy import arrays
 import jaxbridge as jb
 from jaxbridge.data.count_table import holds_counts
 from jaxbridge.data.panel import moves_in, observed_states
+from jaxbridge.models.chain import state_array
 
 NAMES = st.sampled_from(["None", "mild", "AA+", "B-", "-", "état", "1", "2", "10", "stage 3"])
 
@@ -114,3 +116,41 @@ def test_slips_of_the_pen_are_mended_or_mentioned(write, caplog):
 def test_numbers_with_many_gaps_are_still_numbers(write):
     data = jb.read_observations(write("time,x\n0,None\n1,2.5\n2,None\n3,None\n4,1\n"), value="x")
     assert data.states is None and data.values.tolist() == [2.5, 1]
+
+
+def test_pandas_tables_are_read_by_their_labels():
+    before, after = ["well", "well", "ill", "well"], ["well", "ill", "dead", "ill"]
+    table, names = pd.crosstab(np.array(before), np.array(after)), ("well", "ill", "dead")
+    moves, _ = moves_in(jb.TransitionCounts(table), names, 3)
+    assert set(zip(*moves, strict=True)) == {(0, 0, 1, 1), (0, 1, 1, 2), (1, 2, 1, 1)}
+    assert jb.TransitionCounts(table, states=names).counts[0].tolist() == [1, 2, 0]
+    numbered = pd.crosstab(np.array([0, 1]), np.array([1, 2]))
+    np.testing.assert_array_equal(jb.TransitionCounts(numbered).counts, np.eye(3, k=1))
+    chain = jb.MarkovChain(pd.DataFrame([[2, -2], [-1, 1]], ["b", "a"], ["a", "b"]))
+    assert chain.states == ("a", "b") and chain.generator.tolist() == [[-1, 1], [2, -2]]
+    with pytest.raises(ValueError, match="'dead', which is not among"):
+        jb.TransitionCounts(table, states=["well", "ill", "gone"])
+
+
+@pytest.mark.parametrize("last_row", ["", "Total,95,90,15,200\n"])
+def test_totals_are_not_a_state(write, caplog, last_row):
+    text = ",A,B,D,Total\nA,90,10,0,100\nB,5,80,15,100\n" + last_row
+    with pytest.raises(ValueError, match="'Total' holds the sums"):
+        jb.read_transition_counts(write(text))
+    jb.read_transition_counts(write(text.replace("Total", "Yhteensä")))
+    assert "though it holds the sums" in caplog.text
+
+
+def test_a_column_of_subjects_that_is_not_named(write, caplog):
+    path = write("patient_id,time,state\n1,0,well\n1,2,dead\n2,1,well\n2,3,ill\n")
+    jb.read_observations(path, value="state", subject="patient_id")
+    assert not caplog.text
+    jb.read_observations(path, value="state")
+    assert "If column 'patient_id' tells subjects apart" in caplog.text
+
+
+def test_integers_among_objects_count_from_zero():
+    chain = jb.MarkovChain([[-1, 1], [1, -1]], states=[1, 2])
+    assert state_array("start", chain, np.array([1, 0], object)).tolist() == [1, 0]
+    assert state_array("start", chain, ["1", 1]).tolist() == [0, 1]
+    assert jb.Observations([0, 1], np.array([1, 0], object)).values.tolist() == [1, 0]
