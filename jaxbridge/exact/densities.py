@@ -17,14 +17,14 @@ from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.noise import Stream, standard_key
 from jaxbridge.core.status import SamplingError, Status
 from jaxbridge.exact.algorithms import EA1, EA2, without_derivative
-from jaxbridge.exact.bridging import Sampler
-from jaxbridge.exact.brownian import brownian_point, log_point_density
+from jaxbridge.exact.bridging import Sampler, legs_of
+from jaxbridge.exact.brownian import brownian_point, depth_at, log_point_density
 from jaxbridge.exact.candidate import Ticket, first_that_holds, in_lanes
 from jaxbridge.exact.filling import bracket
 from jaxbridge.exact.free import in_blocks
 from jaxbridge.exact.pieces import Travellers, cross_gap
-from jaxbridge.exact.proposals import NEGLIGIBLE
-from jaxbridge.models.bounds import potential
+from jaxbridge.exact.proposals import NEGLIGIBLE, Leg
+from jaxbridge.models.bounds import noise_jumps, potential
 from jaxbridge.models.diffusion import Diffusion, Scalar, noise_at
 
 Rows = Float[Array, " rows"]
@@ -177,10 +177,16 @@ def _by_poisson_points(
     for wall in unit.walls:
         level = 2 * wall.distance(rows.start) * wall.distance(rows.end) / rows.duration
         near_wall |= level < -math.log(NEGLIGIBLE)
+
+    def meets_noise_jump(leg: Leg) -> Array:
+        span = leg.widened(depth_at(-jnp.log(jnp.array(NEGLIGIBLE, dtype)), leg.gap, leg.duration))
+        return noise_jumps(unit, unit.from_unit(jnp.linspace(*span, 257))).any()
+
+    jumps = problem.drift_jumps | jax.vmap(meets_noise_jump)(legs_of(problem))
     status = first_that_holds(
         (~rows.valid, Status.INVALID_INPUT),
         (near_wall, Status.NO_BOUNDS),
-        (problem.drift_jumps, Status.DRIFT_JUMPS),
+        (jumps, Status.DRIFT_JUMPS),
         (overflowed.any(1), Status.BUFFER_FULL),
         (~jnp.isfinite(weights).all(1), Status.NOT_FINITE),
     )

@@ -18,12 +18,16 @@ from jaxbridge.models.chart import Points
 from jaxbridge.models.diffusion import Diffusion, Scalar, has_closed_form, noise_at
 from jaxbridge.models.enclosure import Enclosure, NoIntervalRuleError
 from jaxbridge.models.intervals import Range
+from jaxbridge.models.lamperti import Linear, Table
 from jaxbridge.models.unit import UnitDiffusion
 
 _NUM_LEVELS = 12
 _NUM_NODES = 2**_NUM_LEVELS
 # A jump of μ counts from this size, in units of one over the root of the duration.
 _LEAST_JUMP = 1e-3
+_LEAST_NOISE_JUMP = 1e-3  # as a share of the noise
+# A tabulated Lamperti transform may be off by this share of the widest span, some 10 √T.
+_MOST_MISPLACED = 1e-4
 _JUMP, _BREACH = 1, 2  # the faults of a cell
 
 
@@ -83,7 +87,7 @@ class BoundTable(eqx.Module):
         def double(maxima: Array, level: Array) -> tuple[Array, Array]:
             return jnp.maximum(maxima, jnp.roll(maxima, -(1 << level), axis=0)), maxima
 
-        cells = _bound_cells(unit, nodes, duration, with_slope)
+        cells = _bound_cells(unit, nodes, duration, jnp.max(high - low), with_slope)
         maxima = lax.scan(double, cells, jnp.arange(_NUM_LEVELS))[1]
         counts = jnp.zeros(_NUM_NODES, jnp.int32).at[_bucket(nodes, nodes)].add(1)
         return cls(nodes, maxima, jnp.cumsum(counts) - counts, counts.max())
@@ -124,15 +128,17 @@ def _place_nodes(low: Array, high: Array) -> Float[Array, " nodes"]:
 
 
 def _bound_cells(
-    unit: UnitDiffusion, nodes: Array, duration: Scalar, with_slope: bool
+    unit: UnitDiffusion, nodes: Array, duration: Scalar, widest: Scalar, with_slope: bool
 ) -> Float[Array, "cells columns"]:
     """For each cell: its fault, then upper bounds on −φ, φ, and perhaps −μ′ and μ′."""
     states = jax.vmap(unit.transform.inverse)(nodes)
     inside = unit.chart.contains(states) & (unit.wall_distance(nodes) > 0)
+    if isinstance(unit.transform, Table):
+        inside &= _is_resolved(unit, nodes, states, _MOST_MISPLACED * widest)
     rounding = 4 * float(jnp.finfo(nodes.dtype).eps) * jnp.abs(states)
     low, high = (states - rounding)[:-1], (states + rounding)[1:]
 
-    faults = jnp.zeros_like(low)
+    faults = jnp.where(noise_jumps(unit, states), _JUMP, jnp.zeros_like(low))
     ranges: list[Range] = []
     if with_slope or not gives_bounds(unit.model):
         *ranges, may_jump = _derive(unit, low, high)
@@ -147,6 +153,26 @@ def _bound_cells(
     columns = jnp.stack([end for x in ranges[: 1 + with_slope] for end in (-x.low, x.high)], -1)
     known = (inside[:-1] & inside[1:])[:, None] & jnp.isfinite(columns)
     return jnp.concatenate([faults[:, None], jnp.where(known, columns, jnp.inf)], axis=-1)
+
+
+def _is_resolved(
+    unit: UnitDiffusion, nodes: Array, states: Array, tolerance: Scalar
+) -> Bool[Array, " nodes"]:
+    """Where the transform undoes its inverse, which it does not if its table is coarse or ends."""
+    chart = unit.chart
+    size = jnp.abs(states) + jnp.abs(chart.to_line(states)) * chart.stretch(states)
+    rounding = 16 * float(jnp.finfo(nodes.dtype).eps) * size / noise_at(unit.model, states)
+    return jnp.abs(unit.to_unit(states) - nodes) <= tolerance + rounding + 2e-6 * jnp.abs(nodes)
+
+
+def noise_jumps(unit: UnitDiffusion, states: Float[Array, " nodes"]) -> Bool[Array, " cells"]:
+    """Between which of these states σ jumps. That puts a point mass into μ, which φ misses."""
+    if isinstance(unit.transform, Linear):
+        return jnp.zeros(states.size - 1, bool)
+    noise, slope = jax.jvp(lambda x: noise_at(unit.model, x), (states,), (jnp.ones_like(states),))
+    steepest = jnp.maximum(jnp.abs(slope[:-1]), jnp.abs(slope[1:]))
+    explained = 2 * steepest * jnp.abs(jnp.diff(states))
+    return jnp.abs(jnp.diff(noise)) > explained + _LEAST_NOISE_JUMP * noise[1:]
 
 
 def _derive(unit: UnitDiffusion, low: Array, high: Array) -> tuple[Range, Range, bool]:

@@ -1,0 +1,52 @@
+"""A noise coefficient that the Lamperti scale cannot carry is refused, not sampled wrongly."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxbridge as jb
+from jaxbridge.models.bounds import BoundTable
+from jaxbridge.models.chart import Window
+from jaxbridge.models.unit import UnitDiffusion
+
+
+class Rough(jb.Diffusion):
+    """μ is zero on the Lamperti scale wherever σ is smooth, so φ shows nothing amiss."""
+
+    wave: float = 0.0
+    step: float = 0.0
+
+    def drift(self, x):
+        return self.diffusion(x) * self.wave * jnp.cos(x) / 2
+
+    def diffusion(self, x):
+        return 1 + self.wave * jnp.sin(x) + self.step * (x > 0)
+
+
+@jax.jit
+def bounds(model, states):
+    duration = jnp.float32(1)
+    unit = UnitDiffusion.of(model, Window.around(model, states, duration))
+    low, high = unit.to_unit(states) - 4.4, unit.to_unit(states) + 4.4
+    return BoundTable.covering(unit, low, high, duration).over(low, high)
+
+
+def test_a_jump_of_the_noise_counts_only_within_reach():
+    assert bounds(Rough(step=0.05), np.float32([0, 12])).jumps.tolist() == [True, False]
+    assert not bounds(Rough(wave=0.7), np.float32([0, 12])).jumps.any()
+
+
+def test_there_are_no_bounds_where_the_table_of_the_transform_is_too_coarse():
+    assert bounds(Rough(wave=0.7), np.float32([0, 30])).finite.all()
+    assert not bounds(Rough(wave=0.7), np.float32([0, 300])).finite.any()
+
+
+def test_the_poisson_estimator_fails_at_a_jump_of_the_noise():
+    @jax.jit
+    def log_densities(states):
+        rows = states, states, jnp.ones_like(states)
+        return jb.PoissonEstimator()._log_densities(jax.random.key(0), Rough(step=1), *rows)[0]
+
+    near, far = np.asarray(log_densities(np.float32([0.1, 12])))
+    assert np.isnan(near)
+    np.testing.assert_allclose(far, -np.log(8 * np.pi) / 2, rtol=1e-4)
