@@ -203,6 +203,7 @@ class Reweighted(Layered):
         log_weights = log_bands - leg.duration * (least - least[0])
         log_total = jax.nn.logsumexp(log_weights)
         chances = jnp.exp(log_weights - log_total)
+        tail = jnp.cumsum(chances[::-1])[::-1]
         log_beyond = -levels[-1] - leg.duration * (least[-1] - least[0]) - log_total
         cause = jnp.where(levels[-1] > 100, Status.TOO_COSTLY.value, Status.NO_BOUNDS.value)
         leaves = (frame.status == Status.OK.value) & ~(log_beyond < math.log(NEGLIGIBLE))
@@ -215,7 +216,8 @@ class Reweighted(Layered):
             usual_rate=frame.usual_rate + frame.baseline - chances @ least,
             baseline=least[0] - log_total / leg.duration,
             in_layer=chances @ jnp.clip(shares, 0, 1),
-            layers=Layers(depths, least, jnp.cumsum(chances[::-1])[::-1]),
+            # What rounding leaves of the sum would go to the first layer, whose chance may be tiny.
+            layers=Layers(depths, least, tail / tail[0]),
         )
 
     def outline(self, noise: Noise, table: BoundTable, frame: Frame, leg: Leg) -> Outline:
