@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Shaped
 
 
@@ -36,6 +37,19 @@ def _outwards(low: Array, high: Array, errors: float = _ARITHMETIC_ERROR) -> Ran
         return Range(low, high)
     slack = errors * float(jnp.finfo(low.dtype).eps)
     return Range(low - slack * jnp.abs(low), high + slack * jnp.abs(high))
+
+
+def _computed_once(x: Range) -> Range:
+    """The same range, which the compiler will not work out anew for each of its uses.
+
+    A product uses each end twice, so the repeats would grow exponentially with the depth of a
+    formula. The compiler never repeats a division, and cannot see that this one is by 1.
+    """
+    if not jnp.issubdtype(x.low.dtype, jnp.floating):
+        return x
+    bits = lax.bitcast_convert_type(x.low, jnp.dtype(f"uint{8 * x.low.dtype.itemsize}"))
+    one = jnp.minimum(bits | 1, 1).astype(x.low.dtype)
+    return Range(x.low / one, x.high / one)
 
 
 def _hull(*values: Array) -> Range:
@@ -76,7 +90,8 @@ def _even(operation: Operation, x: Range) -> Range:
 
 
 def _corners(operation: Operation, x: Range, y: Range, errors: float = _ARITHMETIC_ERROR) -> Range:
-    return _outwards(*_hull(*(operation(a, b) for a in _ends(x) for b in _ends(y))), errors)
+    corners = (operation(a, b) for a in _ends(x) for b in _ends(y))
+    return _computed_once(_outwards(*_hull(*corners), errors))
 
 
 def _multiply(operation: Operation, x: Range, y: Range) -> Range:
