@@ -77,7 +77,8 @@ def fit(
         str | None, typer.Option(metavar="COL", help="The column of times or dates.")
     ] = None,
     value: Annotated[
-        list[str] | None, typer.Option(metavar="COL", help="The column of values.")
+        list[str] | None,
+        typer.Option(metavar="COL", help="The column of values; repeat it for a vector."),
     ] = None,
     subject: Annotated[
         str | None, typer.Option(metavar="COL", help="The column that tells series apart.")
@@ -110,9 +111,7 @@ def fit(
     seed: Annotated[int, typer.Option(help="The random seed.")] = 0,
 ) -> None:
     """Fit a model to a series."""
-    if value and len(value) > 1:
-        raise ValueError("The models are scalar: give one --value column.")
-    data = DataFile(file, time, value[0] if value else None, subject, dt, day_first, decimal)
+    data = DataFile(file, time, value or None, subject, dt, day_first, decimal)
     chain = ChainSettings(states, allow) if states or allow else None
     _execute(FitJob(model, data, None, method, seed, out, observed, chain=chain), Path(), as_json)
 

@@ -1,7 +1,6 @@
 """Validated observations of one or more subjects."""
 
 import dataclasses
-from numbers import Real
 from typing import Any
 
 import equinox as eqx
@@ -9,16 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbridge.core.checks import real_array
+from jaxbridge.core.checks import first_index, subscript
 from jaxbridge.core.compiling import is_traced
-from jaxbridge.data.labels import encode_states
-
-_DAYS_A_YEAR = 365.25
-
-
-def years_from_dates(dates: np.ndarray) -> np.ndarray:
-    """Years of 365.25 days, counted so that 1 January 1970 is 1970.0."""
-    return 1970 + (dates - np.datetime64("1970-01-01")) / np.timedelta64(1, "D") / _DAYS_A_YEAR
+from jaxbridge.data.arrays import dates_from_years, is_absent, time_array, value_array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,16 +23,18 @@ class _Labels:
 class Observations(eqx.Module):
     """Values of a process at discrete times.
 
-    `times` are numbers or NumPy dates, increasing within each subject. `subjects` labels the rows
-    of independent series, which may be interleaved. An interval is a pair of consecutive rows of
-    one subject; intervals are ordered by subject, as they first appear, and then by time.
+    `times` are numbers or dates, increasing within each subject. `values` has a column for each
+    coordinate of a vector diffusion. `subjects` labels the rows of independent series, which may be
+    interleaved. All three may be pandas objects, which are matched by position. An interval is a
+    pair of consecutive rows of one subject; intervals are ordered by subject, as they first appear,
+    and then by time.
 
     For a jump process the values are states: integers, which count from 0, or strings. Strings
     are listed in `states`, and `values` then holds their positions there.
     """
 
     times: Float[np.ndarray, " rows"]
-    values: Float[np.ndarray, " rows"]
+    values: Float[np.ndarray, " rows *point"]
     durations: Float[np.ndarray, " intervals"]  # taken in float64, before any cast to float32
     start_rows: Int[np.ndarray, " intervals"]
     end_rows: Int[np.ndarray, " intervals"]
@@ -57,22 +51,27 @@ class Observations(eqx.Module):
             raise ValueError(
                 "times must be concrete: build Observations outside jit and pass it in."
             )
-        times = np.asarray(times)
-        self._dated = times.dtype.kind == "M"
-        times = years_from_dates(times) if self._dated else real_array("times", times)
-        values, self.states = _encode_values(values)
+        times, self._dated = time_array(times)
+        values, self.states = value_array(values)
         self._from_file = _from_file
-        if times.ndim != 1 or values.shape != times.shape:
+        if (
+            times.ndim != 1
+            or values.shape[:1] != times.shape
+            or values.shape[1:] == (0,)
+            or values.ndim > 2
+        ):
             raise ValueError(
-                "times and values must be one-dimensional and equally long, not of shapes "
-                f"{times.shape} and {values.shape}."
+                "times and values must be equally long, of shapes (n,) and (n,) or (n, d), not of "
+                f"shapes {times.shape} and {values.shape}."
             )
-        self.times = times.astype(np.float64)
+        self.times = times
         self.values = values if is_traced(values) else values.astype(np.float64)
         for name, column in (("times", self.times), ("values", self.values)):
             if not is_traced(column) and not np.isfinite(column).all():
-                row = np.argmin(np.isfinite(column))
-                raise ValueError(f"{name}[{row}] is {column[row]}. Drop rows with missing data.")
+                index = first_index(~np.isfinite(column))
+                raise ValueError(
+                    f"{name}{subscript(index)} is {column[index]}. Drop rows with missing data."
+                )
 
         self._subject_codes, self._labels = _encode(subjects, len(times))
         order = np.argsort(self._subject_codes, kind="stable")
@@ -113,7 +112,9 @@ class Observations(eqx.Module):
         """The subjects with a single observation, which have no interval and add nothing."""
         return int((np.bincount(self._subject_codes) == 1).sum())
 
-    def end_points(self) -> tuple[Float[Array, " intervals"], Float[Array, " intervals"]]:
+    def end_points(
+        self,
+    ) -> tuple[Float[Array, " intervals *point"], Float[Array, " intervals *point"]]:
         """The values at the start and at the end of each interval."""
         values: Any = jnp.asarray(self.values) if is_traced(self) else self.values
         return values[self.start_rows], values[self.end_rows]
@@ -129,21 +130,23 @@ class Observations(eqx.Module):
     def show(self, row: int) -> str:
         """The value of one row, for messages."""
         value = self.values[row]
+        if np.ndim(value):
+            return f"({', '.join(f'{entry:g}' for entry in value)})"
         return f"{value:g}" if self.states is None else repr(self.states[int(value)])
 
     def locate(self, row: int) -> str:
         """The time and the subject of one row in words, for messages."""
         place = f"time {self.times[row]:.10g}"
         if self._dated:
-            days = (self.times[row] - 1970) * _DAYS_A_YEAR
-            moment = np.datetime64("1970-01-01") + np.timedelta64(round(float(days) * 86400), "s")
-            place = np.datetime_as_string(moment, unit="auto")
+            place = str(np.datetime_as_string(dates_from_years(self.times[row]), unit="auto"))
         subjects = self.subjects
         return place if subjects is None else f"{place} of subject {subjects[row]!r}"
 
 
-def check_data(data: Any, domain: tuple[Any, Any], model_name: str) -> None:
-    """Raises unless these are observations whose concrete values lie inside the domain."""
+def check_data(
+    data: Any, domain: tuple[Any, Any], model_name: str, point_shape: tuple[int, ...] = ()
+) -> None:
+    """Raises unless these are observations of such points, inside the domain if concrete."""
     if not isinstance(data, Observations):
         raise ValueError(f"data must be jb.Observations(times, values), not {type(data).__name__}.")
     if data.states is not None:
@@ -151,32 +154,29 @@ def check_data(data: Any, domain: tuple[Any, Any], model_name: str) -> None:
             f"The values are labels such as {data.states[0]!r}, but {model_name} needs numbers. "
             "Labels are the states of a jb.MarkovChain, or of --model chain."
         )
+    check_columns(data, model_name, point_shape)
     if is_traced(data, domain):
         return
     lower, upper = (float(bound) for bound in domain)
-    outside = np.asarray((data.values <= lower) | (data.values >= upper))
+    values = np.asarray(data.values).reshape(len(data), -1)
+    outside = np.asarray(((values <= lower) | (values >= upper)).any(axis=1))
     if outside.any():
         row = int(np.argmax(outside))
         raise ValueError(
-            f"The value {data.values[row]:g} at {data.locate(row)} is not inside the domain "
+            f"The value {data.show(row)} at {data.locate(row)} is not inside the domain "
             f"({lower:g}, {upper:g}) of {model_name}; {outside.sum()} of {len(data)} values are "
             "not. Choose a model whose domain holds the data."
         )
 
 
-def _encode_values(values: Any) -> tuple[Any, tuple[str, ...] | None]:
-    """Numbers as they are, and strings as codes with their names."""
-    if is_traced(values) or (cells := np.asarray(values)).dtype.kind not in "UO" or cells.ndim != 1:
-        return real_array("values", values), None
-    if all(isinstance(cell, Real) for cell in cells):  # a pandas column of objects
-        return cells.astype(float), None
-    for row, cell in enumerate(np.asarray(values, object)):
-        if not isinstance(cell, str):
-            raise ValueError(
-                f"values must hold real numbers or else only strings, but values[{row}] is "
-                f"{cell!r}. Drop rows with missing data."
-            )
-    return encode_states(cells)
+def check_columns(data: Observations, model_name: str, point_shape: tuple[int, ...] = ()) -> None:
+    """Raises unless each value has the shape of the model's state."""
+    if (shape := data.values.shape)[1:] != point_shape:
+        needed = f"{point_shape[0]} columns" if point_shape else "one column"
+        raise ValueError(
+            f"{model_name} needs {needed} of values, of shape {(len(data), *point_shape)}, but the "
+            f"data have the shape {shape}."
+        )
 
 
 def _encode(subjects: Any, num_rows: int) -> tuple[np.ndarray, _Labels | None]:
@@ -187,7 +187,7 @@ def _encode(subjects: Any, num_rows: int) -> tuple[np.ndarray, _Labels | None]:
         raise ValueError(f"subjects must hold {num_rows} labels, not be of shape {labels.shape}.")
     codes: dict[Any, int] = {}
     for row, label in enumerate(labels):
-        if label is None or label != label:  # NaN differs from itself
+        if is_absent(label):
             raise ValueError(f"subjects[{row}] is missing.")
         codes.setdefault(label, len(codes))
     return np.array([codes[label] for label in labels], int), _Labels(tuple(codes))

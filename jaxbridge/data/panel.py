@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.labels import as_number, canonical, positions
-from jaxbridge.data.observations import Observations
+from jaxbridge.data.observations import Observations, check_columns
 
 ChainData = Observations | TransitionCounts
 Names = tuple[str, ...] | None
@@ -47,6 +47,7 @@ def _numbers(labels: tuple[str, ...], names: Names, size: int, ordered: bool) ->
 
 def observed_states(data: Observations, names: Names, size: int) -> Int[Array, " rows"]:
     """Each row's state, as the model numbers it."""
+    check_columns(data, "MarkovChain")
     xp: Any = jnp if is_traced(data) else np
     values = xp.asarray(data.values)
     if data.states is not None:

@@ -1,6 +1,7 @@
 """Observations from a CSV file."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from jaxbridge.data.counts import TransitionCounts
@@ -11,7 +12,7 @@ def read_observations(
     path: str | os.PathLike[str],
     *,
     time: str | None = None,
-    value: str | None = None,
+    value: str | Sequence[str] | None = None,
     subject: str | None = None,
     dt: float | None = None,
     day_first: bool | None = None,
@@ -26,6 +27,7 @@ def read_observations(
 
     Args:
         time, value, subject: column names. The first two are found if there is only one choice.
+            Several names for `value` give a vector, and a row that lacks any of them is dropped.
         dt: spaces the rows evenly, and no time column is looked for.
         day_first: settles dates such as 01/02/2024.
         decimal: "." or ",", which settles numbers such as 1,234.

@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,12 +31,13 @@ class Series(NamedTuple):
     data: Observations
     time_label: str
     value_label: str
+    value_names: tuple[str, ...] = ()  # of the columns, if there are several
 
 
 def read_series(
     path: str | os.PathLike[str],
     time: str | None = None,
-    value: str | None = None,
+    value: str | Sequence[str] | None = None,
     subject: str | None = None,
     dt: float | None = None,
     day_first: bool | None = None,
@@ -51,13 +53,19 @@ def read_series(
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     table, delimiter = read_table(Path(path))
+    wanted = [value] if isinstance(value, str) else list(value or ())
+    value, more = (wanted[0] if wanted else None), wanted[1:]
     try:
+        more = [_find(table, name) for name in more]
+        extra, table = table[more], table.drop(columns=more)
         if states and value is None:
             value = _state_column(table, (time, subject))
         time, value, subject = _choose_columns(table, time, value, subject, find_time=dt is None)
         states = states or columns.looks_like_labels(table[value])
         names = time, value, subject
         rows = _parse_rows(table, delimiter, names, dt, day_first, decimal, states)
+        for name in more:
+            rows = rows[~columns.is_missing(extra[name][rows.index])]
         if len(rows) < len(table):
             _LOG.warning(
                 "%s: dropped %d of %d rows, which have no value.",
@@ -82,12 +90,17 @@ def read_series(
             )
         subjects = None if subject is None else ordered["subject"].to_numpy()
         times, values = ordered["time"].to_numpy(), ordered["value"].to_numpy()
+        if more:
+            cells = (extra[name][ordered.index] for name in more)
+            others = [columns.parse_numbers(column, delimiter, decimal) for column in cells]
+            values = np.column_stack([values, *others])
         data = Observations(times, values, subjects, _from_file=True)
         if skipped := data.num_skipped_subjects:
             _LOG.warning("%s: skipped %d subjects, which have a single observation.", path, skipped)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return Series(data, "year" if rows["time"].dtype.kind == "M" else time or "time", value)
+    time_label = "year" if rows["time"].dtype.kind == "M" else time or "time"
+    return Series(data, time_label, ", ".join([value, *more]), (value, *more) if more else ())
 
 
 def _find(table: pd.DataFrame, name: str) -> str:

@@ -17,7 +17,7 @@ class DataFile:
 
     file: Path
     time: str | None = None
-    value: str | None = None
+    value: str | list | None = None
     subject: str | None = None
     dt: float | None = None
     day_first: bool | None = None
@@ -82,7 +82,8 @@ class FitJob:
 
 def _convert(name: str, value: Any, kind: Any) -> Any:
     if isinstance(kind, types.UnionType):
-        kind = typing.get_args(kind)[0]  # the other is None, which TOML lacks
+        kinds = typing.get_args(kind)
+        kind = type(value) if type(value) in kinds else kinds[0]
     is_table = dataclasses.is_dataclass(kind)
     allowed: Any = dict if is_table else {float: (int, float), Path: str}.get(kind, kind)
     if not isinstance(value, allowed) or (isinstance(value, bool) and kind is not bool):

@@ -116,7 +116,7 @@ def _run_chain_fit(job: FitJob, say: Say, show: Callable[[str, str], None]) -> l
     data_key, fit_key, path_key = jax.random.split(jax.random.key(job.seed), 3)
     data: Any
     if job.simulate is not None:
-        data, time_label, _ = _simulated(data_key, MarkovChain, job.simulate)
+        data, time_label, *_ = _simulated(data_key, MarkovChain, job.simulate)
         start = MarkovChain(**job.simulate.params)
     else:
         assert job.data is not None
