@@ -1,9 +1,12 @@
 """What the bridge samplers return."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbridge.core.labelled import as_dataset
 from jaxbridge.core.status import Status, describe_failures
 
 
@@ -40,6 +43,10 @@ class Bridges(eqx.Module):
     @property
     def ok(self) -> Bool[Array, "*batch samples"]:
         return self.status == Status.OK.value
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` with `paths`, `times`, `status` and the diagnostics."""
+        return as_dataset(self.paths, self.times, self.status, self.stats, "step")
 
     def __repr__(self) -> str:
         return f"Bridges(paths of shape {np.shape(self.paths)}{describe_failures(self.status)})"

@@ -1,6 +1,7 @@
 """What the jump samplers return."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxbridge.bridges.result import BridgeStats
 from jaxbridge.core.checks import real_array
 from jaxbridge.core.compiling import compiled, lane_count
+from jaxbridge.core.labelled import as_dataset
 from jaxbridge.core.status import Status, describe_failures
 
 Points = Float[Array, "*batch points 2"]
@@ -62,6 +64,11 @@ class JumpPaths(eqx.Module):
     def transitions(self) -> Float[Array, "*batch states states"]:
         """The number of jumps from each state to each other one."""
         return _transitions(self._points, self._duration, self._num_states, None)
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` with the states as `paths`, `times`, `status` and the diagnostics."""
+        arrays = self.states, self.times, self.status
+        return as_dataset(*arrays, self.stats, "jump", has_samples=self.stats is not None)
 
     def __repr__(self) -> str:
         return f"JumpPaths(draws of shape {np.shape(self.status)}{describe_failures(self.status)})"

@@ -1,0 +1,56 @@
+"""Spreading independent work over devices."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jaxbridge.core.compiling import inside_jit, is_traced
+
+Devices = tuple[Any, ...] | None
+"""None leaves the work where JAX puts it."""
+
+
+def check_devices(devices: Sequence[Any] | None) -> Devices:
+    """The devices as a tuple, or None if they are just the default one."""
+    if devices is None:
+        return None
+    chosen = tuple(devices) if isinstance(devices, Sequence | np.ndarray) else ()
+    if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
+        raise ValueError(
+            f"devices must be a sequence of JAX devices, such as jax.devices(), not {devices!r}."
+        )
+    if len(set(chosen)) < len(chosen) or len({device.platform for device in chosen}) > 1:
+        raise ValueError(f"devices must be different devices of one kind, not {devices!r}.")
+    if not set(chosen) <= set(jax.local_devices(backend=chosen[0].platform)):
+        raise ValueError(
+            "devices must belong to this process: pass jax.local_devices(). To use several "
+            "machines, run `jaxbridge sample` or `jaxbridge impute` with --coordinator."
+        )
+    default = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
+    return None if chosen == (default,) else chosen
+
+
+def mesh_of(devices: tuple[Any, ...], **sizes: int) -> Mesh:
+    """The devices as a grid with these named axes."""
+    grid = np.array(devices, object).reshape(*sizes.values())
+    return Mesh(grid, tuple(sizes), axis_types=(AxisType.Auto,) * len(sizes))
+
+
+def replicated(tree: Any, mesh: Mesh) -> Any:
+    """The tree with its concrete arrays on every device, wherever they were before."""
+    if is_traced(tree) or inside_jit():
+        return tree
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
+
+
+def settled(tree: Any) -> Any:
+    """Waits for concrete arrays, before a program that joins what several devices have made.
+
+    On CPU, a device that waits 40 seconds for another inside a program aborts the process.
+    """
+    return tree if is_traced(tree) else jax.block_until_ready(tree)

@@ -1,0 +1,59 @@
+"""Sizes beyond which a call is refused at once, and not left to exhaust the machine."""
+
+import contextlib
+import functools
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+MOST_ROWS = 20_000_000
+MOST_STATES = 2_000
+_MEMORY_IF_UNKNOWN = 2**36
+
+AS_A_JOB = (
+    "Run it as a job with `jaxbridge sample` or `jaxbridge impute`, which write to disk chunk by "
+    "chunk, or make several smaller calls."
+)
+
+
+@functools.cache
+def device_memory() -> int:
+    """The bytes that the default device has: for a CPU, those of the machine or the container."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    sizes = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):  # not on every system
+        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):  # it holds a word if there is no limit
+        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(sizes, default=_MEMORY_IF_UNKNOWN)
+
+
+def check_memory(shape: tuple[int, ...], dtype: Any, remedy: str = AS_A_JOB) -> None:
+    """Refuses paths that would take more than half of a device's memory."""
+    needed, limit = math.prod(map(int, shape)) * np.dtype(dtype).itemsize, device_memory() // 2
+    if needed > limit:
+        raise ValueError(
+            f"These paths need {needed / 1e9:,.1f} GB of memory, and the limit for one call is "
+            f"{limit / 1e9:,.1f} GB, half of what the device has. {remedy}"
+        )
+
+
+def check_rows(count: int) -> None:
+    if count > MOST_ROWS:
+        raise ValueError(
+            f"There are {count:,} rows, and the limit is {MOST_ROWS:,}. Thin the series, or split "
+            "it by subject or by period."
+        )
+
+
+def check_states(count: int) -> None:
+    if count > MOST_STATES:
+        raise ValueError(
+            f"There are {count:,} states, and the limit is {MOST_STATES:,}, because a generator is "
+            "a dense matrix. Merge states, or if these are measurements, use a diffusion."
+        )
