@@ -1,7 +1,7 @@
 """The sampling verbs."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -22,6 +22,8 @@ from jaxbridge.core.checks import (
     working_dtype,
 )
 from jaxbridge.core.compiling import inside_jit, is_traced
+from jaxbridge.core.devices import check_devices
+from jaxbridge.core.limits import check_memory
 from jaxbridge.core.status import Status, raise_for_failure, warn
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.data.panel import observed_states
@@ -90,6 +92,9 @@ def simulate(
             f"times must increase, but times[{at + 1}] = {grid[at + 1]:g} follows {grid[at]:g}."
         )
 
+    check_memory(
+        (*origin.shape, num_samples, len(grid)), dtype, remedy="Make several smaller calls."
+    )
     arguments: Any = (key, model, origin, gaps, num_samples, bool(reverse))
     if isinstance(model, MarkovChain):
         paths, status, stats = jump_verbs.simulate(*arguments)
@@ -119,6 +124,7 @@ def sample_bridges(
     num_samples: int = 1,
     num_steps: int = 100,
     method: Method = Auto(),
+    devices: Sequence[jax.Device] | None = None,
     throw: bool = True,
 ) -> Any:
     """Paths of the model from `start` at time 0 to `end` at time `duration`.
@@ -126,6 +132,8 @@ def sample_bridges(
     The three broadcast to a batch shape B; `paths` has shape `B + (num_samples, num_steps + 1)`.
     Outside jit a failed draw raises `SamplingError`, unless `throw=False`, and doubts about mixing
     or the time step give an `AccuracyWarning`. Under jit, read `status` and `stats`.
+
+    `devices` share the blocks of work among them, and the draws are the same however many they are.
 
     The result is `Bridges`, or for a `MarkovChain` it is `JumpPaths`, which has no grid and so no
     use for `num_steps`.
@@ -140,7 +148,7 @@ def sample_bridges(
         return f"{name} ({first:g} → {last:g} in time {length:g})"
 
     return _sample(
-        key, model, (start, end, duration), num_samples, num_steps, method, throw, describe
+        key, model, (start, end, duration), num_samples, num_steps, method, devices, throw, describe
     )
 
 
@@ -152,6 +160,7 @@ def impute(
     num_samples: int,
     num_steps: int = 100,
     method: Method = Auto(),
+    devices: Sequence[jax.Device] | None = None,
     throw: bool = True,
 ) -> Any:
     """Bridges between consecutive observations, one batch row for each interval of `data`.
@@ -162,6 +171,10 @@ def impute(
     if isinstance(model, Measured):
         if not isinstance(method, Auto):
             raise ValueError(f"jb.{type(model).__name__} data have their own sampler: omit method.")
+        if check_devices(devices) is not None:
+            raise ValueError(
+                f"A path through jb.{type(model).__name__} data is drawn whole: omit devices."
+            )
         smoothed = smooth(key, model, data, num_samples, num_steps)
         _report(smoothed, model, throw, lambda index: data.describe(index[0]))
         return smoothed
@@ -183,6 +196,7 @@ def impute(
         num_samples,
         num_steps,
         method,
+        devices,
         throw,
         lambda index: data.describe(index[0]),
     )
@@ -207,20 +221,24 @@ def _sample(
     num_samples: int,
     num_steps: int,
     method: Method,
+    devices: Sequence[jax.Device] | None,
     throw: bool,
     describe: Describe,
 ) -> Any:
     check_key(key)
     check_count("num_samples", num_samples)
     check_count("num_steps", num_steps)
-    method = method_for(model, method)
+    method, chosen = method_for(model, method), check_devices(devices)
     arguments = _forbid_differentiation(method.family.check(model, *intervals))
-    if throw and isinstance(model, MarkovChain):
+    if not isinstance(model, MarkovChain):  # the driver checks again, but only after compiling
+        ends = np.broadcast_shapes(*(np.shape(end) for end in arguments[1:3]))
+        check_memory((*ends, num_samples, num_steps + 1), arguments[3].dtype, len(chosen or [None]))
+    elif throw:
         check_reachable(arguments, describe)
     # Only a call that is going to raise may stop at the first failure.
     will_raise = throw and not (is_traced(key, arguments) or inside_jit())
     problem = method.family.pose(arguments, int(num_steps), method.substeps, will_raise)
-    bridges = run_stages(key, method, problem, int(num_samples))
+    bridges = run_stages(key, method, problem, int(num_samples), chosen)
     _report(bridges, model, throw, describe)
     if isinstance(problem, JumpProblem):
         return jump_verbs.as_jump_paths(problem, bridges)

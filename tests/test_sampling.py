@@ -20,7 +20,8 @@ def test_importing_is_light_and_changes_no_setting():
     program = (
         "import sys, jax; before = dict(jax.config.values); import jaxbridge\n"
         "assert all(jax.config.values[name] == value for name, value in before.items())\n"
-        "assert not {'pandas', 'matplotlib', 'typer'} & set(sys.modules)"
+        "heavy = {'pandas', 'pyarrow', 'matplotlib', 'typer', 'xarray', 'zarr'}\n"
+        "assert not heavy & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
 

@@ -196,7 +196,9 @@ def fill(task: Task, share: Share, progress: Progress) -> Progress:
     queue = jnp.nonzero(is_open, size=num_rows + height, fill_value=num_rows)[0].astype(jnp.int32)
     first, end = jnp.int32(0), is_open.sum()
     if not share.rows.is_whole:
-        first, end = ((queue < row).sum(dtype=jnp.int32) for row in (share.rows.first, share.rows.end))
+        first, end = (
+            (queue < row).sum(dtype=jnp.int32) for row in (share.rows.first, share.rows.end)
+        )
         end = jnp.where(first < end, end, 0)
 
     def more(carry: tuple[Array, Progress]) -> Array:

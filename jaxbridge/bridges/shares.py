@@ -5,6 +5,7 @@ notes on all the rows.
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxtyping import Array
 from jaxbridge.bridges.batch import along_paths, point_shape
 from jaxbridge.bridges.blocks import Notes, Progress, Share, Span, Task, begin, fill
 from jaxbridge.core.compiling import compiled, is_traced
-from jaxbridge.core.devices import mesh_of
+from jaxbridge.core.devices import mesh_of, on_each_device
 from jaxbridge.core.status import Status
 
 
@@ -42,11 +43,13 @@ def _span(mesh: Mesh, axis: str, total: int) -> Span:
 
 def run_stage(task: Task, progress: Progress | None, mesh: Mesh) -> Progress:
     """`fill` on every device."""
-    problem = task.problem
-    stage = None if progress is None else progress.notes.stage.max(axis=0)
 
-    def on_device(own: Progress | None) -> Progress:
-        share = Share(_span(mesh, "rows", problem.num_rows), _span(mesh, "samples", task.num_samples))
+    def on_device(common: tuple[Task, Any], own: Progress | None) -> Progress:
+        task, stage = common
+        problem = task.problem
+        share = Share(
+            _span(mesh, "rows", problem.num_rows), _span(mesh, "samples", task.num_samples)
+        )
         if own is None:
             own = begin(problem, share)
         else:
@@ -57,16 +60,13 @@ def run_stage(task: Task, progress: Progress | None, mesh: Mesh) -> Progress:
         notes = jax.tree.map(lambda leaf: leaf[None], notes)
         return Progress(paths if problem.batch_shape else paths[0], status, notes)
 
-    grid = PartitionSpec("rows", "samples")
-    specs = Progress(
-        grid if problem.batch_shape else PartitionSpec("samples"),  # type: ignore[arg-type]
-        grid,  # type: ignore[arg-type]
-        PartitionSpec(("rows", "samples")),  # type: ignore[arg-type]
-    )
-    given = PartitionSpec() if progress is None else specs
-    return jax.shard_map(on_device, mesh=mesh, in_specs=(given,), out_specs=specs, check_vma=False)(
-        progress
-    )
+    grid: Any = PartitionSpec("rows", "samples")
+    each: Any = PartitionSpec(("rows", "samples"))
+    specs = Progress(grid if task.problem.batch_shape else PartitionSpec("samples"), grid, each)  # type: ignore[arg-type]
+    if progress is None:
+        return on_each_device(on_device, mesh, (task, None), None, (PartitionSpec(), specs))
+    common = (task, progress.notes.stage.max(axis=0))
+    return on_each_device(on_device, mesh, common, progress, (specs, specs))
 
 
 @compiled
@@ -79,7 +79,10 @@ def _pooled(notes: Notes) -> Notes:
 def _trimmed(progress: Progress, batch_shape: tuple[int, ...], count: int) -> tuple[Array, Array]:
     paths, status, notes = progress
     num_rows = math.prod(batch_shape)
-    paths, status = (paths if batch_shape else paths[None])[:num_rows, :count], status[:num_rows, :count]
+    paths, status = (
+        (paths if batch_shape else paths[None])[:num_rows, :count],
+        status[:num_rows, :count],
+    )
     if notes.given_up is not None:  # as one device would have, after a failure in the row
         late = jnp.arange(count)[None] >= count - notes.given_up[:, None]
         paths = jnp.where(along_paths(late, paths), jnp.nan, paths)

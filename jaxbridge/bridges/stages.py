@@ -141,7 +141,7 @@ def run_stages(
 ) -> Bridges:
     """Draws all the bridges. Outside jit, a stage that has nothing to do is not even compiled."""
     points = (problem.num_steps + 1, *point_shape(problem))
-    check_memory((problem.num_rows, num_samples, *points), problem.dtype)
+    check_memory((problem.num_rows, num_samples, *points), problem.dtype, len(devices or [None]))
     stages = method.stages()
     tasks = [
         Task(key, stage, np.int32(number), problem, num_samples)

@@ -1,6 +1,6 @@
 """Spreading independent work over devices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -46,6 +46,21 @@ def replicated(tree: Any, mesh: Mesh) -> Any:
         return tree
     arrays, rest = eqx.partition(tree, eqx.is_array)
     return eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
+
+
+def on_each_device(
+    function: Callable[[Any, Any], Any], mesh: Mesh, common: Any, parts: Any, specs: tuple[Any, Any]
+) -> Any:
+    """`function(common, own part)` on each device. `specs` split the parts and join the results."""
+    # Arrays that were only closed over would keep a sharding that is not valid on one device.
+    arrays, rest = eqx.partition(common, eqx.is_array)
+    return jax.shard_map(
+        lambda arrays, own: function(eqx.combine(arrays, rest), own),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), specs[0]),
+        out_specs=specs[1],
+        check_vma=False,
+    )(arrays, parts)
 
 
 def settled(tree: Any) -> Any:

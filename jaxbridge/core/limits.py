@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbridge.core.compiling import on_cpu
+
 MOST_ROWS = 20_000_000
 MOST_STATES = 2_000
 _MEMORY_IF_UNKNOWN = 2**36
@@ -33,13 +35,16 @@ def device_memory() -> int:
     return min(sizes, default=_MEMORY_IF_UNKNOWN)
 
 
-def check_memory(shape: tuple[int, ...], dtype: Any, remedy: str = AS_A_JOB) -> None:
-    """Refuses paths that would take more than half of a device's memory."""
-    needed, limit = math.prod(map(int, shape)) * np.dtype(dtype).itemsize, device_memory() // 2
+def check_memory(
+    shape: tuple[int, ...], dtype: Any, num_devices: int = 1, remedy: str = AS_A_JOB
+) -> None:
+    """Refuses paths that would take more than half of the devices' memory."""
+    needed = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
+    limit = device_memory() * (1 if on_cpu() else num_devices) // 2
     if needed > limit:
         raise ValueError(
             f"These paths need {needed / 1e9:,.1f} GB of memory, and the limit for one call is "
-            f"{limit / 1e9:,.1f} GB, half of what the device has. {remedy}"
+            f"{limit / 1e9:,.1f} GB, half of the memory there is. {remedy}"
         )
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxbridge.core.checks import first_index, subscript
 from jaxbridge.core.compiling import is_traced
+from jaxbridge.core.limits import check_rows
 from jaxbridge.data.arrays import dates_from_years, is_absent, time_array, value_array
 
 
@@ -52,6 +53,7 @@ class Observations(eqx.Module):
                 "times must be concrete: build Observations outside jit and pass it in."
             )
         times, self._dated = time_array(times)
+        check_rows(times.size)
         values, self.states = value_array(values)
         self._from_file = _from_file
         if (

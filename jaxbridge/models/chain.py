@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxbridge.core.checks import first_index, real_array, subscript
 from jaxbridge.core.compiling import compiled, is_traced
+from jaxbridge.core.limits import check_states
 from jaxbridge.data.labels import labelled_matrix, positions, state_names
 from jaxbridge.models.semigroup import (
     Matrix,
@@ -56,6 +57,7 @@ class MarkovChain(eqx.Module):
                 f"generator must be a square matrix of at least two states, not of shape "
                 f"{matrix.shape}. To use many generators, vmap over the model."
             )
+        check_states(len(matrix))
         dtype = jax.dtypes.canonicalize_dtype(np.float32 if matrix.dtype == np.float32 else float)
         with jax.ensure_compile_time_eval():  # constants stay readable inside jit
             self.generator = jnp.asarray(matrix.astype(dtype))
