@@ -26,7 +26,7 @@ class Correction(Kernel):
 
     @property
     def family(self) -> Family:
-        return self.proposal.family
+        return self.proposal.corrected_family
 
     def _servable(self, problem: Batch) -> tuple[Int[Array, "rows 1"], Bool[Array, "rows 1"]]:
         """Each row's status before any draw, and whether that is OK."""

@@ -14,7 +14,7 @@ from jaxbridge.bridges.proposal import Hit, Path, Proposal
 from jaxbridge.core.noise import Stream
 from jaxbridge.core.rejection import verdict
 from jaxbridge.core.status import Status
-from jaxbridge.models.diffusion import Scalar, has_closed_form
+from jaxbridge.models.diffusion import Scalar
 from jaxbridge.paths.schemes import unit_step
 
 # Below this Bessel index, paths spend so much time at a wall that time steps bias their law.
@@ -86,12 +86,7 @@ class Crossing(Proposal):
     def auxiliary(self, stream: Stream, problem: Problem, interval: Interval, path: Path) -> Hit:
         step = interval.duration / problem.fine_steps
         threshold, level = stream.uniforms(2, problem.dtype)
-        model = problem.unit.model
-        if has_closed_form(model, "sample_stationary", ("drift", "diffusion")):
-            state = jnp.asarray(model.sample_stationary(stream.key()), problem.dtype)  # type: ignore[attr-defined]
-        else:
-            state = problem.law.quantile(level)
-        first = problem.unit.to_unit(problem.unit.chart.clip(state))
+        first = problem.stationary_draw(stream, level)
         normal = stream.normals(problem.fine_steps, problem.dtype)
 
         def advance(

@@ -1,5 +1,6 @@
 """Guided proposals with a Metropolis correction."""
 
+import math
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
+from jaxbridge.bridges.batch import Family, point_shape
 from jaxbridge.bridges.guide import fit_guide
 from jaxbridge.bridges.independence import (
     Pilot,
@@ -23,6 +25,8 @@ from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.proposal import first_failure, row_failure
 from jaxbridge.bridges.refresh import LONG_GAP
 from jaxbridge.bridges.stages import Draws, Plan, Stage, rectangle
+from jaxbridge.bridges.vector.guide import VectorGuide
+from jaxbridge.bridges.vector.problem import Diffusions, VectorProblem
 from jaxbridge.bridges.weighing import Weigher
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import lane_count
@@ -39,7 +43,8 @@ class Guided(Kernel):
     """Bridges with the exact law, up to the time grid, from proposals pulled to the end point.
 
     It reaches what `Crossing` cannot: outliers, short gaps, and models with no stationary law. The
-    proposal is a Gaussian path fitted to each interval. Where its weights are uneven,
+    proposal is a Gaussian path fitted to each interval; for a vector model, the model's own steps,
+    steered as its linearisation would be. Where its weights are uneven,
     `sample_bridges` draws each proposal with a particle filter; `init` and `step` never do. The
     drift must be continuous. Over a long gap with several wells, prefer `Auto`.
 
@@ -48,6 +53,10 @@ class Guided(Kernel):
     """
 
     substeps: int | None = eqx.field(static=True, default=1, kw_only=True)
+
+    @property
+    def family(self) -> Family:
+        return Diffusions()
 
     def stages(self) -> tuple[Stage, ...]:
         return GuidedStage(optional=True), GuidedStage(NUM_PARTICLES)
@@ -79,9 +88,11 @@ class Guided(Kernel):
         return Move(jnp.moveaxis(new.paths, 0, 2), accepted, first_failure(broken, new.status))
 
 
-def fit_guides(problem: Problem) -> Weigher:
+def fit_guides(problem: Problem | VectorProblem) -> Any:
     """One guide for each row. Any guide gives unbiased weights, so it needs no gradient."""
     unit, rows = detached((problem.unit, problem.rows))
+    if isinstance(problem, VectorProblem):
+        return jax.vmap(lambda row: VectorGuide.fit(unit.model, row, problem.fine_steps))(rows)
     guides = jax.vmap(lambda row: fit_guide(unit, row, problem.fine_steps))(rows)
     return jax.vmap(Weigher.of)(problem.rows, guides)
 
@@ -128,7 +139,10 @@ class GuidedStage(Stage):
 
     def block_shape(self, problem: Problem, num_samples: int) -> tuple[int, int]:
         pilot, length = self._sizes(num_samples)
-        size = lane_count(problem.fine_steps * self.num_particles) * 2
+        size = (
+            lane_count(problem.fine_steps * self.num_particles * math.prod(point_shape(problem)))
+            * 2
+        )
         rows, chains = rectangle(size, problem.num_rows, -(-num_samples // length), pilot)
         return rows, min(num_samples, chains * length)
 

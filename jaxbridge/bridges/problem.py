@@ -1,7 +1,8 @@
 """A batch of intervals to bridge, with all that the samplers derive from the model."""
 
+import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -18,6 +19,7 @@ from jaxbridge.core.checks import (
     working_dtype,
 )
 from jaxbridge.core.compiling import compiled, is_traced, power_of_two_above
+from jaxbridge.core.noise import Stream
 from jaxbridge.core.status import Status
 from jaxbridge.models.chart import Chart, Window
 from jaxbridge.models.diffusion import (
@@ -25,6 +27,7 @@ from jaxbridge.models.diffusion import (
     check_in_domain,
     check_model,
     coefficients,
+    has_closed_form,
     parameters_valid,
 )
 from jaxbridge.models.stationary import StationaryLaw
@@ -34,10 +37,10 @@ from jaxbridge.models.unit import UnitDiffusion
 # Rate × step. The samplers are of second order: a standard deviation is off by its square over 8.
 TARGET_STEP = 0.1
 COARSE_STEP = 0.35
-_FEWEST_STEPS = 16
+FEWEST_STEPS = 16
 _STEPS_NEAR_A_WALL = 128
-_STEPS_UNDER_TRACING = 200
-_MAX_STEPS = 2**16
+STEPS_UNDER_TRACING = 200
+MAX_STEPS = 2**16
 
 
 class Interval(NamedTuple):
@@ -53,17 +56,13 @@ class Interval(NamedTuple):
     valid: Bool[Array, "*rows"]
 
 
-class Problem(eqx.Module):
-    """Intervals, flattened to rows, on a grid of `num_steps` × `substeps` steps."""
+class Grid(eqx.Module):
+    """What the problems of scalar and vector diffusions share."""
 
-    unit: UnitDiffusion
-    law: StationaryLaw
-    rows: Interval
-    drift_jumps: Bool[Array, ""]
-    stop_at_failure: Bool[Array, ""]
-    batch_shape: tuple[int, ...] = eqx.field(static=True)
-    num_steps: int = eqx.field(static=True, default=1)
-    substeps: int = eqx.field(static=True, default=1)
+    rows: eqx.AbstractVar[Any]
+    batch_shape: eqx.AbstractVar[tuple[int, ...]]
+    num_steps: eqx.AbstractVar[int]
+    substeps: eqx.AbstractVar[int]
 
     @property
     def fine_steps(self) -> int:
@@ -83,6 +82,35 @@ class Problem(eqx.Module):
             jnp.int32
         )
 
+    def row(self, index: Int[Array, "*shape"]) -> Any:
+        return jax.tree.map(lambda column: column[index], self.rows)
+
+    def take(self, indices: Int[Array, " rows"]) -> Self:
+        return dataclasses.replace(self, rows=self.row(indices), batch_shape=indices.shape)
+
+    def on_grid(self, num_steps: int, substeps: int | None) -> Self:
+        """Sets the grid. With `substeps=None` it is as fine as the intervals need."""
+        if substeps is None:
+            substeps = power_of_two_above(self.enough_steps() / num_steps)
+        return dataclasses.replace(self, num_steps=num_steps, substeps=substeps)
+
+    @abc.abstractmethod
+    def enough_steps(self) -> float:
+        """The steps that the hardest interval needs, or a fixed number under tracing."""
+
+
+class Problem(Grid):
+    """Intervals, flattened to rows, on a grid of `num_steps` × `substeps` steps."""
+
+    unit: UnitDiffusion
+    law: StationaryLaw
+    rows: Interval
+    drift_jumps: Bool[Array, ""]
+    stop_at_failure: Bool[Array, ""]
+    batch_shape: tuple[int, ...] = eqx.field(static=True)
+    num_steps: int = eqx.field(static=True, default=1)
+    substeps: int = eqx.field(static=True, default=1)
+
     @property
     def too_coarse(self) -> Bool[Array, " rows"]:
         """Where the grid is likely to bias the points between the ends."""
@@ -94,25 +122,22 @@ class Problem(eqx.Module):
         weak = [jnp.isfinite(wall.position) & (wall.index < index) for wall in self.unit.walls]
         return self.rows.near_wall & jnp.array([False, *weak]).any()
 
-    def row(self, index: Int[Array, "*shape"]) -> Interval:
-        return jax.tree.map(lambda column: column[index], self.rows)
-
-    def take(self, indices: Int[Array, " rows"]) -> "Problem":
-        return dataclasses.replace(self, rows=self.row(indices), batch_shape=indices.shape)
-
-    def on_grid(self, num_steps: int, substeps: int | None) -> "Problem":
-        """Sets the grid. With `substeps=None` it is as fine as the intervals need."""
-        if substeps is None:
-            substeps = power_of_two_above(self.enough_steps() / num_steps)
-        return dataclasses.replace(self, num_steps=num_steps, substeps=substeps)
-
     def enough_steps(self, refinement: float = 1, near_wall: int = _STEPS_NEAR_A_WALL) -> float:
         """The steps that the hardest interval needs, or a fixed number under tracing."""
         if is_traced(self.rows.relaxations, self.rows.near_wall):
-            return _STEPS_UNDER_TRACING
-        fewest = near_wall if np.any(np.asarray(self.rows.near_wall)) else _FEWEST_STEPS
+            return STEPS_UNDER_TRACING
+        fewest = near_wall if np.any(np.asarray(self.rows.near_wall)) else FEWEST_STEPS
         needed = refinement * float(np.max(np.asarray(self.rows.relaxations))) / TARGET_STEP
-        return min(max(needed, fewest), _MAX_STEPS)
+        return min(max(needed, fewest), MAX_STEPS)
+
+    def stationary_draw(self, stream: Stream, level: Float[Array, ""]) -> Float[Array, ""]:
+        """On the Lamperti scale: by the model's own sampler, or else the quantile at `level`."""
+        model: Any = self.unit.model
+        if has_closed_form(model, "sample_stationary", ("drift", "diffusion")):
+            state = jnp.asarray(model.sample_stationary(stream.key()), self.dtype)
+        else:
+            state = self.law.quantile(level)
+        return self.unit.to_unit(self.unit.chart.clip(state))
 
     def states(
         self, paths: Float[Array, "rows samples times"]
@@ -124,6 +149,26 @@ class Problem(eqx.Module):
         return jnp.where(time == 0, start, inner)
 
 
+def check_durations(starts: tuple, ends: tuple, duration: Any, dtype: np.dtype) -> Any:
+    """The durations as an array, for batches of starts and ends with these shapes."""
+    duration = real_array("duration", duration).astype(dtype)
+    try:
+        shape = np.broadcast_shapes(starts, ends, duration.shape)
+    except ValueError:
+        raise ValueError(
+            "start, end and duration must broadcast together, but their shapes are "
+            f"{starts}, {ends} and {duration.shape}."
+        ) from None
+    if 0 in shape:
+        raise ValueError(f"There is no interval to bridge: the batch has shape {shape}.")
+    if not is_traced(duration) and (bad := ~((duration > 0) & np.isfinite(duration))).any():
+        index = first_index(bad)
+        raise ValueError(
+            f"duration{subscript(index)} must be positive and finite, not {duration[index]:g}."
+        )
+    return duration
+
+
 def check_intervals(
     model: Any, start: Any, end: Any, duration: Any
 ) -> tuple[Diffusion, Any, Any, Any]:
@@ -133,23 +178,9 @@ def check_intervals(
     start, end = (
         real_array(name, value).astype(dtype) for name, value in (("start", start), ("end", end))
     )
-    duration = real_array("duration", duration).astype(dtype)
-    try:
-        shape = np.broadcast_shapes(start.shape, end.shape, duration.shape)
-    except ValueError:
-        raise ValueError(
-            "start, end and duration must broadcast together, but their shapes are "
-            f"{start.shape}, {end.shape} and {duration.shape}."
-        ) from None
-    if 0 in shape:
-        raise ValueError(f"There is no interval to bridge: the batch has shape {shape}.")
+    duration = check_durations(start.shape, end.shape, duration, dtype)
     check_in_domain("start", model, start)
     check_in_domain("end", model, end)
-    if not is_traced(duration) and (bad := ~((duration > 0) & np.isfinite(duration))).any():
-        index = first_index(bad)
-        raise ValueError(
-            f"duration{subscript(index)} must be positive and finite, not {duration[index]:g}."
-        )
     return cast_floats(model, dtype), start, end, duration
 
 

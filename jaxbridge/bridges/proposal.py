@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.batch import Batch, fine_path_shape, point_shape
+from jaxbridge.bridges.batch import Batch, Family, fine_path_shape, point_shape
 from jaxbridge.bridges.stages import Draws, Method, Plan, Stage, Tally, rectangle
 from jaxbridge.core.checks import check_count
 from jaxbridge.core.compiling import lane_count, power_of_two_above
@@ -57,6 +57,11 @@ class Rejecting(Method):
 
 class Proposal(Rejecting):
     """An approximate rejection sampler that can say whether an auxiliary path hits a bridge."""
+
+    @property
+    def corrected_family(self) -> Family:
+        """The family of a kernel over it, which may ask more of a model."""
+        return self.family
 
     @abc.abstractmethod
     def auxiliary(self, stream: Stream, problem: Any, interval: Any, path: Path) -> Hit:

@@ -97,7 +97,7 @@ class RefreshStage(Stage):
     there and keep the bridge that was about to be replaced. A chain that stops so is a perfect
     sample, and most do.
 
-    An `optional` stage, which is for scalar diffusions, leaves rows to the next one where its pilot
+    An `optional` stage, which is for diffusions, leaves rows to the next one where its pilot
     runs out of patience.
     """
 

@@ -1,5 +1,10 @@
 """The built-in models."""
 
+from jaxbridge.models.multivariate import (
+    MultivariateHyperbolic,
+    MultivariateLangevin,
+    MultivariateOrnsteinUhlenbeck,
+)
 from jaxbridge.models.scalar import (
     CKLS,
     BrownianMotion,
@@ -24,6 +29,9 @@ __all__ = [
     "Jacobi",
     "Langevin",
     "Logistic",
+    "MultivariateHyperbolic",
+    "MultivariateLangevin",
+    "MultivariateOrnsteinUhlenbeck",
     "OrnsteinUhlenbeck",
     "Sine",
 ]

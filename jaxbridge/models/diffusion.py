@@ -29,14 +29,8 @@ def positive(**options: Any) -> Any:
     return eqx.field(metadata={"positive": True}, **options)
 
 
-class Diffusion(eqx.Module):
-    """A scalar diffusion, dX = drift(X) dt + diffusion(X) dW, whose fields are its parameters.
-
-    Define `drift` and `diffusion` for one state, and set `domain` if it is not the whole line.
-    Everything else is derived. Closed forms may be given as the methods `lamperti(x)` with
-    `inverse_lamperti(y)`, `sample_stationary(key)`, `log_transition(start, end, duration)`,
-    and `potential_bounds(lower, upper)`.
-    """
+class Equation(eqx.Module):
+    """What scalar and vector diffusions share: a domain, and fields that are parameters."""
 
     domain: ClassVar[tuple[Any, Any]] = (-math.inf, math.inf)
 
@@ -55,6 +49,16 @@ class Diffusion(eqx.Module):
 
     def __check_init__(self) -> None:
         convert_parameters(self)
+
+
+class Diffusion(Equation):
+    """A scalar diffusion, dX = drift(X) dt + diffusion(X) dW, whose fields are its parameters.
+
+    Define `drift` and `diffusion` for one state, and set `domain` if it is not the whole line.
+    Everything else is derived. Closed forms may be given as the methods `lamperti(x)` with
+    `inverse_lamperti(y)`, `sample_stationary(key)`, `log_transition(start, end, duration)`,
+    and `potential_bounds(lower, upper)`.
+    """
 
     def drift(self, x: Scalar) -> Scalar:
         """The drift at one state."""
@@ -75,13 +79,20 @@ def convert_parameters(model: Any) -> None:
     check_parameters(model)
 
 
+def _holds_numbers(value: Any) -> bool:
+    """Whether this is a list of numbers, or a matrix written as equally long lists of them."""
+    if all(isinstance(row, list | tuple) and len(row) == len(value[0]) > 0 for row in value):
+        value = [item for row in value for item in row]
+    return all(isinstance(item, numbers.Real) for item in value)
+
+
 def _as_parameter(value: Any) -> Any:
     if inspect.isfunction(value) or (
         callable(value) and jax.tree.leaves(value) == [value] and not eqx.is_array(value)
     ):
         return jax.tree_util.Partial(value)  # has no leaves, so the function is static
     is_list = isinstance(value, list | tuple) and len(value) > 0
-    if is_list and all(isinstance(item, numbers.Real) for item in value):
+    if is_list and _holds_numbers(value):
         value = np.asarray(value, float)
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.floating):
         return jnp.asarray(value, value.dtype)  # drops weak typing, which would recompile
@@ -97,7 +108,7 @@ def parameter_fields(model: Any) -> list[dataclasses.Field]:
     return [field for field in dataclasses.fields(model) if not field.metadata.get("static")]
 
 
-def _conditions(model: Diffusion, xp: Any) -> list[tuple[str, str, Any, Any]]:
+def _conditions(model: Equation, xp: Any) -> list[tuple[str, str, Any, Any]]:
     """The name, the requirement, the value and whether it holds, for each parameter array."""
     conditions = []
     for field in parameter_fields(model):
@@ -110,20 +121,25 @@ def _conditions(model: Diffusion, xp: Any) -> list[tuple[str, str, Any, Any]]:
     return conditions
 
 
-def check_parameters(model: Diffusion) -> None:
+def check_parameters(model: Equation) -> None:
     """Raises for a concrete parameter that is not finite, or not positive where it must be."""
     for name, requirement, value, holds in _conditions(model, np):
         if not holds:
             raise ValueError(f"{type(model).__name__}: {name} must be {requirement}, not {value}.")
 
 
-def parameters_valid(model: Diffusion) -> Bool[Array, ""]:
+def parameters_valid(model: Equation) -> Bool[Array, ""]:
     """`check_parameters` for traced values."""
     return jnp.array([True, *(holds for *_, holds in _conditions(model, jnp))]).all()
 
 
 def check_model(model: Any) -> None:
     """Raises unless this is a scalar model with valid parameters and a valid domain."""
+    if isinstance(model, Equation) and not isinstance(model, Diffusion):
+        raise ValueError(
+            f"{type(model).__name__} has a vector state, but this is for a scalar jb.Diffusion. "
+            "The bridge samplers for vectors are jb.Auto(), Gaussian(), Guided() and Coupling()."
+        )
     if not isinstance(model, Diffusion):
         raise ValueError(f"model must be an instance of a jb.Diffusion subclass, not {model!r}.")
     check_parameters(model)
@@ -161,7 +177,7 @@ def noise_at(model: Diffusion, x: Float[Array, "*shape"]) -> Float[Array, "*shap
     return jnp.vectorize(lambda state: coefficients(model, state)[1])(x)
 
 
-def has_closed_form(model: Diffusion, name: str, depends_on: tuple[str, ...]) -> bool:
+def has_closed_form(model: Equation, name: str, depends_on: tuple[str, ...]) -> bool:
     """Whether the method exists, and no subclass has since changed what it was derived from."""
     for cls in type(model).__mro__:
         if name in vars(cls):

@@ -1,6 +1,7 @@
 """Free paths at given times."""
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -14,7 +15,14 @@ from jaxbridge.core.compiling import compiled, is_traced, lane_count, power_of_t
 from jaxbridge.core.noise import Stream, fold_in, standard_key
 from jaxbridge.core.status import Status
 from jaxbridge.models.chart import Chart, Window
-from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients, noise_at, parameters_valid
+from jaxbridge.models.diffusion import (
+    Diffusion,
+    Equation,
+    Scalar,
+    coefficients,
+    noise_at,
+    parameters_valid,
+)
 from jaxbridge.models.stationary import StationaryLaw
 from jaxbridge.models.stiffness import largest_jump, relaxation_rate, stationary_probes
 from jaxbridge.models.unit import UnitDiffusion
@@ -128,14 +136,22 @@ def plan_steps(
     origins = unit.to_unit(start)
     rates = jnp.fmax(jnp.vectorize(rate_from)(origins), _kink_rate(unit, origins, valid, horizon))
     rates = jnp.where(valid, rates, 0)
+    stats = count_steps(rates, gaps, substeps)
+    status = jnp.where(law.exists | (not reverse), Status.OK.value, Status.NO_STATIONARY_LAW.value)
+    return stats, jnp.where(valid, status, Status.INVALID_INPUT.value)
+
+
+def count_steps(
+    rates: Float[Array, "*batch"], gaps: Float[Array, " gaps"], substeps: int | None
+) -> PathStats:
+    """The substeps for paths that change at these rates, unless the user has chosen them."""
     if substeps is None:
-        rate = jnp.minimum(rates.max() / _TARGET_STEP, _MAX_STEPS / horizon)
+        rate = jnp.minimum(rates.max() / _TARGET_STEP, _MAX_STEPS / gaps.sum())
         counts = jnp.maximum(jnp.nan_to_num(jnp.ceil(gaps * rate)), 1).astype(jnp.int32)
     else:
         counts = jnp.full(gaps.shape, substeps, jnp.int32)
     coarse = rates * jnp.max(gaps / counts.astype(gaps.dtype)) > _COARSE_STEP
-    status = jnp.where(law.exists | (not reverse), Status.OK.value, Status.NO_STATIONARY_LAW.value)
-    return PathStats(counts, coarse), jnp.where(valid, status, Status.INVALID_INPUT.value)
+    return PathStats(counts, coarse)
 
 
 def _kink_rate(unit: UnitDiffusion, origins: Array, valid: Array, horizon: Scalar) -> Scalar:
@@ -201,23 +217,24 @@ def _one_path(
 @compiled
 def draw_paths(
     key: PRNGKeyArray,
-    model: Diffusion,
+    model: Equation,
     scheme: Scheme,
-    start: Float[Array, "*batch"],
+    start: Float[Array, "*batch_and_point"],
     gaps: Float[Array, " gaps"],
     plan: tuple[PathStats, Int[Array, "*batch"]],
     num_samples: int,
     reverse: bool,
     most_substeps: int | None,
+    one_path: Callable[..., Array] = _one_path,
 ) -> tuple[Float[Array, "*batch samples times"], Int[Array, "*batch samples"]]:
     """The paths and their statuses.
 
     With `most_substeps` the loops have a fixed length, which reverse-mode differentiation needs.
     """
     key, (stats, row_status) = standard_key(key), plan
-    total = start.size * num_samples
+    total, point = row_status.size * num_samples, start.shape[row_status.ndim :]
     block = min(total, 4 * lane_count(len(gaps)))
-    # A scalar diffusion is its own time reversal, so only the order of the times changes.
+    # A scalar diffusion is its own time reversal, so for it only the order of the times changes.
     order = slice(None, None, -1 if reverse else 1)
 
     def draw_block(index: Array, paths: Array) -> Array:
@@ -225,16 +242,17 @@ def draw_paths(
 
         def draw(lane: Array) -> Array:
             stream = Stream.of(fold_in(key, index), lane)
-            origin = start.ravel()[(first + lane) // num_samples]
-            return _one_path(
+            origin = start.reshape(-1, *point)[(first + lane) // num_samples]
+            return one_path(
                 stream, model, scheme, origin, gaps[order], stats.substeps[order], most_substeps
             )[order]
 
         return lax.dynamic_update_slice_in_dim(paths, jax.vmap(draw)(jnp.arange(block)), first, 0)
 
-    paths = jnp.zeros((total, len(gaps) + 1), start.dtype)
+    paths = jnp.zeros((total, len(gaps) + 1, *point), start.dtype)
     paths = lax.fori_loop(0, -(-total // block), draw_block, paths)
-    paths = paths.reshape(*start.shape, num_samples, -1)
+    paths = paths.reshape(*row_status.shape, num_samples, -1)
     status = jnp.where(jnp.isfinite(paths).all(-1), Status.OK.value, Status.NOT_FINITE.value)
     status = jnp.where(row_status[..., None] == Status.OK.value, status, row_status[..., None])
-    return jnp.where(status[..., None] == Status.OK.value, paths, jnp.nan), status.astype(jnp.int32)
+    paths = jnp.where(status[..., None] == Status.OK.value, paths, jnp.nan)
+    return paths.reshape(*status.shape, -1, *point), status.astype(jnp.int32)

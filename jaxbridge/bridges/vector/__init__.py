@@ -1,0 +1,1 @@
+"""Bridges of diffusions in d dimensions."""

@@ -1,0 +1,202 @@
+"""Coupling bridges (Bladt, Finch and Sørensen 2014, section 2)."""
+
+import dataclasses
+import numbers
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from jaxbridge.bridges.batch import Arguments, Batch, Family
+from jaxbridge.bridges.crossing import Crossing
+from jaxbridge.bridges.proposal import Hit, Path, Proposal
+from jaxbridge.bridges.vector.motion import Noise, ScalarMotion, VectorMotion, Walker, motion_of
+from jaxbridge.bridges.vector.problem import Diffusions, VectorProblem
+from jaxbridge.bridges.vector.steering import paired_normals, unpair
+from jaxbridge.core.compiling import is_traced
+from jaxbridge.core.noise import Stream
+from jaxbridge.core.rejection import verdict
+from jaxbridge.core.status import Status
+from jaxbridge.models.diffusion import Scalar
+from jaxbridge.models.matrices import Matrix, State, apply, dot, polar_factor, product
+from jaxbridge.models.vector import VectorDiffusion, require
+
+Motion = VectorMotion | ScalarMotion
+
+_REMEDY = ", or use jb.Auto() or jb.Guided(), which need none"
+# Below this Bessel index paths bounce off a wall, and the noise behind a step cannot be recovered.
+_BOUNCING_INDEX = 0.0
+
+
+class ReversibleInTime(Diffusions):
+    """Models with a stationary law; if `sampled`, one that can be drawn from."""
+
+    sampled: bool = eqx.field(static=True, default=False)
+
+    def check(self, model: Any, start: Any, end: Any, duration: Any) -> Arguments:
+        arguments = super().check(model, start, end, duration)
+        if isinstance(model, VectorDiffusion):
+            require(model, "log_stationary", "jb.Coupling", _REMEDY)
+            if self.sampled:
+                require(model, "sample_stationary", "A correction of jb.Coupling", _REMEDY)
+        return arguments
+
+    def pose(
+        self, arguments: Arguments, num_steps: int, substeps: int | None, stop_at_failure: bool
+    ) -> Batch:
+        problem = super().pose(arguments, num_steps, substeps, stop_at_failure)
+        if not isinstance(problem, VectorProblem):
+            return problem
+        motion = motion_of(problem)
+        if not is_traced(motion.reversible) and not motion.reversible:
+            raise ValueError(
+                f"jb.Coupling needs the stationary law, but {type(motion.model).__name__} has none "
+                f"for these parameters, or log_stationary is not its density. Correct that{_REMEDY}."
+            )
+        return dataclasses.replace(problem, reversal=motion)
+
+
+def rotation(bridge: Noise, free: Noise) -> Matrix:
+    """Turns the free path's normals so that they move the bridge as nearly alike as they can."""
+    return polar_factor(product(bridge.inverse, free.matrix))
+
+
+class Coupling(Proposal):
+    """Approximate, independent bridges in any dimension, at a cost linear in the duration.
+
+    One path runs backwards from the end. Another runs forwards from the start on the same noise,
+    except along the line between the two, and is spliced to it if they meet. The result is the true
+    bridge conditioned on being hit by a stationary path that is coupled to it in the same way. Wrap
+    it in `Refresh` or `PseudoMarginal` for the exact law. A vector model needs `log_stationary`.
+
+    Attributes:
+        gamma: the correlation of the two noises along that line, in [−1, 1). −1 is reflection, which
+            meets soonest, and 0 is projection. Towards 1 the law is closer and the cost higher.
+        substeps: time steps for each step of the output.
+        max_tries: the candidates, and the auxiliary paths, allowed for one bridge.
+    """
+
+    gamma: float = eqx.field(static=True, default=-1.0)
+    substeps: int | None = eqx.field(static=True, default=1, kw_only=True)
+    max_tries: int = eqx.field(static=True, default=100_000, kw_only=True)
+
+    def __check_init__(self) -> None:
+        gamma: Any = self.gamma
+        if getattr(gamma, "shape", None) == () and not is_traced(gamma):
+            gamma = gamma.item()
+        if not (isinstance(gamma, numbers.Real) and -1 <= float(gamma) < 1):
+            raise ValueError(
+                f"gamma must be a number in [-1, 1), not {gamma!r}: use -1 for reflection or 0 for "
+                "projection. At 1 the paths would never meet."
+            )
+        object.__setattr__(self, "gamma", float(gamma))
+
+    @property
+    def family(self) -> Family:
+        return ReversibleInTime()
+
+    @property
+    def corrected_family(self) -> Family:
+        return ReversibleInTime(sampled=True)
+
+    def _follow(
+        self,
+        motion: Motion,
+        step: Scalar,
+        walker: Walker,
+        leader: tuple[Walker, Walker],
+        extra: Scalar,
+        is_bridge: bool,
+    ) -> tuple[Walker, Scalar]:
+        """Steps the walker on the leader's noise. Also gives the chance that they did not meet.
+
+        The line and the rotation are taken from the bridge's side, whichever path leads, so that
+        the proposal and the auxiliary path have one joint law.
+        """
+        here, there = motion.before_noise(walker, step), motion.before_noise(leader[0], step)
+        own, other = motion.noise(here), motion.noise(there)
+        bridge, free = (own, other) if is_bridge else (other, own)
+        turn = None if own is other or own.matrix.ndim == 1 else rotation(bridge, free)
+
+        shock = apply(other.inverse, motion.shock_between(*leader, step))
+        if turn is not None and is_bridge:
+            shock = apply(turn, shock)
+        gap = apply(bridge.inverse, there - here)
+        before = jnp.sqrt(dot(gap, gap))
+        line = gap / jnp.where(before > 0, before, 1)
+        closing = (self.gamma - 1) * dot(line, shock)
+        if self.gamma > -1:
+            closing += jnp.sqrt((1 - self.gamma**2) * step) * extra
+        shock += closing * line
+        if turn is not None and not is_bridge:
+            shock = apply(turn.T, shock)
+
+        # Along the line the gap is a Brownian bridge with variance rate 2(1 − γ). Capping the
+        # exponent keeps clear of subnormal numbers.
+        exponent = before * jnp.maximum(before - closing, 0) / ((1 - self.gamma) * step)
+        apart = 1 - jnp.exp(-jnp.minimum(exponent, 40))
+        return motion.move(walker, step, apply(own.matrix, shock)), apart
+
+    def _chase(
+        self,
+        stream: Stream,
+        motion: Motion,
+        step: Scalar,
+        first: State,
+        path: Array,
+        is_bridge: bool,
+    ) -> tuple[Array, Bool[Array, ""], Bool[Array, ""]]:
+        """A path coupled to `path` and joining it when they meet; whether they did; if finite."""
+        count, size = path.shape
+        threshold = stream.uniforms(1, first.dtype)[0]
+        # These normals come after those of the backward path.
+        used = count * ((size + 1) // 2)
+        extras = stream.normal_pairs((count + 1) // 2, first.dtype, used)
+
+        def advance(carry: tuple[Walker, Walker, Scalar], time: Array) -> tuple[tuple, State]:
+            walker, leader, apart = carry
+            point = jnp.where(apart > threshold, walker.state, leader.state)
+            ahead = motion.at(lax.dynamic_index_in_dim(path, time + 1, keepdims=False))
+            pair = lax.dynamic_index_in_dim(extras, time // 2, keepdims=False)
+            extra = jnp.where(time % 2 == 0, pair.real, pair.imag)
+            walker, stayed = self._follow(motion, step, walker, (leader, ahead), extra, is_bridge)
+            # The loop also runs a step past the last point, which spares a concatenation.
+            return (walker, ahead, apart * jnp.where(time + 1 < count, stayed, 1)), point
+
+        begin = motion.at(first), motion.at(path[0]), jnp.ones_like(step)
+        (last, _, apart), spliced = lax.scan(advance, begin, jnp.arange(count, dtype=jnp.int32))
+        return spliced, apart <= threshold, jnp.isfinite(last.state).all() & jnp.isfinite(apart)
+
+    def candidate(self, stream: Stream, problem: Any, interval: Any) -> tuple[Path, Int[Array, ""]]:
+        motion, step = _motion(problem), interval.duration / problem.fine_steps
+        start, end = interval.start.reshape(-1), interval.end.reshape(-1)
+
+        def retreat(walker: Walker, normals: Array) -> tuple[Walker, State]:
+            noise = motion.noise(motion.before_noise(walker, step)).matrix
+            shock = apply(noise, unpair(normals, len(end)) * jnp.sqrt(step))
+            return motion.move(walker, step, shock, backwards=True), walker.state
+
+        normals = paired_normals(stream, problem.fine_steps + 1, len(end), problem.dtype)
+        _, backward = lax.scan(retreat, motion.at(end, backwards=True), normals, reverse=True)
+        path, met, finite = self._chase(stream, motion, step, start, backward, is_bridge=True)
+        return path.reshape(-1, *interval.start.shape), verdict(met, finite)
+
+    def auxiliary(self, stream: Stream, problem: Any, interval: Any, path: Path) -> Hit:
+        motion, step = _motion(problem), interval.duration / problem.fine_steps
+        path = path.reshape(len(path), -1)
+        first = motion.stationary(stream, path[0])
+        _, met, finite = self._chase(stream, motion, step, first, path, is_bridge=False)
+        return Hit(met, jnp.array(False), finite)
+
+    def obstacles(self, problem: Any) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
+        if not isinstance(problem, VectorProblem):
+            return Crossing().obstacles(problem)[0], problem.near_wall_below(_BOUNCING_INDEX)
+        reversible = problem.reversal.reversible
+        status = jnp.where(reversible, problem.row_status, Status.NO_STATIONARY_LAW.value)
+        return status, jnp.zeros_like(problem.rows.valid)
+
+
+def _motion(problem: Any) -> Motion:
+    return problem.reversal if isinstance(problem, VectorProblem) else ScalarMotion(problem)

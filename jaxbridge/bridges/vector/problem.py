@@ -1,0 +1,165 @@
+"""A batch of intervals of a vector diffusion."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbridge.bridges.batch import Arguments, Batch, ScalarDiffusions, along_paths
+from jaxbridge.bridges.problem import (
+    COARSE_STEP,
+    FEWEST_STEPS,
+    MAX_STEPS,
+    STEPS_UNDER_TRACING,
+    TARGET_STEP,
+    Grid,
+    check_durations,
+)
+from jaxbridge.core.checks import cast_floats, detached, working_dtype
+from jaxbridge.core.compiling import compiled, is_traced
+from jaxbridge.models.diffusion import parameters_valid
+from jaxbridge.models.vector import VectorDiffusion, checked_states, irregular, is_regular
+from jaxbridge.models.vector_stiffness import typical_rates
+
+# Noise that depends on the state leaves an error of first order: in standard deviations, up to
+# about the unevenness over the number of steps.
+_TARGET_UNEVENNESS = 0.01
+_COARSE_UNEVENNESS = 0.05
+
+
+class VectorInterval(NamedTuple):
+    """One interval, or arrays of them."""
+
+    start: Float[Array, "*rows dim"]
+    end: Float[Array, "*rows dim"]
+    duration: Float[Array, "*rows"]
+    relaxations: Float[Array, "*rows"]  # the duration in relaxation times
+    unevenness: Float[Array, "*rows"]  # by what share the noise changes over the interval
+    valid: Bool[Array, "*rows"]
+
+
+class OwnScale(eqx.Module):
+    """There is no Lamperti transform, so the samplers work in the model's own coordinates."""
+
+    model: VectorDiffusion
+
+    def to_unit(self, paths: Array) -> Array:
+        return paths
+
+
+class VectorProblem(Grid):
+    """Intervals, flattened to rows, on a grid of `num_steps` × `substeps` steps."""
+
+    unit: OwnScale
+    rows: VectorInterval
+    stop_at_failure: Bool[Array, ""]
+    batch_shape: tuple[int, ...] = eqx.field(static=True)
+    num_steps: int = eqx.field(static=True, default=1)
+    substeps: int = eqx.field(static=True, default=1)
+    reversal: Any = None  # what a coupling derives from the stationary law
+    drift_jumps: ClassVar[np.bool_] = np.False_  # jumps are not looked for
+
+    @property
+    def too_coarse(self) -> Bool[Array, " rows"]:
+        """Where the grid is likely to bias the points between the ends."""
+        rows = self.rows
+        fewest = jnp.maximum(rows.relaxations / COARSE_STEP, rows.unevenness / _COARSE_UNEVENNESS)
+        return rows.valid & (fewest > self.fine_steps) & (self.num_steps > 1)
+
+    def near_wall_below(self, index: float) -> Bool[Array, " rows"]:
+        """A vector model never reaches the bounds of its domain."""
+        return jnp.zeros_like(self.rows.valid)
+
+    def enough_steps(self, refinement: float = 1) -> float:
+        """The steps that the hardest interval needs, or a fixed number under tracing."""
+        rows = detached(self.rows)
+        if is_traced(rows.relaxations):
+            return STEPS_UNDER_TRACING
+        needed = refinement * float(np.max(np.asarray(rows.relaxations))) / TARGET_STEP
+        uneven = float(np.max(np.asarray(rows.unevenness))) / _TARGET_UNEVENNESS
+        return min(max(needed, uneven, FEWEST_STEPS), MAX_STEPS)
+
+    def states(self, paths: Float[Array, "rows samples times *point"]) -> Array:
+        """The paths, holding the end points exactly."""
+        time: Int[Array, "..."] = along_paths(jnp.arange(paths.shape[2])[None, None], paths)
+        inner = jnp.where(time == paths.shape[2] - 1, self.rows.end[:, None, None], paths)
+        return jnp.where(time == 0, self.rows.start[:, None, None], inner)
+
+
+def check_vector_intervals(
+    model: VectorDiffusion, start: Any, end: Any, duration: Any
+) -> Arguments:
+    """Raises for bad concrete arguments, and returns all four in one float type."""
+    dtype = working_dtype(model, start, end)
+    start, end = (
+        checked_states(name, model, x, dtype) for name, x in (("start", start), ("end", end))
+    )
+    if start.shape[-1] != end.shape[-1]:
+        raise ValueError(
+            f"start and end must have equally many coordinates, not shapes {start.shape} and "
+            f"{end.shape}."
+        )
+    duration = check_durations(start.shape[:-1], end.shape[:-1], duration, dtype)
+    return cast_floats(model, dtype), start, end, duration
+
+
+def pose_vector(
+    model: VectorDiffusion, start: Any, end: Any, duration: Any, stop_at_failure: bool = False
+) -> VectorProblem:
+    """The problem for checked arguments. It still needs `on_grid`."""
+    problem = _derive(model, start, end, duration, np.asarray(stop_at_failure))
+    valid, concrete = detached(problem.rows.valid), detached((model, start, end))
+    if not is_traced(valid, concrete) and not np.all(valid):
+        shape = (*problem.batch_shape, start.shape[-1])
+        index = np.unravel_index(np.argmin(valid), problem.batch_shape)
+        raise irregular(concrete[0], *(np.broadcast_to(x, shape)[index] for x in concrete[1:]))
+    return problem
+
+
+@compiled
+def _derive(
+    model: VectorDiffusion, start: Array, end: Array, duration: Array, stop: Any
+) -> VectorProblem:
+    shape = jnp.broadcast_shapes(start.shape[:-1], end.shape[:-1], duration.shape)
+    size = start.shape[-1]
+    ends = jnp.stack([jnp.broadcast_to(x, (*shape, size)).reshape(-1, size) for x in (start, end)])
+    duration = jnp.broadcast_to(duration, shape).ravel()
+    fixed = detached(model)
+    valid = jax.vmap(jax.vmap(lambda x: is_regular(fixed, x)))(detached(ends)).all(0)
+    valid &= (duration > 0) & jnp.isfinite(duration) & parameters_valid(model)
+    # A bad row borrows the values of a good one, so that it cannot disturb the others.
+    stand_in = jnp.where(valid, jnp.arange(valid.size), jnp.argmax(valid))
+    ends, duration = ends[:, stand_in], duration[stand_in]
+
+    points, time = detached((ends, duration))
+    from_each = jax.vmap(lambda x, length: typical_rates(fixed, x, length / 2))
+    rates = jnp.nan_to_num(jax.vmap(from_each, (0, None))(points, time)).max(0)
+    relaxations = time * rates.sum(1)
+    # Beyond a relaxation time the errors of earlier steps are forgotten.
+    unevenness = time * jnp.sqrt(rates[:, 1] * jnp.maximum(1 / time, rates[:, 0]))
+    rows = VectorInterval(ends[0], ends[1], duration, relaxations, unevenness, valid)
+    return VectorProblem(OwnScale(model), rows, stop, shape)
+
+
+class Diffusions(ScalarDiffusions):
+    """The family of a sampler that serves scalar and vector models alike."""
+
+    def check(self, model: Any, start: Any, end: Any, duration: Any) -> Arguments:
+        if isinstance(model, VectorDiffusion):
+            return check_vector_intervals(model, start, end, duration)
+        return super().check(model, start, end, duration)
+
+    def pose(
+        self, arguments: Arguments, num_steps: int, substeps: int | None, stop_at_failure: bool
+    ) -> Batch:
+        if isinstance(arguments[0], VectorDiffusion):
+            return pose_vector(*arguments, stop_at_failure).on_grid(num_steps, substeps)
+        return super().pose(arguments, num_steps, substeps, stop_at_failure)
+
+
+def with_rows(problem: VectorProblem, **columns: Array) -> VectorProblem:
+    return dataclasses.replace(problem, rows=problem.rows._replace(**columns))

@@ -1,0 +1,113 @@
+"""Algebra on one vector or matrix, for use under `vmap`.
+
+A library call for each lane and step costs far more than the arithmetic of a tiny matrix. Up to
+three dimensions the formulas are therefore written out, and the compiler fuses them.
+"""
+
+import functools
+import operator
+from collections.abc import Iterable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbridge.models.diffusion import Scalar
+
+State = Float[Array, " dim"]
+Matrix = Float[Array, "dim dim"]
+
+SMALL = 3
+_POLAR_ITERATIONS = 6  # enough for a condition number of 10,000
+
+
+def _total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def dot(first: State, second: State) -> Scalar:
+    product = first * second
+    return product.sum() if len(product) > SMALL else _total(product)
+
+
+def apply(matrix: Matrix | State, vector: State) -> State:
+    """The matrix times the vector. A diagonal matrix may be given as its diagonal."""
+    if matrix.ndim == 1:
+        return matrix * vector
+    if len(vector) > SMALL:
+        return jnp.matmul(matrix, vector, precision="highest")
+    return _total(matrix[:, index] * vector[index] for index in range(len(vector)))
+
+
+def _times(left: Matrix, right: Matrix) -> Matrix:
+    if len(left) > SMALL:
+        return jnp.matmul(left, right, precision="highest")
+    return _total(left[:, index, None] * right[None, index] for index in range(len(left)))
+
+
+def product(*matrices: Matrix) -> Matrix:
+    return functools.reduce(_times, matrices)
+
+
+def dense(matrix: Matrix | State) -> Matrix:
+    return jnp.diag(matrix) if matrix.ndim == 1 else matrix
+
+
+def _cofactors(matrix: Matrix) -> Matrix:
+    if len(matrix) == 1:
+        return jnp.ones_like(matrix)
+    if len(matrix) == 2:
+        return matrix[::-1, ::-1] * jnp.array([[1, -1], [-1, 1]], matrix.dtype)
+    return jnp.cross(jnp.roll(matrix, -1, 0), jnp.roll(matrix, -2, 0))
+
+
+def inverse(matrix: Matrix | State) -> Matrix | State:
+    if matrix.ndim == 1:
+        return 1 / matrix
+    if len(matrix) > SMALL:
+        return jnp.linalg.inv(matrix)
+    cofactors = _cofactors(matrix)
+    return cofactors.T / dot(matrix[0], cofactors[0])
+
+
+def solve(matrix: Matrix | State, vector: State) -> State:
+    if matrix.ndim == 2 and len(matrix) > SMALL:
+        return jnp.linalg.solve(matrix, vector)
+    return apply(inverse(matrix), vector)
+
+
+def log_determinant(matrix: Matrix | State) -> Scalar:
+    """Of the determinant's size."""
+    if matrix.ndim == 1:
+        return jnp.log(jnp.abs(matrix)).sum()
+    if len(matrix) > SMALL:
+        return jnp.linalg.slogdet(matrix)[1]
+    return jnp.log(jnp.abs(dot(matrix[0], _cofactors(matrix)[0])))
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    if len(matrix) > SMALL:
+        return jnp.linalg.cholesky(matrix)
+    columns = []
+    for index in range(len(matrix)):
+        below = jnp.arange(len(matrix)) >= index
+        columns.append(jnp.where(below, matrix[:, index], 0) * lax.rsqrt(matrix[index, index]))
+        matrix = matrix - jnp.outer(columns[-1], columns[-1])
+    return jnp.stack(columns, axis=1)
+
+
+def polar_factor(matrix: Matrix) -> Matrix:
+    """The nearest orthogonal matrix; in few dimensions by Newton's iteration, with scaling."""
+    if len(matrix) > SMALL:
+        left, _, right = jnp.linalg.svd(matrix)
+        return product(left, right)
+
+    def size(square: Matrix) -> Scalar:
+        return _total(dot(row, row) for row in square)
+
+    def improve(_: int, guess: Matrix) -> Matrix:
+        other = inverse(guess).T
+        scale = jnp.sqrt(jnp.sqrt(size(other) / size(guess)))
+        return (guess * scale + other / scale) / 2
+
+    return lax.fori_loop(0, _POLAR_ITERATIONS, improve, matrix)
