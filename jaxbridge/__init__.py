@@ -7,6 +7,8 @@ from jaxbridge.bridges.guided import Guided
 from jaxbridge.bridges.pseudo_marginal import PseudoMarginal
 from jaxbridge.bridges.refresh import Refresh
 from jaxbridge.bridges.result import Bridges
+from jaxbridge.bridges.vector.coupling import Coupling
+from jaxbridge.bridges.vector.gaussian import Gaussian
 from jaxbridge.core.status import AccuracyWarning, SamplingError, Status
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.observations import Observations
@@ -26,6 +28,7 @@ from jaxbridge.jump.result import JumpPaths
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion, positive
 from jaxbridge.models.measurement import Integrated, Noisy
+from jaxbridge.models.vector import VectorDiffusion
 from jaxbridge.paths.free import Paths
 from jaxbridge.paths.schemes import Euler, Milstein
 from jaxbridge.sampling import impute, sample_bridges, simulate
@@ -39,10 +42,12 @@ __all__ = [
     "AdaptiveLayers",
     "Auto",
     "Bridges",
+    "Coupling",
     "Crossing",
     "Diffusion",
     "Euler",
     "Fit",
+    "Gaussian",
     "Guided",
     "Integrated",
     "JumpPaths",
@@ -61,6 +66,7 @@ __all__ = [
     "Skeletons",
     "Status",
     "TransitionCounts",
+    "VectorDiffusion",
     "fit",
     "forecast",
     "impute",

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxbridge.auto import Auto
+from jaxbridge.auto import Auto, auto_for_vectors
 from jaxbridge.bridges.stages import Method, run_stages
+from jaxbridge.bridges.vector.problem import check_vector_data, check_vector_intervals
 from jaxbridge.core.checks import (
     cast_floats,
     check_count,
@@ -34,8 +35,10 @@ from jaxbridge.jump.result import JumpPaths
 from jaxbridge.models.chain import MarkovChain, check_chain, state_array
 from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model
 from jaxbridge.models.measurement import Measured
+from jaxbridge.models.vector import VectorDiffusion, checked_states, show_state
 from jaxbridge.paths.free import Paths, PathSampler, step_paths
 from jaxbridge.paths.schemes import Milstein, Scheme
+from jaxbridge.paths.vector import vector_paths
 from jaxbridge.smoothing.smoother import smooth
 
 Describe = Callable[[tuple[int, ...]], str]
@@ -43,7 +46,7 @@ Describe = Callable[[tuple[int, ...]], str]
 
 def simulate(
     key: PRNGKeyArray,
-    model: Diffusion | MarkovChain,
+    model: Diffusion | VectorDiffusion | MarkovChain,
     start: ArrayLike | str,
     times: ArrayLike,
     *,
@@ -55,7 +58,8 @@ def simulate(
     """Free paths at `times`, from `start` at `times[0]`. No state leaves the domain.
 
     With `reverse`, the time-reversed process runs from `start` at `times[-1]`, which needs a
-    stationary law. `paths` has the shape of `start`, then `(num_samples, len(times))`.
+    stationary law. `paths` has the shape of `start`, then `(num_samples, len(times))`; a vector's
+    coordinates come last.
 
     The paths are differentiable in the model. For reverse-mode gradients under jit, give the
     method a fixed number of `substeps`.
@@ -72,6 +76,11 @@ def simulate(
         if method != Milstein():
             raise ValueError(f"A jb.MarkovChain is simulated exactly, and not by {method!r}.")
         dtype, origin = working_dtype(model), state_array("start", model, start)
+    elif isinstance(model, VectorDiffusion):
+        if not isinstance(method, Scheme):
+            raise ValueError(f"{method!r} is for scalar models. Use jb.Milstein() or jb.Euler().")
+        dtype = working_dtype(model, start)
+        origin = checked_states("start", model, start, dtype)
     else:
         check_model(model)
         dtype = working_dtype(model, start)
@@ -99,7 +108,8 @@ def simulate(
     if isinstance(model, MarkovChain):
         paths, status, stats = jump_verbs.simulate(*arguments)
     elif isinstance(method, Scheme):
-        paths, status, stats = step_paths(method, *arguments)
+        stepper = vector_paths if isinstance(model, VectorDiffusion) else step_paths
+        paths, status, stats = stepper(method, *arguments)
     else:
         paths, status, stats = method._free_paths(*arguments)
 
@@ -116,7 +126,7 @@ def simulate(
 
 def sample_bridges(
     key: PRNGKeyArray,
-    model: Diffusion | MarkovChain,
+    model: Diffusion | VectorDiffusion | MarkovChain,
     start: ArrayLike | str,
     end: ArrayLike | str,
     duration: ArrayLike,
@@ -130,6 +140,7 @@ def sample_bridges(
     """Paths of the model from `start` at time 0 to `end` at time `duration`.
 
     The three broadcast to a batch shape B; `paths` has shape `B + (num_samples, num_steps + 1)`.
+    For a vector model, `start`, `end` and `paths` have one more axis, of the coordinates.
     Outside jit a failed draw raises `SamplingError`, unless `throw=False`, and doubts about mixing
     or the time step give an `AccuracyWarning`. Under jit, read `status` and `stats`.
 
@@ -142,10 +153,10 @@ def sample_bridges(
     def describe(index: tuple[int, ...]) -> str:
         if isinstance(model, MarkovChain):
             return naming(check_ends(model, start, end, duration))(index)
-        arrays = np.broadcast_arrays(start, end, duration)
-        first, last, length = (array[index] for array in arrays)
+        lengths = np.expand_dims(duration, -1) if isinstance(model, VectorDiffusion) else duration
+        first, last, length = (array[index] for array in np.broadcast_arrays(start, end, lengths))
         name = f"interval {subscript(index)}" if index else "the interval"
-        return f"{name} ({first:g} → {last:g} in time {length:g})"
+        return f"{name} ({show_state(first)} → {show_state(last)} in time {length.flat[0]:g})"
 
     return _sample(
         key, model, (start, end, duration), num_samples, num_steps, method, devices, throw, describe
@@ -154,7 +165,7 @@ def sample_bridges(
 
 def impute(
     key: PRNGKeyArray,
-    model: Diffusion | Measured | MarkovChain,
+    model: Diffusion | VectorDiffusion | Measured | MarkovChain,
     data: Observations,
     *,
     num_samples: int,
@@ -185,6 +196,8 @@ def impute(
             raise ValueError(f"impute needs jb.Observations, not {type(data).__name__}.")
         states = observed_states(data, model.states, model.num_states)
         ends = states[data.start_rows], states[data.end_rows]
+    elif isinstance(model, VectorDiffusion):
+        ends = check_vector_data(model, data)[1:3]
     else:
         check_model(model)
         check_data(data, model.domain, type(model).__name__)
@@ -216,7 +229,7 @@ def _as_times(times: Any, dtype: np.dtype) -> Any:
 
 def _sample(
     key: PRNGKeyArray,
-    model: Diffusion | MarkovChain,
+    model: Diffusion | VectorDiffusion | MarkovChain,
     intervals: tuple[Any, ...],
     num_samples: int,
     num_steps: int,
@@ -228,6 +241,8 @@ def _sample(
     check_key(key)
     check_count("num_samples", num_samples)
     check_count("num_steps", num_steps)
+    if isinstance(model, VectorDiffusion) and isinstance(method, Auto):
+        method = auto_for_vectors(method, *check_vector_intervals(model, *intervals)[:2])
     method, chosen = method_for(model, method), check_devices(devices)
     arguments = _forbid_differentiation(method.family.check(model, *intervals))
     if not isinstance(model, MarkovChain):  # the driver checks again, but only after compiling

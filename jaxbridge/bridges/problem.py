@@ -59,10 +59,11 @@ class Interval(NamedTuple):
 class Grid(eqx.Module):
     """What the problems of scalar and vector diffusions share."""
 
-    rows: eqx.AbstractVar[Any]
-    batch_shape: eqx.AbstractVar[tuple[int, ...]]
-    num_steps: eqx.AbstractVar[int]
-    substeps: eqx.AbstractVar[int]
+    rows: Any
+    stop_at_failure: Bool[Array, ""]
+    batch_shape: tuple[int, ...] = eqx.field(static=True)
+    num_steps: int = eqx.field(static=True, default=1, kw_only=True)
+    substeps: int = eqx.field(static=True, default=1, kw_only=True)
 
     @property
     def fine_steps(self) -> int:
@@ -106,10 +107,6 @@ class Problem(Grid):
     law: StationaryLaw
     rows: Interval
     drift_jumps: Bool[Array, ""]
-    stop_at_failure: Bool[Array, ""]
-    batch_shape: tuple[int, ...] = eqx.field(static=True)
-    num_steps: int = eqx.field(static=True, default=1)
-    substeps: int = eqx.field(static=True, default=1)
 
     @property
     def too_coarse(self) -> Bool[Array, " rows"]:
@@ -228,7 +225,7 @@ def _derive(model: Diffusion, start: Array, end: Array, duration: Array, stop: A
     law, relaxations, near_wall, jumps = _survey(*detached((unit, window, first, last, duration)))
     relaxations *= refinement
     rows = Interval(ends[0], ends[1], first, last, duration, relaxations, near_wall, valid)
-    return Problem(unit, law, rows, jumps, stop, batch_shape)
+    return Problem(rows, stop, batch_shape, unit, law, jumps)
 
 
 def _survey(

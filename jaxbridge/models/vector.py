@@ -182,6 +182,11 @@ def show_state(x: Any) -> str:
     return f"({text})" if np.ndim(x) else text
 
 
+@eqx.filter_jit  # so that a model is traced once, and not at each check
+def _coefficients(model: VectorDiffusion, x: State) -> tuple[State, Matrix | State]:
+    return drift_at(model, x), noise_matrix(model, x)
+
+
 def checked_states(name: str, model: VectorDiffusion, value: Any, dtype: np.dtype) -> Any:
     """An array of states. Raises if the model does not fit them, or they are outside its domain."""
     check_parameters(model)
@@ -194,11 +199,7 @@ def checked_states(name: str, model: VectorDiffusion, value: Any, dtype: np.dtyp
         )
     size = states.shape[-1]
     try:
-        drift, noise = eqx.filter_eval_shape(
-            lambda model, x: (drift_at(model, x), noise_matrix(model, x)),
-            model,
-            jax.ShapeDtypeStruct((size,), dtype),
-        )
+        drift, noise = eqx.filter_eval_shape(_coefficients, model, np.zeros(size, dtype))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"The drift and diffusion of {title} fail on a state of shape ({size},), that of "

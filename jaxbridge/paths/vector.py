@@ -46,7 +46,7 @@ def vector_paths(
     """Free paths by time steps."""
     if reverse:
         require(model, "log_stationary", "Time reversal")
-    plan = _plan(*detached((model, start, gaps)), scheme.substeps, reverse)
+    plan = _plan(detached(model), detached(start), detached(gaps), scheme.substeps, reverse)
     most = scheme.substeps
     if not is_traced(plan):
         if (invalid := np.asarray(plan[1]) == Status.INVALID_INPUT).any():
@@ -113,8 +113,8 @@ def _path(
                 change += _milstein_term(model, x, step, shock)
             return jnp.where(index < count, confine(model, x + change), x)
 
-        bounds = (jnp.int32(0), count) if most is None else (0, most)
-        x = lax.fori_loop(*bounds, one_step, x)
+        low, high = (jnp.int32(0), count) if most is None else (0, most)
+        x = lax.fori_loop(low, high, one_step, x)
         return x, x
 
     _, later = lax.scan(cross_gap, start, (gaps, counts, jnp.cumsum(counts) - counts))

@@ -53,7 +53,7 @@ class ReversibleInTime(Diffusions):
         if not is_traced(motion.reversible) and not motion.reversible:
             raise ValueError(
                 f"jb.Coupling needs the stationary law, but {type(motion.model).__name__} has none "
-                f"for these parameters, or log_stationary is not its density. Correct that{_REMEDY}."
+                f"for these parameters, or log_stationary is not its density. Mend that{_REMEDY}."
             )
         return dataclasses.replace(problem, reversal=motion)
 
@@ -72,8 +72,8 @@ class Coupling(Proposal):
     it in `Refresh` or `PseudoMarginal` for the exact law. A vector model needs `log_stationary`.
 
     Attributes:
-        gamma: the correlation of the two noises along that line, in [−1, 1). −1 is reflection, which
-            meets soonest, and 0 is projection. Towards 1 the law is closer and the cost higher.
+        gamma: the correlation of the two noises along that line, in [−1, 1). −1 is reflection,
+            which meets soonest, and 0 is projection. Towards 1 the law is closer, at a higher cost.
         substeps: time steps for each step of the output.
         max_tries: the candidates, and the auxiliary paths, allowed for one bridge.
     """

@@ -1,7 +1,8 @@
 """Exact bridges of linear models (Bladt, Finch and Sørensen 2014, section 3.1)."""
 
-from typing import Any, ClassVar
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -39,7 +40,7 @@ class Gaussian(Method):
     It needs no stationary law, and the gap may be of any length.
     """
 
-    substeps: ClassVar[int] = 1
+    substeps: int = eqx.field(static=True, default=1, init=False, repr=False)
 
     @property
     def family(self) -> Family:

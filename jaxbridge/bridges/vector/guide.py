@@ -125,7 +125,7 @@ class VectorGuide(eqx.Module):
         splitting = Splitting.of(model, interval, num_steps)
         chord = jnp.linspace(splitting.first, splitting.last, num_steps + 1)[1:-1]
 
-        def improve(carry: tuple[Points, Gains], _: None) -> tuple[tuple, None]:
+        def improve(carry: tuple[Points, Gains], step: None) -> tuple[tuple, None]:
             guide = cls(interval, _linearised(splitting, carry[0]))
             landings, _, weight = guide.run(splitting, jnp.zeros_like(chord))
             return (jnp.where(jnp.isfinite(weight), landings, carry[0]), guide.gains), None
@@ -172,7 +172,8 @@ class VectorGuide(eqx.Module):
 
     def draw(self, unit: OwnScale, stream: Stream) -> tuple[Points, Scalar]:
         """A path and its log weight."""
-        normals = paired_normals(stream, *self.gains.pull.shape, self.gains.pull.dtype)
+        steps, size = self.gains.pull.shape
+        normals = paired_normals(stream, steps, size, self.gains.pull.dtype)
         _, inner, weight = self.run(self.splitting(unit.model), normals)
         return self._with_ends(inner), weight
 

@@ -21,6 +21,7 @@ from jaxbridge.bridges.problem import (
 )
 from jaxbridge.core.checks import cast_floats, detached, working_dtype
 from jaxbridge.core.compiling import compiled, is_traced
+from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.models.diffusion import parameters_valid
 from jaxbridge.models.vector import VectorDiffusion, checked_states, irregular, is_regular
 from jaxbridge.models.vector_stiffness import typical_rates
@@ -56,10 +57,6 @@ class VectorProblem(Grid):
 
     unit: OwnScale
     rows: VectorInterval
-    stop_at_failure: Bool[Array, ""]
-    batch_shape: tuple[int, ...] = eqx.field(static=True)
-    num_steps: int = eqx.field(static=True, default=1)
-    substeps: int = eqx.field(static=True, default=1)
     reversal: Any = None  # what a coupling derives from the stationary law
     drift_jumps: ClassVar[np.bool_] = np.False_  # jumps are not looked for
 
@@ -85,7 +82,7 @@ class VectorProblem(Grid):
 
     def states(self, paths: Float[Array, "rows samples times *point"]) -> Array:
         """The paths, holding the end points exactly."""
-        time: Int[Array, "..."] = along_paths(jnp.arange(paths.shape[2])[None, None], paths)
+        time: Int[Array, ...] = along_paths(jnp.arange(paths.shape[2])[None, None], paths)
         inner = jnp.where(time == paths.shape[2] - 1, self.rows.end[:, None, None], paths)
         return jnp.where(time == 0, self.rows.start[:, None, None], inner)
 
@@ -105,6 +102,17 @@ def check_vector_intervals(
         )
     duration = check_durations(start.shape[:-1], end.shape[:-1], duration, dtype)
     return cast_floats(model, dtype), start, end, duration
+
+
+def check_vector_data(model: VectorDiffusion, data: Observations) -> Arguments:
+    """`check_vector_intervals` for the intervals of the data, in the model's precision."""
+    columns = np.shape(getattr(data, "values", ()))[1:] or (2,)
+    size: Any = getattr(model, "dim", columns[0])
+    check_data(data, VectorDiffusion.domain, type(model).__name__, (size,))
+    dtype = working_dtype(model)
+    checked_states("values", model, data.values, dtype)
+    start, end = (values.astype(dtype) for values in data.end_points())
+    return check_vector_intervals(model, start, end, data.durations)
 
 
 def pose_vector(
@@ -142,7 +150,7 @@ def _derive(
     # Beyond a relaxation time the errors of earlier steps are forgotten.
     unevenness = time * jnp.sqrt(rates[:, 1] * jnp.maximum(1 / time, rates[:, 0]))
     rows = VectorInterval(ends[0], ends[1], duration, relaxations, unevenness, valid)
-    return VectorProblem(OwnScale(model), rows, stop, shape)
+    return VectorProblem(rows, stop, shape, OwnScale(model))
 
 
 class Diffusions(ScalarDiffusions):
