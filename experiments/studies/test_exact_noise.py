@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxbridge as jb
 from jaxbridge.models.bounds import BoundTable
@@ -47,6 +48,21 @@ def test_the_poisson_estimator_fails_at_a_jump_of_the_noise():
         rows = states, states, jnp.ones_like(states)
         return jb.PoissonEstimator()._log_densities(jax.random.key(0), Rough(step=1), *rows)[0]
 
-    near, far = np.asarray(log_densities(np.float32([0.1, 12])))
+    near, far = (log_densities(np.float32([state]))[0] for state in (0.1, 12))
     assert np.isnan(near)
     np.testing.assert_allclose(far, -np.log(8 * np.pi) / 2, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "states"), [(Rough(step=0.05), [0.0, 1.0]), (Rough(wave=0.7), [0.0, 300.0])]
+)
+def test_the_verbs_refuse_such_noise(key, model, states):
+    with pytest.raises(ValueError, match="Make it smooth"):
+        jb.sample_bridges(key, model, np.array(states), np.array(states), 1.0)
+    with pytest.raises(ValueError, match="Make it smooth"):
+        jb.log_likelihood(key, model, jb.Observations([0, 1], states))
+
+
+def test_free_paths_refuse_a_jump_of_the_noise(key):
+    with pytest.raises(ValueError, match="continuous"):
+        jb.simulate(key, Rough(step=0.05), 0.0, [0, 1])

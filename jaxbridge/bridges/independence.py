@@ -185,7 +185,7 @@ def run_chains(
         problem,
         accepted=chains.moves.sum(1),
         proposed=in_use.sum(1) * (chains.steps - 1),
-        effective=_effective_size(statistic(paths), good),
+        effective=effective_size(statistic(paths), good),
         stuck=chains.stuck.sum(1),
         weight=chains.weight.sum(1),
     )
@@ -193,7 +193,7 @@ def run_chains(
     return Draws(paths, jnp.repeat(status, length, axis=1)[:, :width], tally)
 
 
-def _effective_size(
+def effective_size(
     values: Float[Array, "rows chains draws"], good: Bool[Array, "rows chains draws"]
 ) -> Float[Array, " rows"]:
     """The chains are independent, so the spread of their sums gives the error of the mean."""

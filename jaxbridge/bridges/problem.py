@@ -30,6 +30,7 @@ from jaxbridge.models.diffusion import (
     has_closed_form,
     parameters_valid,
 )
+from jaxbridge.models.smoothness import ROUGH_NOISE, has_rough_wall, noise_is_smooth
 from jaxbridge.models.stationary import StationaryLaw
 from jaxbridge.models.stiffness import largest_jump, plain_walls, relaxation_rate, stationary_probes
 from jaxbridge.models.unit import UnitDiffusion
@@ -107,11 +108,13 @@ class Problem(Grid):
     law: StationaryLaw
     rows: Interval
     drift_jumps: Bool[Array, ""]
+    rough_wall: Bool[Array, ""]
 
     @property
     def too_coarse(self) -> Bool[Array, " rows"]:
         """Where the grid is likely to bias the points between the ends."""
         coarse = self.rows.relaxations > COARSE_STEP * self.fine_steps
+        coarse |= self.rough_wall & self.rows.near_wall
         return self.rows.valid & coarse & (self.num_steps > 1)
 
     def near_wall_below(self, index: float) -> Bool[Array, " rows"]:
@@ -193,6 +196,8 @@ def pose(
         index = first_index(~valid.reshape(problem.batch_shape))
         ends = [np.broadcast_to(value, problem.batch_shape)[index] for value in (start, end)]
         values = [coefficients(model, jnp.asarray(x)) for x in ends]
+        if np.isfinite(values).all() and all(noise > 0 for _, noise in values):
+            raise ValueError(f"The diffusion of {type(model).__name__} {ROUGH_NOISE}")
         raise ValueError(
             f"{type(model).__name__} must have a finite drift and a positive diffusion, but "
             + " and ".join(
@@ -219,13 +224,15 @@ def _derive(model: Diffusion, start: Array, end: Array, duration: Array, stop: A
 
     window = Window.around(model, ends, duration.min())
     unit = UnitDiffusion.of(model, window)
-    first, last = unit.to_unit(ends)
+    first, last = points = unit.to_unit(ends)
+    valid &= noise_is_smooth(*detached((unit, ends, points, duration[None])))
     flags, refinement = plain_walls(*detached((unit, first, last, duration)))
     unit = unit.with_plain(flags)
     law, relaxations, near_wall, jumps = _survey(*detached((unit, window, first, last, duration)))
     relaxations *= refinement
     rows = Interval(ends[0], ends[1], first, last, duration, relaxations, near_wall, valid)
-    return Problem(rows, stop, batch_shape, unit, law, jumps)
+    rough = has_rough_wall(*detached((unit, jnp.max(duration / jnp.maximum(relaxations, 1)))))
+    return Problem(rows, stop, batch_shape, unit, law, jumps, rough)
 
 
 def _survey(

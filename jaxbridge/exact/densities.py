@@ -24,8 +24,9 @@ from jaxbridge.exact.filling import bracket
 from jaxbridge.exact.free import in_blocks
 from jaxbridge.exact.pieces import Travellers, cross_gap
 from jaxbridge.exact.proposals import NEGLIGIBLE, Leg
-from jaxbridge.models.bounds import noise_jumps, potential
+from jaxbridge.models.bounds import potential
 from jaxbridge.models.diffusion import Diffusion, Scalar, noise_at
+from jaxbridge.models.smoothness import noise_jumps
 
 Rows = Float[Array, " rows"]
 Estimates = tuple[Rows, Rows, Int[Array, " rows"]]  # log densities, their variances, statuses

@@ -9,17 +9,17 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbridge.bridges.problem import Problem, pose
-from jaxbridge.core.checks import check_count, check_key, real_array
+from jaxbridge.core.checks import check_count, check_key, real_array, working_dtype
 from jaxbridge.core.compiling import compiled, lane_count
 from jaxbridge.core.noise import Stream, standard_key
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.likelihood import data_intervals
 from jaxbridge.inference.result import check_level
-from jaxbridge.models.diffusion import Diffusion
-from jaxbridge.models.measurement import Measured, process_of
+from jaxbridge.models.diffusion import Diffusion, noise_at
+from jaxbridge.models.measurement import Integrated, Measured, process_of
 from jaxbridge.paths.schemes import unit_step
 from jaxbridge.sampling import impute, simulate
-from jaxbridge.smoothing.layout import Model, check_model_and_data
+from jaxbridge.smoothing.layout import Model, check_model_and_data, first_anchors, levels_of
 
 
 @compiled
@@ -75,6 +75,16 @@ class Forecast(NamedTuple):
     paths: Float[np.ndarray, "samples times"]
 
 
+def _rows_that_matter(model: Measured, data: Observations, rows: np.ndarray) -> int:
+    """How far back values still say something of the last state: the further, the noisier."""
+    gaps, levels = np.diff(data.times[rows]), levels_of(type(model), data)[rows]
+    states = jnp.asarray(first_anchors(model.process, levels)[1:], working_dtype(model))
+    error = float(model.tau) / (gaps if isinstance(model, Integrated) else 1)
+    # Each value lets the filter forget about this share of the past.
+    shares = np.minimum(np.asarray(noise_at(model.process, states)) * np.sqrt(gaps) / error, 1)
+    return max(200, 2 + int(np.searchsorted(np.cumsum(shares[::-1]), 20)))
+
+
 def forecast(
     key: PRNGKeyArray,
     model: Model,
@@ -104,7 +114,7 @@ def forecast(
     start_key, path_key = jax.random.split(key)
     start, count = np.asarray(data.values)[rows[-1:]], num_samples
     if isinstance(model, Measured):
-        recent = rows[-200:]  # older values say next to nothing of the last state
+        recent = rows[-_rows_that_matter(model, data, rows) :]
         own = Observations(data.times[recent], data.values[recent])
         smoothed = impute(start_key, model, own, num_samples=num_samples, num_steps=1)
         start, count = np.asarray(smoothed.paths)[-1, :, -1], 1

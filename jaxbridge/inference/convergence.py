@@ -30,6 +30,7 @@ from jaxbridge.sampling import warn_about_bridges
 from jaxbridge.smoothing.blocks import recentred
 from jaxbridge.smoothing.filtering import filtered_log_likelihood
 from jaxbridge.smoothing.layout import Model, lay_out, survey
+from jaxbridge.smoothing.resolution import GridError
 
 _UNIDENTIFIED = 3.0  # the standard error of a logarithm
 _NEAR = 0.1  # standard errors; within this the log-likelihood is taken to be quadratic
@@ -96,12 +97,18 @@ def log_likelihood_with_error(
 ) -> tuple[float, float]:
     """For a report, however the data were observed."""
     if isinstance(model, Measured):
-        value, error = filtered_log_likelihood(
-            key, model, recentred(model, lay_out(model, data, None))
-        )
+        layout = recentred(model, lay_out(model, data, None))
+        value, error = filtered_log_likelihood(key, model, layout)
+        error = np.hypot(error, layout.grid_error.on(layout.num_steps).log_likelihood)
     else:
         value, _, error = log_likelihood(key, model, data, with_error=True)
     return float(value), float(error)
+
+
+def _grid_error(state: EMState, data: Observations) -> GridError:
+    if isinstance(state.model, Measured):
+        return lay_out(state.model, data, state.num_steps).grid_error.on(state.num_steps)
+    return GridError.of(pose_data(state.model, data, state.num_steps)).on(state.num_steps)
 
 
 def _reaches_a_bound(state: EMState, data: Observations) -> bool:
@@ -190,7 +197,9 @@ def run_em(
         state = _resized(method, key, state, data, too_noisy)
 
     warn_about_bridges(info.step_too_coarse, info.mixed, lambda index: data.describe(index[0]))
-    if _reaches_a_bound(previous, data):
+    grid = _grid_error(previous, data)
+    error = float(np.hypot(error, grid.shift))
+    if _reaches_a_bound(previous, data) or (converged and grid.warn_if_large()):
         converged = False
     elif not converged:
         cause = (

@@ -27,6 +27,7 @@ from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Measured
 from jaxbridge.smoothing.blocks import first_chains, recentred
 from jaxbridge.smoothing.layout import Layout, Model, check_model_and_data, lay_out
+from jaxbridge.smoothing.resolution import GridError
 from jaxbridge.smoothing.smoother import BURN_IN
 from jaxbridge.smoothing.target import Normals
 
@@ -39,7 +40,8 @@ def pose_data(model: Diffusion, data: Observations, num_steps: int | None) -> Pr
     problem = pose_smooth(*data_intervals(model, data))
     if num_steps is None:
         # The grid's error adds up over the intervals, so the step is half that for sampling.
-        num_steps = power_of_two_above(problem.enough_steps(refinement=2, near_wall=64))
+        needed = problem.enough_steps(refinement=2, near_wall=64)
+        num_steps = power_of_two_above(max(needed, GridError.of(problem).enough_steps))
     return problem.on_grid(num_steps, 1)
 
 
@@ -63,7 +65,8 @@ class EM(eqx.Module):
         sampler: draws the bridges. An approximate one gives an approximate estimate. Indirect
             observations have a sampler of their own.
         num_samples: bridges for each interval in a step; by default chosen from the data.
-        num_steps: time steps in an interval; by default twenty to a relaxation time.
+        num_steps: time steps in an interval; by default twenty to a relaxation time, and more
+            where the drift is strong beside the noise.
         tolerance: `fit` stops when the estimate's Monte Carlo error is below this many standard
             errors, and no distance to the maximum can be told from that error. By default 0.03,
             or 0.06 for indirect observations.

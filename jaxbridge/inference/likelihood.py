@@ -26,7 +26,8 @@ MAX_STEPS = 1024
 GOOD_ERROR, LARGE_ERROR = 0.1, 0.5
 GRID_REMEDY = (
     "The gaps are long, or the drift is steep, for these parameters. Raise num_steps, or fit with "
-    "jb.EM(), whose crossing bridges are at their best over long gaps."
+    "jb.EM(), whose crossing bridges are at their best over long gaps. Neither helps where the "
+    "drift pushes against a bound that paths reach, as in CKLS with γ below ½ and data near zero."
 )
 
 Intervals = tuple[Any, Any, Any]

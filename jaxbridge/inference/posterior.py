@@ -104,6 +104,7 @@ def _by_augmentation(
         some = draws.reshape(-1, len(mode))[:: -(-draws[..., 0].size // 100)]
         steps = [stiffness_at(density, jnp.asarray(vector)) for vector in some]
         if np.quantile(steps, 0.97) < COARSE_STEP:
+            layout.grid_error.on(layout.num_steps).warn_if_large()
             return draws
         if num_steps is not None or layout.num_steps > _MOST_STEPS // 4:
             warn(
@@ -137,7 +138,8 @@ def sample_posterior(
         num_warmup: draws of each chain that tune the sampler and are discarded.
         fixed: the names of parameters that keep their values.
         closed_form: False imputes paths even if the model has a transition density.
-        num_steps: time steps in an interval; by default ten to a relaxation time.
+        num_steps: time steps in an interval; by default ten to a relaxation time, and more
+            where the drift is strong beside the noise.
     """
     sizes = (num_draws, num_chains, num_warmup)
     return sample_and_report(

@@ -90,7 +90,13 @@ def log_densities(problem: Problem, with_walls: bool) -> Densities:
     usable = jnp.where(problem.rows.valid.all() & ~problem.drift_jumps, 1, jnp.nan)
     in_space = levels[:, 3] - levels[:, 0]
     errors = jnp.abs(crude - best - in_space) + jnp.abs(in_space) + unserved.astype(base.dtype)
-    error = lax.stop_gradient(jnp.sum(errors + levels[:, 4]))
+    errors += levels[:, 4]
+    if unit.walls:
+        # What is missed at a wall can grow exponentially, and a search must not be drawn to it.
+        errors += 4 * errors**2
+    # With little noise the two parts are large and cancel, which float32 feels.
+    rounding = 2 * float(jnp.finfo(base.dtype).eps) * jnp.linalg.norm(jnp.abs(base) + jnp.abs(best))
+    error = lax.stop_gradient(errors.sum() + num_steps**0.5 * rounding)
     return Densities(
         usable * jnp.sum(base + best), usable * jnp.sum(base + crude), error, near.any()
     )

@@ -17,6 +17,7 @@ from scipy.special import expit
 from jaxbridge.bridges.problem import Interval
 from jaxbridge.inference.lattice import SPACING, STRIDES, Levels, reach, rescaled
 from jaxbridge.models.diffusion import Scalar
+from jaxbridge.models.smoothness import push_at_wall
 from jaxbridge.models.unit import UnitDiffusion
 
 Route = Float[Array, " times"]
@@ -78,8 +79,18 @@ def meets_wall(
     return serves, jnp.array(weak).any() & ~serves
 
 
+def _local_time_rate(unit: UnitDiffusion, nodes: Array, step: Scalar) -> Array:
+    """A potential about as large as the one that the lattice misses at a wall, if it misses one."""
+    layer, rate = 0.4 * jnp.sqrt(step), jnp.zeros_like(nodes)
+    for wall in unit.walls:
+        points = unit.keep_off_walls(nodes, layer / 2)
+        push = jax.vmap(push_at_wall, (None, None, 0))(unit, wall, points)
+        rate += jnp.where(wall.distance(nodes) < layer, push / layer, 0)
+    return lax.stop_gradient(rate)
+
+
 def wall_levels(unit: UnitDiffusion, row: Interval, route: Route) -> Levels:
-    """The log means for one interval."""
+    """The log means for one interval. The fourth has `_local_time_rate` added, to show its size."""
     num_steps, dtype = len(route) - 1, route.dtype
     low, high, count = _extent(unit, row, route)
     count, unit = jnp.maximum(count, 4), at_bounds(unit)
@@ -92,10 +103,11 @@ def wall_levels(unit: UnitDiffusion, row: Interval, route: Route) -> Levels:
         jnp.append(sources, row.end), row.duration / count
     )
     floor = lax.stop_gradient(potential.min())
-    before, after = potential[:-1] - floor, jnp.delete(potential, -2) - floor
+    doubt = _local_time_rate(unit, sources[:-1], row.duration / count)
 
-    def log_mean(count: Scalar) -> Scalar:
-        step = row.duration / count
+    def log_mean(count: Scalar, doubting: Scalar) -> Scalar:
+        step, raised = row.duration / count, potential - floor + doubting * jnp.pad(doubt, (0, 2))
+        before, after = raised[:-1], jnp.delete(raised, -2)
         log_kernel = -((sources[:, None] - destinations[None]) ** 2) / (2 * step)
         log_kernel -= step * (before[:, None] + after[None]) / 2
         for wall in unit.walls:
@@ -121,6 +133,7 @@ def wall_levels(unit: UnitDiffusion, row: Interval, route: Route) -> Levels:
         arrived = jnp.sum(mass * kernel[:, -1]) * jnp.sqrt(2 * jnp.pi * row.duration)
         return jnp.log(arrived + float(jnp.finfo(dtype).tiny)) + scales.sum()
 
-    levels = jax.vmap(log_mean)(count / jnp.asarray(STRIDES, dtype))
+    strides, doubting = jnp.asarray([[*STRIDES, 1], [0, 0, 0, 1]], dtype)
+    levels = jax.vmap(log_mean)(count / strides, doubting)
     levels += (row.end - row.start) ** 2 / (2 * row.duration) - floor * row.duration
-    return jnp.pad(jnp.append(levels, levels[0]), (0, 1))
+    return jnp.pad(levels, (0, 1))

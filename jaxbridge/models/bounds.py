@@ -18,14 +18,14 @@ from jaxbridge.models.chart import Points
 from jaxbridge.models.diffusion import Diffusion, Scalar, has_closed_form, noise_at
 from jaxbridge.models.enclosure import Enclosure, NoIntervalRuleError
 from jaxbridge.models.intervals import Range
-from jaxbridge.models.lamperti import Linear, Table
+from jaxbridge.models.lamperti import Table
+from jaxbridge.models.smoothness import noise_jumps, rounding_on_unit_scale
 from jaxbridge.models.unit import UnitDiffusion
 
 _NUM_LEVELS = 12
 _NUM_NODES = 2**_NUM_LEVELS
 # A jump of μ counts from this size, in units of one over the root of the duration.
 _LEAST_JUMP = 1e-3
-_LEAST_NOISE_JUMP = 1e-3  # as a share of the noise
 # A tabulated Lamperti transform may be off by this share of the widest span, some 10 √T.
 _MOST_MISPLACED = 1e-4
 _JUMP, _BREACH = 1, 2  # the faults of a cell
@@ -134,7 +134,9 @@ def _bound_cells(
     states = jax.vmap(unit.transform.inverse)(nodes)
     inside = unit.chart.contains(states) & (unit.wall_distance(nodes) > 0)
     if isinstance(unit.transform, Table):
-        inside &= _is_resolved(unit, nodes, states, _MOST_MISPLACED * widest)
+        # The transform does not undo its inverse where its table is coarse, or has ended.
+        allowed = _MOST_MISPLACED * widest + rounding_on_unit_scale(unit, nodes, states)
+        inside &= jnp.abs(unit.to_unit(states) - nodes) <= allowed
     rounding = 4 * float(jnp.finfo(nodes.dtype).eps) * jnp.abs(states)
     low, high = (states - rounding)[:-1], (states + rounding)[1:]
 
@@ -155,31 +157,11 @@ def _bound_cells(
     return jnp.concatenate([faults[:, None], jnp.where(known, columns, jnp.inf)], axis=-1)
 
 
-def _is_resolved(
-    unit: UnitDiffusion, nodes: Array, states: Array, tolerance: Scalar
-) -> Bool[Array, " nodes"]:
-    """Where the transform undoes its inverse, which it does not if its table is coarse or ends."""
-    chart = unit.chart
-    size = jnp.abs(states) + jnp.abs(chart.to_line(states)) * chart.stretch(states)
-    rounding = 16 * float(jnp.finfo(nodes.dtype).eps) * size / noise_at(unit.model, states)
-    return jnp.abs(unit.to_unit(states) - nodes) <= tolerance + rounding + 2e-6 * jnp.abs(nodes)
-
-
-def noise_jumps(unit: UnitDiffusion, states: Float[Array, " nodes"]) -> Bool[Array, " cells"]:
-    """Between which of these states σ jumps. That puts a point mass into μ, which φ misses."""
-    if isinstance(unit.transform, Linear):
-        return jnp.zeros(states.size - 1, bool)
-    noise, slope = jax.jvp(lambda x: noise_at(unit.model, x), (states,), (jnp.ones_like(states),))
-    steepest = jnp.maximum(jnp.abs(slope[:-1]), jnp.abs(slope[1:]))
-    explained = 2 * steepest * jnp.abs(jnp.diff(states))
-    return jnp.abs(jnp.diff(noise)) > explained + _LEAST_NOISE_JUMP * noise[1:]
-
-
 def _derive(unit: UnitDiffusion, low: Array, high: Array) -> tuple[Range, Range, bool]:
     """φ and μ′ between pairs of states, and whether the model's code allows μ to jump."""
 
     def potential_and_slope(x: Scalar) -> tuple[Scalar, Scalar]:
-        drift, slope = jax.jvp(unit._drift_at_state, (x,), (noise_at(unit.model, x),))
+        drift, slope = jax.jvp(unit.drift_at_state, (x,), (noise_at(unit.model, x),))
         return (drift**2 + slope) / 2, slope
 
     enclosure = Enclosure(potential_and_slope, low[0])

@@ -91,19 +91,19 @@ class UnitDiffusion(eqx.Module):
             y = jnp.where(wall.distance(y) < margin, wall.position + wall.inwards * margin, y)
         return y
 
-    def _drift_at_state(self, x: Scalar) -> Scalar:
+    def drift_at_state(self, x: Scalar) -> Scalar:
         (drift, noise), (_, slope) = jax.jvp(
             lambda x: coefficients(self.model, x), (x,), (jnp.ones_like(x),)
         )
         return drift / noise - slope / 2
 
     def drift(self, y: Scalar) -> Scalar:
-        return self._drift_at_state(self.from_unit(y))
+        return self.drift_at_state(self.from_unit(y))
 
     def drift_and_slope(self, y: Scalar) -> tuple[Scalar, Scalar]:
         """μ and μ′, by dx/dy = σ rather than by differentiating a table."""
         x = self.from_unit(y)
-        return jax.jvp(self._drift_at_state, (x,), (noise_at(self.model, x),))
+        return jax.jvp(self.drift_at_state, (x,), (noise_at(self.model, x),))
 
     def regular_drift_and_slope(self, y: Scalar) -> tuple[Scalar, Scalar]:
         """μ and μ′ less the Bessel parts of the walls."""

@@ -23,6 +23,7 @@ from jaxbridge.models.diffusion import (
     noise_at,
     parameters_valid,
 )
+from jaxbridge.models.smoothness import noise_jumps_near
 from jaxbridge.models.stationary import StationaryLaw
 from jaxbridge.models.stiffness import largest_jump, relaxation_rate, stationary_probes
 from jaxbridge.models.unit import UnitDiffusion
@@ -85,7 +86,10 @@ def valid_starts(
 def check_starts(model: Diffusion, status: Int[Array, "..."]) -> None:
     """Raises if concrete arguments, which passed the other checks, failed `valid_starts`."""
     if (np.asarray(status) == Status.INVALID_INPUT).any():
-        raise ValueError(f"The diffusion of {type(model).__name__} must be positive at start.")
+        raise ValueError(
+            f"The diffusion of {type(model).__name__} must be positive at start, and continuous "
+            "where the paths go."
+        )
 
 
 def step_paths(
@@ -134,6 +138,8 @@ def plan_steps(
         return jnp.fmax(rate, jnp.nanmean(sizes))
 
     origins = unit.to_unit(start)
+    # The schemes step in x, so only a jump of σ matters to them, and no table.
+    valid &= ~noise_jumps_near(unit, jnp.where(valid, origins, jnp.nan), horizon)
     rates = jnp.fmax(jnp.vectorize(rate_from)(origins), _kink_rate(unit, origins, valid, horizon))
     rates = jnp.where(valid, rates, 0)
     stats = count_steps(rates, gaps, substeps)

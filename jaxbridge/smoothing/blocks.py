@@ -18,7 +18,9 @@ from jaxbridge.smoothing.layout import Layout, Model
 from jaxbridge.smoothing.reference import Knots
 from jaxbridge.smoothing.target import Normals, Target
 
-_BLOCK_LENGTHS = (2, 4, 8, 24)  # mean numbers of links, one of them drawn for each sweep
+# Mean lengths, of which each sweep draws one. The last two count the reference's correlation
+# lengths and not links: under heavy noise, only such blocks move the path's slow swings.
+_BLOCK_LENGTHS, _NUM_IN_LINKS = (2, 5, 16, 2, 16), 3
 # The share of the old normals that a proposal keeps. Short moves suit a poor reference.
 _MEMORIES = (0.0, 0.0, 0.6, 0.9)
 
@@ -60,7 +62,11 @@ def sweep(
     def pick(options: tuple[float, ...], uniform: Array) -> Array:
         return jnp.asarray(options, dtype)[(uniform * len(options)).astype(jnp.int32)]
 
-    pinned = (cuts * pick(_BLOCK_LENGTHS, uniforms[0]) < 1) | (target.chain is None)
+    pinned = jnp.ones(count, bool)
+    if target.chain is not None:
+        in_links = uniforms[0] * len(_BLOCK_LENGTHS) < _NUM_IN_LINKS
+        forgetting = jnp.where(in_links, 1, 1 - jnp.abs(target.chain.decay))
+        pinned = cuts * pick(_BLOCK_LENGTHS, uniforms[0]) < forgetting
     block = jnp.cumsum(pinned, dtype=jnp.int32) - pinned[0]
     memory, noise = pick(_MEMORIES, styles)[block], fresh_normals(stream, normals)
     novelty = jnp.sqrt(1 - memory**2)

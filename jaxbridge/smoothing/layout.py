@@ -15,6 +15,7 @@ from jaxbridge.models.chart import Window
 from jaxbridge.models.diffusion import Diffusion, check_model
 from jaxbridge.models.measurement import Integrated, Measured, process_of
 from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.smoothing.resolution import MOST_STEPS, GridError
 
 Model = Diffusion | Measured
 
@@ -31,6 +32,7 @@ class Layout(eqx.Module):
     spreads: Float[Array, " links"]  # how far paths stray from them, on the Lamperti scale
     window: Window
     plain: tuple[Array, ...]  # of the walls
+    grid_error: GridError  # of one step
     kind: Literal["exact", "points", "integrals"] = eqx.field(static=True)
     sides: tuple[int, ...] = eqx.field(static=True)
     num_steps: int = eqx.field(static=True)
@@ -74,11 +76,11 @@ def survey(model: Model, anchors: Any, durations: Any, joined: Any) -> Problem:
     return pose(*check_intervals(process_of(model), anchors[:-1], ends, durations))
 
 
-def steps_for(problem: Problem, fewest: int) -> int:
+def steps_for(problem: Problem, fewest: float) -> int:
     """Ten steps to a relaxation time, and more beside a wall."""
     needed = float(np.max(problem.rows.relaxations)) / TARGET_STEP
-    fewest = 16 if np.any(problem.rows.near_wall) else fewest
-    return min(power_of_two_above(max(needed, fewest)), 512)
+    fewest = max(fewest, 16) if np.any(problem.rows.near_wall) else fewest
+    return min(power_of_two_above(max(needed, fewest)), MOST_STEPS)
 
 
 def lay_out(model: Model, data: Observations, num_steps: int | None) -> Layout:
@@ -114,12 +116,19 @@ def lay_out(model: Model, data: Observations, num_steps: int | None) -> Layout:
     problem = survey(model, anchors, durations, joined)
     if problem.drift_jumps:
         raise ValueError(f"The drift of {type(process).__name__} must be continuous near the data.")
+    if problem.rough_wall and np.any(problem.rows.near_wall):
+        raise ValueError(
+            f"The drift of this {type(process).__name__} pushes against a bound that paths near "
+            "the data can reach, where imputed paths are biased. Keep to parameters for which the "
+            "bound is out of reach, such as γ ≥ ½ in CKLS."
+        )
     if kind != "exact" and not problem.law.exists:
         raise ValueError(
             f"jb.{type(model).__name__} starts each subject from the stationary law, and this "
             f"{type(process).__name__} has none."
         )
     spreads = np.sqrt(durations / np.maximum(np.asarray(problem.rows.relaxations), 2) / 2)
+    error = GridError.of(problem)
     return Layout(
         jnp.asarray(values, dtype),
         jnp.asarray(durations, dtype),
@@ -130,7 +139,8 @@ def lay_out(model: Model, data: Observations, num_steps: int | None) -> Layout:
         jnp.asarray(spreads, dtype),
         Window.around(process, jnp.asarray(anchors), jnp.asarray(durations.min(), dtype)),
         problem.unit.plain,
+        GridError(*np.asarray(error)),
         kind,  # type: ignore[arg-type]
         problem.unit.sides,
-        num_steps or steps_for(problem, 4 if kind == "exact" else 8),
+        num_steps or steps_for(problem, max(error.enough_steps, 4 if kind == "exact" else 8)),
     )

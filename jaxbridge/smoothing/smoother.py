@@ -6,13 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxbridge.bridges.independence import _effective_size as effective_size
+from jaxbridge.bridges.independence import effective_size
 from jaxbridge.bridges.result import Bridges, BridgeStats
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
-from jaxbridge.core.compiling import compiled, power_of_two_above
+from jaxbridge.core.compiling import compiled, inside_jit, is_traced, power_of_two_above
 from jaxbridge.core.noise import fold_in, standard_key
 from jaxbridge.core.status import Status
 from jaxbridge.data.observations import Observations
@@ -21,51 +20,85 @@ from jaxbridge.smoothing.blocks import first_chains, recentred, run_sweeps
 from jaxbridge.smoothing.layout import Layout, check_model_and_data, lay_out
 from jaxbridge.smoothing.target import Normals, Target
 
-BURN_IN, _THINNING, _MOST_CHAINS = 60, 4, 32
+BURN_IN = 60
+_FEWEST_SWEEPS, _MOST_SWEEPS = BURN_IN // 3, 640  # in each of the burn-in's last two stretches
+_FORGOTTEN = 0.1  # a correlation
 _RENEWALS = 3  # that a link needs during the burn-in, on average over the chains
 
 
-def have_mixed(renewals: Array, sweeps: Array | int) -> Bool[Array, " links"]:
+def have_mixed(renewals: Any, sweeps: Array | int) -> Bool[Array, " links"]:
     """From the counts of `run_sweeps`."""
     return renewals.mean(0) >= _RENEWALS * sweeps / BURN_IN
 
 
 @compiled
+def _advance(
+    key: PRNGKeyArray, index: Any, target: Target, chains: Normals, count: Any, substeps: int
+) -> tuple[Normals, Float[Array, "links chains times"], Array]:
+    """The chains after more sweeps, their paths on the output grid, and their renewals."""
+    chains, renewals = run_sweeps(fold_in(standard_key(key), index), target, chains, count)
+    links = target.layout.data_links
+    paths = jax.vmap(lambda own: target.paths(target.knots(own), own.modes))(chains)[:, links]
+    inside = (target.unit.wall_distance(paths) > 0).all(2, keepdims=True)
+    states = jnp.where(inside, target.unit.from_unit(paths[..., ::substeps]), jnp.nan)
+    return chains, states.swapaxes(0, 1), renewals[:, links]
+
+
+_target_of, _effective_size = compiled(Target.of), compiled(effective_size)
+
+
+def _memory(before: Array, after: Array) -> float:
+    """The correlation across the chains of a link's first state then and now, over all links."""
+    states = np.stack([np.asarray(paths)[..., 0] for paths in (before, after)]).astype(float)
+    states = states[:, np.isfinite(states).all((0, 2))]
+    states -= states.mean(-1, keepdims=True)
+    # Unscaled, so that the links of which the data say least count most.
+    return float(np.sum(states[0] * states[1]) / max(np.sum(states**2) / 2, 1e-300))
+
+
 def _draw(
     key: PRNGKeyArray, model: Measured, layout: Layout, num_samples: int, substeps: int
 ) -> Bridges:
-    key, target, links = standard_key(key), Target.of(model, layout), layout.data_links
-    num_chains = min(num_samples, _MOST_CHAINS)
-    length = -(-num_samples // num_chains)
+    target, num_chains = _target_of(model, layout), 16 if num_samples <= 16 else 32
+    chains = first_chains(layout, num_chains)
+    history: list[int] = []
 
-    def next_draw(chains: Normals, index: Array) -> tuple[Normals, Any]:
-        count = jnp.where(index == 0, BURN_IN, _THINNING)
-        chains, renewals = run_sweeps(fold_in(key, index), target, chains, count)
-        paths = jax.vmap(lambda own: target.paths(target.knots(own), own.modes))(chains)[:, links]
-        inside = (target.unit.wall_distance(paths) > 0).all(2)
-        return chains, (target.unit.from_unit(paths[..., ::substeps]), inside, renewals[:, links])
+    def advance(count: int) -> tuple[Any, Any]:
+        nonlocal chains
+        arguments = np.int32(len(history)), target, chains, np.int32(count), substeps
+        chains, paths, renewals = _advance(key, *arguments)
+        history.append(count)
+        return paths, renewals
 
-    _, (paths, inside, renewals) = lax.scan(
-        next_draw, first_chains(layout, num_chains), jnp.arange(length)
-    )
-    paths, inside = paths.transpose(2, 0, 1, 3), inside.transpose(2, 0, 1)
-    middles = paths[..., paths.shape[-1] // 2].swapaxes(1, 2)
-    paths = paths.reshape(len(links), length * num_chains, -1)[:, :num_samples]
-    ok = inside.reshape(len(links), -1)[:, :num_samples] & jnp.isfinite(paths).all(-1)
+    count, before = _FEWEST_SWEEPS, advance(_FEWEST_SWEEPS)[0]
+    while True:  # bounded: the count doubles
+        after = advance(count)[0]
+        if (forgotten := _memory(before, after) < _FORGOTTEN) or count >= _MOST_SWEEPS:
+            break
+        count, before = 2 * count, after
+    # One more stretch, so that the draws do not depend on the state that ended the burn-in.
+    first, renewals = advance(count)
+    burn_in = sum(history)
+    later = [advance(count // 5)[0] for _ in range(-(-num_samples // num_chains) - 1)]
+
+    drawn: Any = np.stack([first, *later], axis=1)
+    middles = drawn[..., drawn.shape[-1] // 2].swapaxes(1, 2)
+    paths = drawn.reshape(len(drawn), -1, drawn.shape[-1])[:, :num_samples]
+    ok, renewals = np.isfinite(paths).all(-1), np.asarray(renewals)
+    effective = np.minimum(_effective_size(middles, jnp.isfinite(middles)), num_samples)
     stats = BridgeStats(
-        acceptance_rate=renewals[0].mean(0) / BURN_IN,
-        effective_sample_size=jnp.minimum(
-            effective_size(middles, jnp.isfinite(middles)), num_samples
-        ),
-        mixed=have_mixed(renewals[0], BURN_IN),
-        burn_in=jnp.full(len(links), BURN_IN),
-        step_too_coarse=jnp.zeros(len(links), bool),
-        _stage=jnp.zeros(len(links), jnp.int32),
+        acceptance_rate=jnp.asarray(renewals.mean(0) / count, paths.dtype),
+        effective_sample_size=jnp.asarray(effective),
+        mixed=jnp.asarray(have_mixed(renewals, _FEWEST_SWEEPS) & forgotten),
+        burn_in=jnp.asarray(np.full(len(paths), burn_in)),
+        step_too_coarse=jnp.asarray(np.zeros(len(paths), bool)),
+        _stage=jnp.asarray(np.zeros(len(paths), np.int32)),
         _stage_names=("Random blocks",),
         substeps=substeps,
     )
-    status = jnp.where(ok, Status.OK.value, Status.NOT_FINITE.value).astype(jnp.int32)
-    return Bridges(jnp.where(ok[..., None], paths, jnp.nan), jnp.zeros(()), status, stats)
+    status = np.where(ok, Status.OK.value, Status.NOT_FINITE.value).astype(np.int32)
+    paths = np.where(ok[..., None], paths, np.nan)
+    return Bridges(jnp.asarray(paths), jnp.zeros(()), jnp.asarray(status), stats)
 
 
 def smooth(
@@ -73,6 +106,8 @@ def smooth(
 ) -> Bridges:
     """Paths given all the data, one row for each interval. A sample is one path across the rows."""
     check_key(key)
+    if is_traced(key) or inside_jit():
+        raise ValueError(f"Paths of jb.{type(model).__name__} data are drawn outside jit and vmap.")
     check_model_and_data(model, data)
     check_count("num_samples", num_samples)
     check_count("num_steps", num_steps)
