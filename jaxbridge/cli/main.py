@@ -1,134 +1,219 @@
 """The `jaxbridge` command. Exit codes: 0 done, 2 bad input, 1 anything else."""
 
 import dataclasses
-import logging
+import os
 import sys
-import warnings
 from pathlib import Path
 from typing import Annotated
 
+import jax
 import typer
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
+from jaxbridge.cli import options
+from jaxbridge.cli.console import Screen, printable
+from jaxbridge.cli.options import flag
 from jaxbridge.core.status import SamplingError
-from jaxbridge.jobs.config import ChainSettings, DataFile, FitJob, read_config
+from jaxbridge.jobs.config import (
+    ChainSettings,
+    DataFile,
+    FitJob,
+    ImputeJob,
+    Job,
+    SampleJob,
+    read_config,
+)
 from jaxbridge.jobs.fit import run_fit
-from jaxbridge.jobs.registry import MODELS
+from jaxbridge.jobs.parameters import parse_pairs, parse_value
+from jaxbridge.jobs.processes import Cluster
 
 app = typer.Typer(
-    help="Fit diffusions and jump processes to data observed at discrete times.",
+    help="Sample bridges of diffusions and jump processes, and fit such models to data.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
 )
 
-Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Save fit.json and pictures here.")]
-Json = Annotated[bool, typer.Option("--json", help="Print the fit as one JSON object.")]
+
+def _cache_compilations() -> None:
+    """In the user's cache folder, unless JAX has been given one. Without any, a run is only slower."""
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxbridge"
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+    # A job compiles many small programs, and by default JAX keeps none of those.
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _execute(job: FitJob, folder: Path, as_json: bool) -> None:
-    # Text from the user's files must not be read as markup.
-    console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
-    columns = (BarColumn(20), TimeElapsedColumn(), TextColumn("{task.description}", markup=False))
-    bar = Progress(
-        *columns,
-        console=console,
-        transient=True,
-        redirect_stdout=False,
-        disable=not console.is_terminal,
-    )
-    task = bar.add_task("Reading", total=None)
-
-    class Notes(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            console.print(record.getMessage())
-
-    def say(message: str) -> None:
-        bar.update(task, description=message)
-        if not console.is_terminal:
-            console.print(message)
-
-    def show(table: str, record: str) -> None:
-        if console.is_terminal:
-            bar.stop()
-        print(record if as_json else table, flush=True)
-        bar.start()
-
-    logger, notes = logging.getLogger("jaxbridge"), Notes()
-    logger.addHandler(notes)
+def _execute(job: Job, folder: Path, as_json: bool = False, cluster: Cluster | None = None) -> None:
+    _cache_compilations()
+    screen = Screen(as_json)
     try:
-        with bar, warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: console.print(f"Warning: {message}")
-            written = run_fit(job, folder, say, show)
-    finally:
-        logger.removeHandler(notes)
+        with screen.listening():
+            if not isinstance(job, FitJob):
+                from jaxbridge.jobs.paths import run_paths  # a fit has no need of Zarr
+
+                written = run_paths(job, folder, screen, cluster)
+            elif cluster is None:
+                written = run_fit(job, folder, screen)
+            else:
+                raise ValueError("A fit runs on one machine: leave out --coordinator.")
+    except OSError as error:
+        if job.out is None:
+            raise
+        raise OSError(
+            f"{error}. What was finished is kept in {job.out}; mend this, and run the same command "
+            "again to go on."
+        ) from None
     for path in written:
-        console.print(f"Saved {path}")
+        screen.note(f"Saved {path}")
+
+
+def _cluster(coordinator: str | None, size: int | None, number: int | None) -> Cluster | None:
+    if coordinator is not None:
+        return Cluster(coordinator, size, number)
+    if size not in (None, 1) and "SLURM_NTASKS" not in os.environ:
+        raise ValueError("--num-processes needs --coordinator HOST:PORT.")
+    return None
+
+
+def _chain(states: list[str] | None, allow: list[str] | None = None) -> ChainSettings | None:
+    return ChainSettings(states, allow) if states or allow else None
 
 
 @app.command()
 def fit(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="A CSV file.")],
-    model: Annotated[
-        str, typer.Option(metavar="NAME", help=f"{', '.join(MODELS)}, chain, or file.py:ClassName.")
-    ],
-    time: Annotated[
-        str | None, typer.Option(metavar="COL", help="The column of times or dates.")
-    ] = None,
-    value: Annotated[
-        list[str] | None,
-        typer.Option(metavar="COL", help="The column of values; repeat it for a vector."),
-    ] = None,
-    subject: Annotated[
-        str | None, typer.Option(metavar="COL", help="The column that tells series apart.")
-    ] = None,
-    dt: Annotated[
-        float | None, typer.Option(metavar="X", help="Space the rows evenly, this far apart.")
-    ] = None,
-    day_first: Annotated[
-        bool | None,
-        typer.Option("--day-first/--month-first", help="Settle dates such as 01/02/2024."),
-    ] = None,
-    decimal: Annotated[
-        str | None, typer.Option(metavar="MARK", help="Settle numbers such as 1,234.")
-    ] = None,
-    method: Annotated[
-        str | None, typer.Option(metavar="NAME", help="ml (the default), em or bayes.")
-    ] = None,
-    observed: Annotated[
-        str, typer.Option(metavar="HOW", help="exact, or with an error: noisy or integrated.")
-    ] = "exact",
-    allow: Annotated[
-        list[str] | None,
-        typer.Option(metavar="FROM:TO,...", help="For a chain: the allowed transitions."),
-    ] = None,
-    states: Annotated[
-        list[str] | None, typer.Option(metavar="NAME,...", help="For a chain: its states in order.")
-    ] = None,
-    out: Out = None,
-    as_json: Json = False,
-    seed: Annotated[int, typer.Option(help="The random seed.")] = 0,
+    file: options.File,
+    model: options.Model,
+    time: options.Time = None,
+    value: options.Value = None,
+    subject: options.Subject = None,
+    dt: options.Spacing = None,
+    day_first: options.DayFirst = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    method: Annotated[str | None, flag("NAME", "ml (the default), em or bayes.")] = None,
+    observed: Annotated[str, flag("HOW", "exact, or with an error: noisy or integrated.")] = "exact",
+    allow: options.Allow = None,
+    states: options.States = None,
+    out: Annotated[Path | None, flag("DIR", "Save fit.json and pictures here.")] = None,
+    as_json: options.Json = False,
+    seed: options.Seed = 0,
 ) -> None:
     """Fit a model to a series."""
-    data = DataFile(file, time, value or None, subject, dt, day_first, decimal)
-    chain = ChainSettings(states, allow) if states or allow else None
-    _execute(FitJob(model, data, None, method, seed, out, observed, chain=chain), Path(), as_json)
+    data = DataFile(file, time, value or None, subject, dt, day_first, decimal, sheet)
+    job = FitJob(model, data, None, method, seed, out, observed, chain=_chain(states, allow))
+    _execute(job, Path(), as_json)
+
+
+@app.command()
+def impute(
+    file: options.File,
+    model: options.Model,
+    samples: options.Samples,
+    out: options.Folder,
+    time: options.Time = None,
+    value: options.Value = None,
+    subject: options.Subject = None,
+    dt: options.Spacing = None,
+    day_first: options.DayFirst = None,
+    decimal: options.Decimal = None,
+    sheet: options.Sheet = None,
+    param: options.Params = None,
+    allow: options.Allow = None,
+    states: options.States = None,
+    steps: options.Steps = 100,
+    sampler: options.Sampler = "auto",
+    sampler_option: options.SamplerOptions = None,
+    precision: options.Precision = "float64",
+    keep_going: options.KeepGoing = False,
+    as_json: options.Json = False,
+    seed: options.Seed = 0,
+    coordinator: options.Coordinator = None,
+    num_processes: options.NumProcesses = None,
+    process_id: options.ProcessId = None,
+) -> None:
+    """Draw paths between the observations of a series. Without --param, fit the model first."""
+    job = ImputeJob(
+        model=model,
+        data=DataFile(file, time, value or None, subject, dt, day_first, decimal, sheet),
+        params=parse_pairs("--param", param),
+        chain=_chain(states, allow),
+        num_samples=samples,
+        num_steps=steps,
+        sampler=sampler,
+        sampler_options=parse_pairs("--sampler-option", sampler_option),
+        precision=precision,
+        keep_going=keep_going,
+        seed=seed,
+        out=out,
+    )
+    _execute(job, Path(), as_json, _cluster(coordinator, num_processes, process_id))
+
+
+@app.command()
+def sample(
+    model: options.Model,
+    start: Annotated[str, flag("A", "The state at time 0: a number, x,y,... or a name.")],
+    end: Annotated[str, flag("B", "The state at the end.")],
+    duration: Annotated[float, flag("T", "The time between the two.")],
+    samples: options.Samples,
+    out: options.Folder,
+    param: options.Params = None,
+    states: options.States = None,
+    steps: options.Steps = 100,
+    sampler: options.Sampler = "auto",
+    sampler_option: options.SamplerOptions = None,
+    precision: options.Precision = "float32",
+    keep_going: options.KeepGoing = False,
+    seed: options.Seed = 0,
+    coordinator: options.Coordinator = None,
+    num_processes: options.NumProcesses = None,
+    process_id: options.ProcessId = None,
+) -> None:
+    """Draw bridges from one state to another."""
+    job = SampleJob(
+        model=model,
+        params=parse_pairs("--param", param),
+        start=parse_value(start),
+        end=parse_value(end),
+        duration=duration,
+        chain=_chain(states),
+        num_samples=samples,
+        num_steps=steps,
+        sampler=sampler,
+        sampler_options=parse_pairs("--sampler-option", sampler_option),
+        precision=precision,
+        keep_going=keep_going,
+        seed=seed,
+        out=out,
+    )
+    _execute(job, Path(), cluster=_cluster(coordinator, num_processes, process_id))
 
 
 @app.command()
 def run(
     config: Annotated[Path, typer.Argument(metavar="CONFIG", help="A TOML file.")],
-    out: Out = None,
-    as_json: Json = False,
-    seed: Annotated[
-        int | None, typer.Option(help="Replaces the config's seed, which is 0 by default.")
-    ] = None,
+    out: Annotated[Path | None, flag("DIR", "Replaces the config's folder.")] = None,
+    as_json: options.Json = False,
+    seed: Annotated[int | None, flag("N", "Replaces the config's seed, 0 by default.")] = None,
+    keep_going: options.KeepGoing = False,
+    coordinator: options.Coordinator = None,
+    num_processes: options.NumProcesses = None,
+    process_id: options.ProcessId = None,
 ) -> None:
     """Run the job that a config file describes."""
     job = read_config(config)
     job = dataclasses.replace(job, out=out or job.out, seed=job.seed if seed is None else seed)
-    _execute(job, config.parent, as_json)
+    if keep_going:
+        if isinstance(job, FitJob):
+            raise ValueError("--keep-going is for the jobs sample and impute.")
+        job = dataclasses.replace(job, keep_going=True)
+    _execute(job, config.parent, as_json, _cluster(coordinator, num_processes, process_id))
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -136,5 +221,5 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="jaxbridge")
     except (ValueError, NotImplementedError, SamplingError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(printable(f"Error: {error}", sys.stderr), file=sys.stderr)
         sys.exit(1 if isinstance(error, SamplingError | OSError) else 2)

@@ -108,6 +108,7 @@ def raise_for_failure(
     status: Any,
     describe: Callable[[tuple[int, ...]], str],
     messages: Mapping[Status, str] | None = None,
+    advice: str = "Pass throw=False to get NaN and a status instead.",
 ) -> None:
     """Raises for the first draw that failed, in the words of `messages` where it has any."""
     codes = np.asarray(status)
@@ -118,7 +119,7 @@ def raise_for_failure(
     cause = Status(codes[index])
     raise SamplingError(
         f"Sampling failed for {describe(index[:-1])}: {(messages or {}).get(cause, cause.message)} "
-        "Pass throw=False to get NaN and a status instead."
+        + advice
     )
 
 

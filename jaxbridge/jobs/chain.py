@@ -48,6 +48,10 @@ def _items(lists: list[Any] | None) -> list[str]:
     return [item for item in items if item]
 
 
+def listed_states(settings: ChainSettings | None) -> list[str]:
+    return _items(settings.states if settings else None)
+
+
 def _parse_transition(text: str, names: tuple[str, ...]) -> tuple[int, int]:
     """A name may itself hold a separator, so each one is tried."""
     splits = [(text[: mark.start()], text[mark.end() :]) for mark in re.finditer("->|→|:", text)]
@@ -68,7 +72,7 @@ def _parse_transition(text: str, names: tuple[str, ...]) -> tuple[int, int]:
 
 def starting_chain(data: ChainData, settings: ChainSettings) -> MarkovChain:
     """Crude rates for the allowed transitions: by default all, from any state that was left."""
-    given = _items(settings.states)
+    given = listed_states(settings)
     names = state_names(given, len(given)) if given else labels_in(data) or ()
     if not 2 <= len(names) <= (len(given) or _MOST_STATES):
         raise ValueError(

@@ -5,8 +5,11 @@ import difflib
 import tomllib
 import types
 import typing
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
+
+from jaxbridge.core.checks import check_count
 
 CONFIG_FORMAT = 1
 
@@ -22,6 +25,7 @@ class DataFile:
     dt: float | None = None
     day_first: bool | None = None
     decimal: str | None = None
+    sheet: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +33,7 @@ class Simulation:
     """The table `[simulate]`: a series drawn from the model, in place of a file."""
 
     params: dict
-    start: float
+    start: float | list
     dt: float
     num_observations: int
 
@@ -46,6 +50,7 @@ class ChainSettings:
 class FitJob:
     """A fit of one model to one series."""
 
+    kind: ClassVar[str] = "fit"
     model: str
     data: DataFile | None = None
     simulate: Simulation | None = None
@@ -76,8 +81,74 @@ class FitJob:
             raise ValueError(f"The states of a chain cannot be observed as {self.observed}.")
         if self.num_draws is not None and self.num_draws < 1:
             raise ValueError(f"num_draws must be positive, not {self.num_draws}.")
-        if not 0 <= self.seed < 2**63:
-            raise ValueError(f"The seed must be between 0 and 2**63 - 1, not {self.seed}.")
+        _check_seed(self.seed)
+        if self.method is None:
+            object.__setattr__(self, "method", "ml" if self.observed == "exact" else "em")
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class PathJob:
+    """What the jobs that write paths have in common."""
+
+    kind: ClassVar[str]
+    model: str
+    params: dict | None = None
+    chain: ChainSettings | None = None
+    num_samples: int
+    num_steps: int = 100
+    sampler: str = "auto"
+    sampler_options: dict | None = None
+    precision: str = "float32"
+    keep_going: bool = False
+    seed: int = 0
+    out: Path | None = None
+
+    def __post_init__(self) -> None:
+        check_count("The number of samples", self.num_samples)
+        check_count("The number of steps", self.num_steps)
+        _check_seed(self.seed)
+        if self.precision not in ("float32", "float64"):
+            raise ValueError(f"precision must be float32 or float64, not {self.precision!r}.")
+        if self.chain is not None and self.model.lower() != "chain":
+            raise ValueError("States and allowed transitions are for the model chain.")
+        if self.chain is not None and self.chain.allow and self.params:
+            raise ValueError("A given generator says which transitions are allowed: omit allow.")
+        object.__setattr__(self, "sampler", self.sampler.lower())
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SampleJob(PathJob):
+    """Bridges over one interval."""
+
+    kind: ClassVar[str] = "sample"
+    start: float | int | str | list
+    end: float | int | str | list
+    duration: float
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ImputeJob(PathJob):
+    """Bridges between the observations in a file. Without `params` the model is fitted first."""
+
+    kind: ClassVar[str] = "impute"
+    data: DataFile
+    precision: str = "float64"
+
+
+Job = FitJob | PathJob
+_JOBS = {job.kind: job for job in (FitJob, SampleJob, ImputeJob)}
+
+
+def _check_seed(seed: int) -> None:
+    if not 0 <= seed < 2**63:
+        raise ValueError(f"The seed must be between 0 and 2**63 - 1, not {seed}.")
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence with the likeliest of the known names, or else with all of them."""
+    names = list(dict.fromkeys(known))
+    close = difflib.get_close_matches(name.lower(), names, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(names)}."
 
 
 def _convert(name: str, value: Any, kind: Any) -> Any:
@@ -102,8 +173,10 @@ def _convert(name: str, value: Any, kind: Any) -> Any:
 def _from_table(cls: Any, table: dict[str, Any], prefix: str) -> Any:
     fields = {field.name: field for field in dataclasses.fields(cls)}
     for key in table.keys() - fields.keys():
-        close = difflib.get_close_matches(key, fields, n=1)
-        hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {', '.join(fields)}."
+        hint = suggestion(key, fields if prefix else [*fields, "format", "job"])
+        for other in () if prefix else _JOBS.values():
+            if key in other.__dataclass_fields__:
+                hint = f'It is not for job = "{cls.kind}", but for job = "{other.kind}".'
         raise ValueError(f"Unknown key {prefix + key!r}. {hint}")
     for name, field in fields.items():
         if name not in table and field.default is dataclasses.MISSING:
@@ -113,7 +186,7 @@ def _from_table(cls: Any, table: dict[str, Any], prefix: str) -> Any:
     )
 
 
-def read_config(path: Path) -> FitJob:
+def read_config(path: Path) -> Job:
     """The job in a TOML file. A data file is relative to the config; `out` is not."""
     try:
         table = tomllib.loads(path.read_text(encoding="utf-8-sig"))
@@ -121,16 +194,18 @@ def read_config(path: Path) -> FitJob:
             raise ValueError(
                 f"This jaxbridge reads format {CONFIG_FORMAT}, not {version!r}. Upgrade it."
             )
-        if (kind := table.pop("job", "fit")) != "fit":
-            raise ValueError(f"Unknown job {kind!r}. The only job is 'fit'.")
-        job = _from_table(FitJob, table, "")
+        for key in () if "job" in table else difflib.get_close_matches("job", table, n=1):
+            raise ValueError(f"Unknown key {key!r}. Did you mean 'job'?")
+        if (kind := str(table.pop("job", "fit"))) not in _JOBS:
+            raise ValueError(f"Unknown job {kind!r}. {suggestion(kind, _JOBS)}")
+        job = _from_table(_JOBS[kind], table, "")
     except OSError as error:
         raise ValueError(f"Cannot read {path}: {error.strerror}.") from None
     except UnicodeDecodeError:
         raise ValueError(f"{path} must be saved as UTF-8.") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    if job.data is None:
+    if getattr(job, "data", None) is None:
         return job
     return dataclasses.replace(
         job, data=dataclasses.replace(job.data, file=path.parent / job.data.file)

@@ -3,8 +3,6 @@
 import dataclasses
 import logging
 import math
-import tempfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxbridge.core.checkpoint import Checkpoint
 from jaxbridge.core.checks import check_count
+from jaxbridge.core.files import replacing, write_text
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.series import Series, read_series
 from jaxbridge.inference.chain.likelihood import chain_log_likelihood
@@ -25,160 +25,167 @@ from jaxbridge.inference.maximum_likelihood import MaximumLikelihood
 from jaxbridge.inference.posterior import sample_and_report
 from jaxbridge.inference.starting import starting_measured, starting_model
 from jaxbridge.jobs.chain import chain_prior, chain_record, read_chain_data, starting_chain
-from jaxbridge.jobs.config import ChainSettings, FitJob, Simulation
+from jaxbridge.jobs.config import ChainSettings, FitJob, ImputeJob
+from jaxbridge.jobs.folder import CHECKPOINT, FIT, Identity, check_folder, identify, prepare_folder
+from jaxbridge.jobs.listener import Listener
+from jaxbridge.jobs.parameters import build_model, model_class_of
 from jaxbridge.jobs.priors import read_priors
 from jaxbridge.jobs.records import as_json, fit_record, posterior_record, save_draws
-from jaxbridge.jobs.registry import find_model
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.measurement import Integrated, Measured, Noisy, model_name
 from jaxbridge.sampling import simulate
-from jaxbridge.smoothing.layout import Model
 
-Say = Callable[[str], None]
+_LOG = logging.getLogger("jaxbridge")
 _POSTERIOR_CHAINS, _POSTERIOR_WARMUP = 4, 300
+_SUMMARY = "summary.txt"  # written last, so it marks a finished fit
+_USES = ("data", "fit", "paths", "residuals")
 
 
-def _simulated(key: PRNGKeyArray, model_class: Any, settings: Simulation) -> Series:
+def _key(job: FitJob, use: str) -> PRNGKeyArray:
+    return jax.random.split(jax.random.key(job.seed), len(_USES))[_USES.index(use)]
+
+
+def read_file(job: FitJob | ImputeJob) -> Series:
+    """The job's data, which for a chain may be a matrix of counts."""
+    assert job.data is not None
+    if job.model.lower() == "chain":
+        data, time_label = read_chain_data(job.data)
+        return Series(data, time_label, "state")  # type: ignore[arg-type]
+    return read_series(*dataclasses.astuple(job.data))
+
+
+def _true_model(job: FitJob, folder: Path) -> Any:
+    assert job.simulate is not None
+    model_class = model_class_of(job.model, folder, np.shape(job.simulate.start))
+    return build_model(model_class, job.simulate.params, "simulate.params")
+
+
+def _simulated(job: FitJob, folder: Path) -> Series:
+    assert (settings := job.simulate) is not None
     check_count("simulate.num_observations", settings.num_observations, least=2)
     if not 0 < settings.dt < math.inf:
         raise ValueError(f"simulate.dt must be positive, not {settings.dt}.")
-    try:
-        model = model_class(**settings.params)
-    except TypeError:
-        names = ", ".join(field.name for field in dataclasses.fields(model_class))
-        raise ValueError(
-            f"simulate.params must give {names}, not {', '.join(settings.params)}."
-        ) from None
     times = settings.dt * np.arange(settings.num_observations)
-    values = simulate(key, model, settings.start, times).paths[0]
+    values = simulate(_key(job, "data"), _true_model(job, folder), settings.start, times).paths[0]
     return Series(Observations(times, values), "time", "simulated series")
 
 
-def _prepare_folder(folder: Path) -> None:
-    """Finds out before the fit, not after it, that its results cannot be saved."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise ValueError(f"Cannot write to the folder {folder}: {error.strerror}.") from None
+def starting_point(job: FitJob, folder: Path, series: Series, listener: Listener) -> Any:
+    """The model from which the fit sets out."""
+    if job.is_chain:
+        if job.simulate is not None:
+            return _true_model(job, folder)
+        return starting_chain(series.data, job.chain or ChainSettings())
+    model_class = model_class_of(job.model, folder, series.data.values.shape[1:])
+    listener.say("Finding starting values")
+    if job.observed == "exact":
+        return starting_model(model_class, series.data)
+    kind = Noisy if job.observed == "noisy" else Integrated
+    return starting_measured(kind, model_class, series.data)
 
 
-def _estimate(
-    key: PRNGKeyArray, job: FitJob, start: Model | MarkovChain, data: Any, say: Say
-) -> tuple[Fit | Posterior, dict[str, Any]]:
-    """The result of the job's method, and its record."""
-    say("Compiling")
-    if job.method == "bayes":
-        prior: Any
-        if isinstance(start, MarkovChain):
-            prior, defaults = chain_prior(job.priors or {}, start, data), None
-        else:
-            prior, start, defaults = read_priors(job.priors or {}, start)
-        if defaults:
-            logging.getLogger("jaxbridge").warning("Default priors: %s.", "; ".join(defaults))
-        sizes = (job.num_draws or 1000, _POSTERIOR_CHAINS, _POSTERIOR_WARMUP)
-        posterior = sample_and_report(
-            key,
-            start,
-            data,
-            prior,
-            sizes,
-            (),
-            True,
-            None,
-            lambda *done: say("Draw {} of {}".format(*done)),
-        )
-        if isinstance(start, MarkovChain):
-            height = float(chain_log_likelihood(posterior.model, data))
-            return posterior, posterior_record(posterior, height, count_observations(data)[0])
-        height, _ = log_likelihood_with_error(key, posterior.model, data)
-        return posterior, posterior_record(posterior, height, len(data))
+def _posterior(
+    job: FitJob, start: Any, data: Any, listener: Listener, checkpoint: Checkpoint
+) -> tuple[Posterior, dict[str, Any]]:
+    prior: Any
+    if isinstance(start, MarkovChain):
+        prior, defaults = chain_prior(job.priors or {}, start, data), None
+    else:
+        prior, start, defaults = read_priors(job.priors or {}, start)
+    if defaults:
+        _LOG.warning("Default priors: %s.", "; ".join(defaults))
 
+    def report(done: int, total: int) -> None:
+        listener.count(done, total, "draws")
+
+    key, sizes = _key(job, "fit"), (job.num_draws or 1000, _POSTERIOR_CHAINS, _POSTERIOR_WARMUP)
+    posterior = sample_and_report(key, start, data, prior, sizes, (), True, None, report)
+    if isinstance(start, MarkovChain):
+        height = float(chain_log_likelihood(posterior.model, data))
+        return posterior, posterior_record(posterior, height, count_observations(data)[0])
+    height, _ = log_likelihood_with_error(key, posterior.model, data)
+    return posterior, posterior_record(posterior, height, len(data))
+
+
+def _maximum(
+    job: FitJob, start: Any, data: Any, listener: Listener, checkpoint: Checkpoint
+) -> tuple[Fit, dict[str, Any]]:
     def report(iteration: int, distance: float) -> None:
         place = f": {distance:.2g} standard errors from the maximum"
-        say(f"Step {iteration}{place if math.isfinite(distance) else ''}")
+        listener.step(f"Step {iteration}{place if math.isfinite(distance) else ''}")
 
-    method = {None: None, "ml": MaximumLikelihood(), "em": EM()}[job.method]
-    result = fit_and_report(key, start, data, method, (), report)
+    method = EM() if job.method == "em" else MaximumLikelihood()
+    result = fit_and_report(_key(job, "fit"), start, data, method, (), report)
     return result, fit_record(result)
 
 
-def _save_numbers(folder: Path, text: str, result: Fit | Posterior) -> list[Path]:
-    written = [folder / "fit.json"]
-    written[-1].write_text(text + "\n")
-    if isinstance(result, Posterior):
-        written.append(folder / "draws.csv")
-        save_draws(written[-1], result)
-    return written
+def estimate(
+    job: FitJob, start: Any, series: Series, identity: Identity, listener: Listener
+) -> tuple[Fit | Posterior, str]:
+    """Shows the result of the job's method, and returns it with its JSON."""
+    listener.say("Compiling")
+    checkpoint = Checkpoint(job.out and job.out / CHECKPOINT, identity)
+    run: Any = _posterior if job.method == "bayes" else _maximum
+    result, record = run(job, start, series.data, listener, checkpoint)
+    if job.is_chain:
+        record = chain_record(start, record)
+    text = as_json(model_name(start), str(job.method), record | {"job": identity})
+    listener.show(_table(job, result), text)
+    return result, text
 
 
-def _run_chain_fit(job: FitJob, say: Say, show: Callable[[str, str], None]) -> list[Path]:
-    data_key, fit_key, path_key = jax.random.split(jax.random.key(job.seed), 3)
-    data: Any
-    if job.simulate is not None:
-        data, time_label, *_ = _simulated(data_key, MarkovChain, job.simulate)
-        start = MarkovChain(**job.simulate.params)
-    else:
-        assert job.data is not None
-        data, time_label = read_chain_data(job.data)
-        start = starting_chain(data, job.chain or ChainSettings())
-    if job.out is not None:
-        _prepare_folder(job.out)
-    result, record = _estimate(fit_key, job, start, data, say)
-    text = as_json("MarkovChain", job.method or "ml", chain_record(start, record))
-    show(result._summary(job.simulate.params if job.simulate else {}), text)
-    if job.out is None:
-        return []
-
-    from jaxbridge.plot_chain import save_chain_picture  # matplotlib is slow to import
-
-    written = _save_numbers(job.out, text, result)
-    say("Drawing the picture")
-    save_chain_picture(job.out / "paths.png", path_key, result.model, data, time_label)
-    return [*written, job.out / "paths.png"]
+def _table(job: FitJob, result: Fit | Posterior) -> str:
+    return result._summary(job.simulate.params if job.simulate else {})
 
 
-def run_fit(job: FitJob, folder: Path, say: Say, show: Callable[[str, str], None]) -> list[Path]:
-    """Runs the job in float64 and returns the files that it wrote.
+def _save_pictures(job: FitJob, out: Path, model: Any, series: Series) -> list[Path]:
+    # matplotlib is slow to import
+    from jaxbridge.plot import save_imputation, save_residuals
+    from jaxbridge.plot_chain import save_chain_picture
 
-    A model's file is relative to `folder`. `say` is told of progress, and `show` gets the result as
-    a table and as JSON, as soon as there is one.
+    paths, residuals = out / "paths.png", out / "residuals.png"
+    if job.is_chain:
+        save_chain_picture(paths, _key(job, "paths"), model, series.data, series.time_label)
+        return [paths]
+    save_imputation(paths, _key(job, "paths"), model, series)
+    if isinstance(model, Measured):
+        return [paths]
+    save_residuals(residuals, _key(job, "residuals"), model, series)
+    return [paths, residuals]
+
+
+def run_fit(job: FitJob, folder: Path, listener: Listener) -> list[Path]:
+    """Does what is left of the job, in float64, and returns the files that it wrote.
+
+    A model's file is relative to `folder`.
     """
     with jax.enable_x64(True):
-        if job.is_chain:
-            return _run_chain_fit(job, say, show)
-        model_class = find_model(job.model, folder)
-        data_key, fit_key, path_key, residual_key = jax.random.split(jax.random.key(job.seed), 4)
-        if job.simulate is not None:
-            say("Simulating the series")
-            series = _simulated(data_key, model_class, job.simulate)
-        else:
-            assert job.data is not None
-            series = read_series(*dataclasses.astuple(job.data))
-        say("Finding starting values")
-        start: Model
-        if job.observed == "exact":
-            start = starting_model(model_class, series.data)
-        else:
-            kind = Noisy if job.observed == "noisy" else Integrated
-            start = starting_measured(kind, model_class, series.data)
-        if job.out is not None:
-            _prepare_folder(job.out)
-
-        result, record = _estimate(fit_key, job, start, series.data, say)
-        method = job.method or ("em" if isinstance(start, Measured) else "ml")
-        text = as_json(model_name(start), method, record)
-        show(result._summary(job.simulate.params if job.simulate else {}), text)
-        if job.out is None:
+        series = None if job.data is None else read_file(job)
+        identity, out = identify(job, folder, series and series.data), job.out
+        if out is not None:
+            check_folder(out, identity)
+            if (out / FIT).exists() and (out / _SUMMARY).exists():
+                _LOG.warning("%s is finished already.", out)
+                listener.show(*((out / name).read_text("utf-8").rstrip() for name in (_SUMMARY, FIT)))
+                return []
+        if series is None:
+            listener.say("Simulating the series")
+            series = _simulated(job, folder)
+        start = starting_point(job, folder, series, listener)
+        if out is not None:
+            prepare_folder(out)
+        result, text = estimate(job, start, series, identity, listener)
+        if out is None:
             return []
 
-        from jaxbridge.plot import save_imputation, save_residuals  # matplotlib is slow to import
-
-        written = _save_numbers(job.out, text, result)
-        say("Drawing the pictures")
-        written.append(job.out / "paths.png")
-        save_imputation(written[-1], path_key, result.model, series)
-        if not isinstance(start, Measured):
-            written.append(job.out / "residuals.png")
-            save_residuals(written[-1], residual_key, result.model, series)
-        return written
+        written = [out / FIT]
+        write_text(written[-1], text)
+        if isinstance(result, Posterior):
+            written.append(out / "draws.csv")
+            with replacing(written[-1]) as scratch:
+                save_draws(scratch, result)
+        listener.say("Drawing the pictures")
+        written += _save_pictures(job, out, result.model, series)
+        write_text(out / _SUMMARY, _table(job, result))
+        (out / CHECKPOINT).unlink(missing_ok=True)
+        return [*written, out / _SUMMARY]

@@ -1,0 +1,116 @@
+"""What a command prints: a live bar on a terminal, and a few plain lines in a log file."""
+
+import contextlib
+import datetime
+import logging
+import re
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+from jaxbridge.core.status import AccuracyWarning
+
+_LOG_PAUSE = 60.0  # seconds between two lines of progress in a log file
+_CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def printable(text: str, stream: Any) -> str:
+    """With escapes for what would steer a terminal, or cannot be encoded: a label may hold it."""
+    text = _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+class Screen(logging.Handler):
+    """The `Listener` of a job, and the handler of the library's messages."""
+
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json, self._doubts = as_json, list[str]()
+        # Text from the user's files must not be read as markup.
+        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._bar = Progress(
+            BarColumn(20),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}", markup=False),
+            console=self._console,
+            transient=True,
+            redirect_stdout=False,
+            disable=not self._console.is_terminal,
+        )
+        self._task = self._bar.add_task("Reading", total=None)
+        self._next_line = time.monotonic() + _LOG_PAUSE
+        self._marks: list[tuple[float, int]] = []  # the first counts, and when they came
+
+    def note(self, text: str) -> None:
+        self._console.print(printable(text, sys.stderr))
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.note(record.getMessage())
+
+    def say(self, phase: str) -> None:
+        self._bar.update(self._task, description=phase)
+        if not self._console.is_terminal:
+            self.note(phase)
+
+    def step(self, place: str) -> None:
+        self._bar.update(self._task, description=place)
+        if not self._console.is_terminal and (now := time.monotonic()) >= self._next_line:
+            self._next_line = now + _LOG_PAUSE
+            self.note(place)
+
+    def count(self, done: int, total: int, unit: str) -> None:
+        now, text = time.monotonic(), f"{done:,} of {total:,} {unit}"
+        if self._marks:
+            # The first stretch includes compilation, so it counts only until there is a second.
+            since, before = self._marks[-1 if now - self._marks[-1][0] > 1 else 0]
+            if done > before and now > since:
+                rate = (done - before) / (now - since)
+                left = datetime.timedelta(seconds=round(min((total - done) / rate, 1e10)))
+                text += f", {rate:,.{0 if rate >= 100 else 2}f} a second, {left} left"
+        self._marks = [*self._marks, (now, done)][:2]
+        self._bar.update(self._task, completed=done, total=total)
+        if done == total and len(self._marks) > 1:
+            self._next_line = now
+        self.step(text)
+
+    def show(self, table: str, record: str) -> None:
+        text = record if self._as_json else table
+        self._tell_doubts(besides=text)
+        if self._console.is_terminal:
+            self._bar.stop()
+        print(printable(text, sys.stdout), flush=True)
+        self._bar.start()
+
+    def _warning(self, message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        if issubclass(category, AccuracyWarning):  # held back, since the table may say the same
+            self._doubts.append(str(message))
+        elif "reading persistent compilation cache" in str(message):
+            folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+            self.note(f"An entry of the compilation cache is damaged. It is safe to delete {folder}.")
+        else:
+            self.note(f"Warning: {message}")
+
+    def _tell_doubts(self, besides: str = "") -> None:
+        for doubt in dict.fromkeys(self._doubts):
+            if doubt not in besides:
+                self.note(f"Warning: {doubt}")
+        self._doubts.clear()
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        logger = logging.getLogger("jaxbridge")
+        logger.addHandler(self)
+        try:
+            with self._bar if self._console.is_terminal else contextlib.nullcontext(), warnings.catch_warnings():
+                warnings.showwarning = self._warning
+                yield
+        finally:
+            self._tell_doubts()
+            logger.removeHandler(self)

@@ -1,0 +1,60 @@
+"""The flags that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxbridge.jobs.registry import MODELS
+from jaxbridge.jobs.samplers import SAMPLERS
+
+
+def flag(metavar: str, words: str, *names: str, **options: Any) -> Any:
+    return typer.Option(*names, metavar=metavar, help=words, **options)
+
+
+def _in_file(metavar: str, words: str) -> Any:
+    return flag(metavar, words, rich_help_panel="Reading the file")
+
+
+def _of_cluster(metavar: str, words: str, *variables: str) -> Any:
+    return flag(metavar, words, envvar=list(variables) or None, rich_help_panel="Several machines")
+
+
+File = Annotated[Path, typer.Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file.")]
+Model = Annotated[str, flag("NAME", f"{', '.join(MODELS)}, chain, or file.py:ClassName.")]
+Seed = Annotated[int, flag("N", "The random seed.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the fit as one JSON object.")]
+
+Time = Annotated[str | None, _in_file("COL", "The column of times or dates.")]
+Value = Annotated[list[str] | None, _in_file("COL", "The column of values; repeat it for a vector.")]
+Subject = Annotated[str | None, _in_file("COL", "The column that tells series apart.")]
+Spacing = Annotated[float | None, _in_file("X", "Space the rows evenly, this far apart.")]
+Decimal = Annotated[str | None, _in_file("MARK", "Settle numbers such as 1,234.")]
+Sheet = Annotated[str | None, _in_file("NAME", "The sheet of a workbook.")]
+DayFirst = Annotated[
+    bool | None,
+    typer.Option(
+        "--day-first/--month-first",
+        help="Settle dates such as 01/02/2024.",
+        rich_help_panel="Reading the file",
+    ),
+]
+
+Allow = Annotated[list[str] | None, flag("FROM:TO,...", "For a chain: the allowed transitions.")]
+States = Annotated[list[str] | None, flag("NAME,...", "For a chain: its states in order.")]
+
+Folder = Annotated[Path, flag("DIR", "The paths go to DIR/paths.zarr. Run again to resume.")]
+Params = Annotated[list[str] | None, flag("NAME=VALUE", "A parameter of the model.")]
+Samples = Annotated[int, flag("N", "The paths to draw for each interval.")]
+Steps = Annotated[int, flag("N", "The steps of the output grid in each interval.")]
+Sampler = Annotated[str, flag("NAME", f"{', '.join(SAMPLERS)}.")]
+SamplerOptions = Annotated[list[str] | None, flag("NAME=VALUE", "An option of the sampler.")]
+Precision = Annotated[str, flag("TYPE", "float32 or float64.")]
+KeepGoing = Annotated[
+    bool, typer.Option("--keep-going", help="Save NaN and a status where a draw fails.")
+]
+
+Coordinator = Annotated[str | None, _of_cluster("HOST:PORT", "Where process 0 listens.")]
+NumProcesses = Annotated[int | None, _of_cluster("N", "How many share the job.", "SLURM_NTASKS")]
+ProcessId = Annotated[int | None, _of_cluster("I", "This one's number, from 0.", "SLURM_PROCID")]

@@ -1,0 +1,78 @@
+"""The state of a long run, saved so that the run can go on from there.
+
+The file is a NumPy `.npz` archive with no pickles. Its entry `header` is JSON: the `format`, the
+`job` that owns it, and the `state`, in which each array is `{"array": name of its entry}`.
+"""
+
+import json
+import logging
+import time
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbridge.core.files import replacing
+
+CHECKPOINT_FORMAT = 1
+_LEAST_PAUSE = 2.0  # seconds between two saves
+_WORK_PER_SAVE = 20  # times as long as the last save took
+
+
+def _header(path: Path) -> dict[str, Any]:
+    try:
+        with np.load(path, allow_pickle=False) as archive:
+            header = json.loads(str(archive["header"]))
+    except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
+        raise ValueError(f"{path} is damaged. Delete it to start the run afresh.") from None
+    if header["format"] > CHECKPOINT_FORMAT:
+        raise ValueError(f"{path} is of format {header['format']}. Upgrade jaxbridge to read it.")
+    return header
+
+
+def read_owner(path: Path) -> dict[str, Any]:
+    return _header(path)["job"]
+
+
+class Checkpoint:
+    """Holds one state: a dict of arrays, numbers and lists of them. With no path it holds none."""
+
+    def __init__(self, path: Path | None = None, owner: dict[str, Any] | None = None) -> None:
+        self._path, self._owner, self._next_save = path, owner, 0.0
+
+    def load(self) -> dict[str, Any] | None:
+        if self._path is None or not self._path.exists():
+            return None
+        state = json.dumps(_header(self._path)["state"])
+        logging.getLogger("jaxbridge").warning("Resuming from %s.", self._path)
+        with np.load(self._path, allow_pickle=False) as archive:
+            return json.loads(
+                state, object_hook=lambda item: archive[item["array"]] if "array" in item else item
+            )
+
+    def save(self, state: Callable[[], dict[str, Any]]) -> None:
+        """Asks for the state and saves it, unless the last save was too recent to be worth it."""
+        if self._path is None or (began := time.monotonic()) < self._next_save:
+            return
+        arrays: dict[str, Any] = {}
+
+        def set_aside(array: Any) -> dict[str, str]:
+            arrays[name := str(len(arrays))] = np.asarray(array)
+            return {"array": name}
+
+        header = {"format": CHECKPOINT_FORMAT, "job": self._owner, "state": state()}
+        text = json.dumps(header, default=set_aside)
+        with replacing(self._path) as scratch:
+            np.savez(scratch, header=text, **arrays)
+        now = time.monotonic()
+        self._next_save = now + max(_LEAST_PAUSE, _WORK_PER_SAVE * (now - began))
+
+
+def with_leaves(template: Any, leaves: list[Any]) -> Any:
+    """A tree like `template`, holding the saved `jax.tree.leaves` of one."""
+    arrays = (jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves)
+    return jax.tree.unflatten(jax.tree.structure(template), arrays)

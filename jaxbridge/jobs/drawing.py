@@ -1,0 +1,123 @@
+"""What a job's store holds, and how one chunk of it is drawn."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxbridge.bridges.batch import point_shape
+from jaxbridge.bridges.stages import Method, run_stages
+from jaxbridge.core.labelled import STATUS_ATTRIBUTES
+from jaxbridge.core.status import raise_for_failure
+from jaxbridge.data.observations import Observations
+from jaxbridge.jobs.store import PathStore, Place, Variable
+from jaxbridge.jump.problem import JumpProblem
+from jaxbridge.sampling import messages_for
+
+_CHUNK_BYTES, _MOST_BYTES = 16_000_000, 32_000_000
+_MOST_INTERVALS = 2**16  # of a chunk, whose diagnostics then stay small too
+_ADVICE = "Or run it again with --keep-going, to save NaN and a status for such draws."
+
+
+def _even_part(total: int, most: int) -> int:
+    return -(-total // -(-total // most))
+
+
+class Drawing(NamedTuple):
+    """All the intervals of a job, posed once, so that every chunk has the same grid and buffers."""
+
+    model: Any
+    method: Method
+    problem: Any  # on the host
+    data: Observations | None  # for one interval with no data, the store has no such dimension
+    ends: tuple[np.ndarray, np.ndarray]  # the times of each interval, in float64
+    describe: Callable[[int], str]
+    num_samples: int
+    seed: int
+
+    @property
+    def has_jumps(self) -> bool:
+        return isinstance(self.problem, JumpProblem)
+
+    def chunk_shape(self) -> tuple[int, int]:
+        """Intervals × samples. It depends on the job alone, and so do the draws."""
+        problem = self.problem
+        size = math.prod(point_shape(problem)) * problem.dtype.itemsize * (problem.num_steps + 1)
+        clock = 8 * (problem.num_steps + 1)  # the times of one interval
+        if max(size, clock) > _MOST_BYTES:
+            raise ValueError(f"One path must fit in {_MOST_BYTES // 10**6} MB. Use fewer steps.")
+        samples = _even_part(self.num_samples, max(1, _CHUNK_BYTES // size))
+        rows = min(_CHUNK_BYTES // max(size * samples, clock), _MOST_INTERVALS)
+        return _even_part(problem.num_rows, max(1, rows)), samples
+
+    def layout(self) -> tuple[dict[str, int], dict[str, Variable]]:
+        """The sizes of the dimensions that chunks split, and the variables."""
+        (height, width), problem = self.chunk_shape(), self.problem
+        chunk = {"interval": height, "sample": width, "part": 1}
+        chunk |= dict.fromkeys(("step", "jump"), problem.num_steps + 1)
+        chunk |= {"coordinate": size for size in point_shape(problem)}
+        rows = () if self.data is None else ("interval",)
+
+        def variable(dimensions: str, dtype: Any, **options: Any) -> Variable:
+            names = (*rows, *dimensions.split())
+            return Variable(names, tuple(chunk[name] for name in names), dtype, **options)
+
+        if self.has_jumps:
+            paths, times = variable("sample jump", np.int32), variable("sample jump", problem.dtype)
+        else:
+            axes = "sample step coordinate" if point_shape(problem) else "sample step"
+            # Noise does not compress.
+            paths, times = variable(axes, problem.dtype, compressed=False), variable("step", float)
+        variables = {
+            "paths": paths,
+            "times": times,
+            "status": variable("sample", np.int32, attributes=STATUS_ATTRIBUTES),
+            "failures": variable("part", np.int32),
+            "acceptance_rate": variable("part", np.float32),
+            "effective_sample_size": variable("part", np.float32),
+            "mixed": variable("part", bool),
+            "step_too_coarse": variable("part", bool),
+            "method": variable("part", str),
+        }
+        parts = -(-self.num_samples // width)
+        return {"interval": problem.num_rows, "sample": self.num_samples, "part": parts}, variables
+
+    def draw(self, store: PathStore, place: Place) -> dict[str, np.ndarray]:
+        """The values of a chunk. One at the edge is drawn at full size, to compile only once."""
+        (rows, samples), (height, width) = store.spans(place), store.chunk
+        indices = np.minimum(rows.start + np.arange(height), rows[-1])
+        key = jax.random.fold_in(jax.random.fold_in(_key(self.seed), place[0]), place[1])
+        bridges = jax.device_get(run_stages(key, self.method, self.problem.take(indices), width))
+        if self.problem.stop_at_failure:
+            raise_for_failure(
+                bridges.status,
+                lambda index: self.describe(indices[index[0]]),
+                messages_for(self.model),
+                _ADVICE,
+            )
+        stats = bridges.stats
+        values = {
+            "failures": np.count_nonzero(bridges.status[:, : len(samples)], axis=1),
+            "acceptance_rate": stats.acceptance_rate,
+            "effective_sample_size": stats.effective_sample_size * (len(samples) / width),
+            "mixed": stats.mixed,
+            "step_too_coarse": stats.step_too_coarse,
+            "method": stats.method,
+        }
+        values = {name: value[:, None] for name, value in values.items()}
+        values |= {"paths": bridges.paths, "status": bridges.status}
+        if self.has_jumps:
+            states = np.nan_to_num(bridges.paths[..., 1], nan=-1).astype(np.int32)
+            return values | {"paths": states, "times": bridges.paths[..., 0]}
+        if place[1] == 0:
+            first, last = (times[indices] for times in self.ends)
+            values["times"] = np.linspace(first, last, self.problem.num_steps + 1, axis=1)
+        return values
+
+
+def _key(seed: int) -> Any:
+    """With all 64 bits of the seed, of which `jax.random.key` drops half in float32."""
+    words = np.array(divmod(seed, 2**32), np.uint32)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")

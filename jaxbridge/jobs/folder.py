@@ -1,0 +1,119 @@
+"""Whose results an output folder holds. Each file that a job may resume from names that job."""
+
+import dataclasses
+import hashlib
+import json
+import tempfile
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbridge.core.checkpoint import read_owner
+from jaxbridge.data.counts import TransitionCounts
+from jaxbridge.jobs.config import CONFIG_FORMAT, Job
+
+STORE, FIT, CHECKPOINT = "paths.zarr", "fit.json", "checkpoint.npz"
+_LIBRARIES = ("jaxbridge", "jax", "jaxlib", "equinox", "numpy", "zarr")
+_DRAWS_DEPEND_ON = ("jaxbridge", "jax", "jaxlib", "platform")
+_NOT_PART_OF_A_JOB = ("out", "keep_going")
+_REMEDY = "Nothing was changed. Choose another --out, or delete that folder."
+
+Identity = dict[str, Any]
+"""The `config` of a job, `digests` of its data and its model's file, and library `versions`."""
+
+
+def _plain(value: Any) -> Any:
+    """Without what is unset, so that a key added in a later version changes no identity."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items() if item is not None}
+    return json.loads(json.dumps(value, default=str))
+
+
+def _data_digest(data: Any) -> str:
+    """Of what was read, so that a file may be moved, or saved in another way."""
+    if isinstance(data, TransitionCounts):
+        arrays = [data.counts, data.dt]
+    else:
+        arrays = [data.times, data.values, data.start_rows]
+    digest = hashlib.sha256(json.dumps(data.states).encode())
+    for array in arrays:
+        digest.update(np.asarray(array, "<f8").tobytes())
+    return digest.hexdigest()
+
+
+def identify(job: Job, folder: Path, data: Any = None) -> Identity:
+    """The identity of a job, given the data that it has read. A model's file is in `folder`."""
+    settings = dataclasses.asdict(job)
+    config = {key: value for key, value in settings.items() if key not in _NOT_PART_OF_A_JOB}
+    digests = {} if data is None else {"data": _data_digest(data)}
+    file, _, name = job.model.rpartition(":")
+    if not file:
+        config["model"] = name.lower()
+    elif (folder / file).is_file():  # if not, the search for the model will say so
+        digests["model"] = hashlib.sha256((folder / file).read_bytes() + name.encode()).hexdigest()
+    versions = {name: metadata.version(name) for name in _LIBRARIES}
+    return {
+        "config": _plain({"format": CONFIG_FORMAT, "job": job.kind} | config),
+        "digests": digests,
+        "versions": versions | {"platform": jax.default_backend()},
+    }
+
+
+def _essence(identity: Identity) -> dict[str, Any]:
+    """The settings, with a digest in place of each that only says where to find something."""
+    settings = {key: value for key, value in identity["config"].items() if key != "format"}
+    return settings | identity["digests"]
+
+
+def check_same_job(owner: Identity, identity: Identity, path: Path) -> None:
+    before, now = _essence(owner), _essence(identity)
+    for key in before | now:
+        if before.get(key) != now.get(key):
+            change = f"{key} was {before.get(key)!r} and is now {now.get(key)!r}"
+            if key in owner["digests"] and key in identity["digests"]:
+                change = f"the {key} changed"
+            raise ValueError(f"{path} belongs to a different job: {change}. {_REMEDY}")
+
+
+def check_same_draws(owner: Identity, identity: Identity, path: Path) -> None:
+    """Raises where going on would not give the result of an unbroken run."""
+    for name in _DRAWS_DEPEND_ON:
+        if (before := owner["versions"][name]) != (now := identity["versions"][name]):
+            raise ValueError(
+                f"{path} was begun with {name} {before}, and its draws would differ with {name} "
+                f"{now}. Go back to that to finish it, or start afresh with another --out."
+            )
+
+
+def _owner(path: Path) -> Identity:
+    try:
+        if path.name == CHECKPOINT:
+            owner = read_owner(path)
+        elif path.name == STORE:
+            owner = json.loads((path / "zarr.json").read_bytes())["attributes"]
+        else:
+            owner = json.loads(path.read_bytes())["job"]
+        return {key: owner[key] for key in ("config", "digests", "versions")}
+    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, json.JSONDecodeError):
+        raise ValueError(f"{path} is in the way, and does not say what made it. {_REMEDY}") from None
+
+
+def check_folder(folder: Path, identity: Identity) -> None:
+    """Raises, and changes nothing, if the folder holds the work of another job."""
+    for path in (folder / STORE, folder / CHECKPOINT, folder / FIT):
+        if path.exists():
+            check_same_job(owner := _owner(path), identity, path)
+            if path.name == CHECKPOINT:
+                check_same_draws(owner, identity, path)
+
+
+def prepare_folder(folder: Path) -> None:
+    """Finds out before the work, not after it, that its results cannot be saved."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise ValueError(f"Cannot write to the folder {folder}: {error.strerror}.") from None
