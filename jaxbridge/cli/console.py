@@ -34,7 +34,9 @@ class Screen(logging.Handler):
         super().__init__()
         self._as_json, self._doubts = as_json, list[str]()
         # Text from the user's files must not be read as markup.
-        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._console = Console(
+            stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True
+        )
         self._bar = Progress(
             BarColumn(20),
             TimeElapsedColumn(),
@@ -93,7 +95,9 @@ class Screen(logging.Handler):
             self._doubts.append(str(message))
         elif "reading persistent compilation cache" in str(message):
             folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
-            self.note(f"An entry of the compilation cache is damaged. It is safe to delete {folder}.")
+            self.note(
+                f"An entry of the compilation cache is damaged. It is safe to delete {folder}."
+            )
         else:
             self.note(f"Warning: {message}")
 
@@ -108,7 +112,10 @@ class Screen(logging.Handler):
         logger = logging.getLogger("jaxbridge")
         logger.addHandler(self)
         try:
-            with self._bar if self._console.is_terminal else contextlib.nullcontext(), warnings.catch_warnings():
+            with (
+                self._bar if self._console.is_terminal else contextlib.nullcontext(),
+                warnings.catch_warnings(),
+            ):
                 warnings.showwarning = self._warning
                 yield
         finally:

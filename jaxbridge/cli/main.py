@@ -97,7 +97,9 @@ def fit(
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
     method: Annotated[str | None, flag("NAME", "ml (the default), em or bayes.")] = None,
-    observed: Annotated[str, flag("HOW", "exact, or with an error: noisy or integrated.")] = "exact",
+    observed: Annotated[
+        str, flag("HOW", "exact, or with an error: noisy or integrated.")
+    ] = "exact",
     allow: options.Allow = None,
     states: options.States = None,
     out: Annotated[Path | None, flag("DIR", "Save fit.json and pictures here.")] = None,
@@ -105,7 +107,7 @@ def fit(
     seed: options.Seed = 0,
 ) -> None:
     """Fit a model to a series."""
-    data = DataFile(file, time, value or None, subject, dt, day_first, decimal, sheet)
+    data = DataFile(file, time, value or None, subject or None, dt, day_first, decimal, sheet)
     job = FitJob(model, data, None, method, seed, out, observed, chain=_chain(states, allow))
     _execute(job, Path(), as_json)
 
@@ -140,7 +142,7 @@ def impute(
     """Draw paths between the observations of a series. Without --param, fit the model first."""
     job = ImputeJob(
         model=model,
-        data=DataFile(file, time, value or None, subject, dt, day_first, decimal, sheet),
+        data=DataFile(file, time, value or None, subject or None, dt, day_first, decimal, sheet),
         params=parse_pairs("--param", param),
         chain=_chain(states, allow),
         num_samples=samples,

@@ -27,8 +27,12 @@ Seed = Annotated[int, flag("N", "The random seed.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the fit as one JSON object.")]
 
 Time = Annotated[str | None, _in_file("COL", "The column of times or dates.")]
-Value = Annotated[list[str] | None, _in_file("COL", "The column of values; repeat it for a vector.")]
-Subject = Annotated[str | None, _in_file("COL", "The column that tells series apart.")]
+Value = Annotated[
+    list[str] | None, _in_file("COL", "The column of values; repeat it for a vector.")
+]
+Subject = Annotated[
+    list[str] | None, _in_file("COL", "The column that tells series apart, or several.")
+]
 Spacing = Annotated[float | None, _in_file("X", "Space the rows evenly, this far apart.")]
 Decimal = Annotated[str | None, _in_file("MARK", "Settle numbers such as 1,234.")]
 Sheet = Annotated[str | None, _in_file("NAME", "The sheet of a workbook.")]

@@ -14,6 +14,7 @@ from jaxbridge.core.compiling import on_cpu
 
 MOST_ROWS = 20_000_000
 MOST_STATES = 2_000
+MOST_FILE_BYTES = 4 * 10**9
 _MEMORY_IF_UNKNOWN = 2**36
 
 AS_A_JOB = (
@@ -48,10 +49,10 @@ def check_memory(
         )
 
 
-def check_rows(count: int) -> None:
+def check_rows(count: int, source: str = "the data") -> None:
     if count > MOST_ROWS:
         raise ValueError(
-            f"There are {count:,} rows, and the limit is {MOST_ROWS:,}. Thin the series, or split "
+            f"There are {count:,} rows in {source}, and the limit is {MOST_ROWS:,}. Thin the series, or split "
             "it by subject or by period."
         )
 

@@ -72,6 +72,11 @@ def _floats(cells: np.ndarray) -> np.ndarray:
 
 def value_array(values: Any) -> tuple[Any, tuple[str, ...] | None]:
     """Numbers as they are, and strings as codes with their names."""
+    if getattr(getattr(values, "dtype", None), "name", "") == "category":
+        numbers, labels = values.factorize()
+        if (numbers >= 0).all() and all(isinstance(label, str) for label in labels):
+            codes, names = encode_states(labels)
+            return codes[numbers], names
     if is_traced(values) or (cells := np.asarray(values)).dtype.kind not in "UO":
         return real_array("values", values), None
     if all(isinstance(cell, Real) or is_absent(cell) for cell in cells.ravel()):

@@ -1,77 +1,71 @@
-"""Columns of strings as numbers or dates. What could be read in two ways is an error."""
+"""What a column of strings holds, and its numbers. What could be read in two ways is an error."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
+import pyarrow as pa
 
-from jaxbridge.data.table import MONTH
+from jaxbridge.data.cells import CellError, first_present
+from jaxbridge.data.dates import is_date
 
-_MISSING = {"", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"}
 _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+" for mark in ".,"}
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_DATE = rf"\d+[-/.]\w+[-/.]\d+.*|\d{{4}}(?:-\d\d|-?q\d)|\d\d?/\d{{4}}|.*(?:{MONTH}).*\d\d.*"
-
-
-class CellError(ValueError):
-    """A cell that cannot be read. The message starts with its line."""
-
-    def __init__(self, cells: pd.Series, bad: pd.Series, problem: str) -> None:
-        line = bad.idxmax()
-        super().__init__(f"line {line}: {cells[line]!r} in column {cells.name!r} {problem}")
-
-
-def is_missing(cells: pd.Series) -> pd.Series:
-    return cells.str.lower().isin(_MISSING)
-
-
-def is_missing_label(cells: pd.Series) -> pd.Series:
-    """Without "none" and "-", which are common names for the state without a symptom."""
-    return is_missing(cells) & ~cells.str.lower().isin({"none", "-"})
+_YEAR, _MONTH = r"(1[6-9]|2[01])\d\d", r"(0[1-9]|1[0-2])"
+# Dates such as 20240131, 202401 and 01.2024, which would also pass for numbers.
+_NUMERIC_DATES = (rf"{_YEAR}{_MONTH}(0[1-9]|[12]\d|3[01])", _YEAR + _MONTH, rf"{_MONTH}\.{_YEAR}")
 
 
 def looks_like_labels(cells: pd.Series) -> bool:
     """Whether the cells are words for the most part, and not numbers with a unit."""
-    present = cells[~is_missing(cells)].head(500)
+    present = first_present(cells)
     worded = present.str.contains(r"[^\W\d_]") & ~present.str.match(r"[-+−]?\W?\d")
     return len(present) > 0 and worded.mean() > 0.5
 
 
 def _plain(cells: pd.Series) -> pd.Series:
     """With ASCII digits, a leading minus for a negative, and no spaces between thousands."""
-    text = cells.str.normalize("NFKC").str.replace("−", "-")
-    text = text.str.replace(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", regex=True)
-    return text.str.replace(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", regex=True)
+    if not (odd := ~cells.str.fullmatch(r"-?[0-9.,]+(?:[eE][-+]?[0-9]+)?")).any():
+        return cells
+    text = cells[odd].astype(object).str.normalize("NFKC").str.replace("−", "-")
+    text = text.str.replace(r"(?<=\d)[\s'’](?=\d{3}(?!\d))|^\+(?=[\d.,])", "", regex=True)
+    plain = cells.copy()
+    plain[odd] = text.str.replace(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", regex=True)
+    return plain
 
 
 def looks_numeric(cells: pd.Series) -> bool:
     """Whether most cells that are present are numbers; a stray word then gets its own error."""
-    present = _plain(cells[~is_missing(cells)].head(500))
+    present = _plain(first_present(cells))
     return (
         len(present) > 0
         and present.str.replace(",", "").str.replace(".", "").str.fullmatch(_NUMBER).mean() > 0.5
-        and not _dotted_dates(present)
+        and present.str.fullmatch(r"\d{1,4}\.\d{1,2}\.\d{1,4}\.?").mean() <= 0.5
     )
 
 
-def _dotted_dates(cells: pd.Series) -> bool:
-    return bool(cells.str.fullmatch(r"\d{1,4}\.\d{1,2}\.\d{1,4}").mean() > 0.5)
+def looks_like_dates(cells: pd.Series) -> bool:
+    if len(present := first_present(cells)) == 0:
+        return False
+    if looks_numeric(present):
+        return any(present.str.fullmatch(pattern).all() for pattern in _NUMERIC_DATES)
+    return bool(present.map(is_date).mean() > 0.5)
 
 
-def _decimal_mark(cells: pd.Series, delimiter: str) -> str:
-    marked = {mark: cells.str.contains(mark, regex=False) for mark in ".,"}
+def _decimal_mark(cells: pd.Series, marked: dict[str, pd.Series], delimiter: str) -> str:
     if (both := marked["."] & marked[","]).any():
         return max(".,", key=cells[both].iloc[0].rfind)
-    groups = {
-        mark: marked[mark].any() and cells[marked[mark]].str.fullmatch(_GROUPED[mark]).all()
-        for mark in ".,"
-    }
+
+    def may_group(mark: str) -> bool:
+        some = cells[marked[mark]]
+        return len(some) > 0 and all(
+            part.str.fullmatch(_GROUPED[mark]).all() for part in (some.head(100), some)
+        )
+
     if marked["."].any() and marked[","].any():
-        return max(".,", key=lambda mark: (not groups[mark], marked[mark].sum()))
+        return max(".,", key=lambda mark: (not may_group(mark), marked[mark].sum()))
     mark = "," if marked[","].any() else "."
-    if groups[mark] and (mark == "," or (delimiter == ";" and not marked["."].all())):
+    if (mark == "," or (delimiter == ";" and not marked["."].all())) and may_group(mark):
         raise CellError(
             cells,
             marked[mark],
@@ -84,76 +78,20 @@ def _decimal_mark(cells: pd.Series, delimiter: str) -> str:
 def parse_numbers(cells: pd.Series, delimiter: str, decimal: str | None) -> np.ndarray:
     """The cells, none of which is missing, as floats."""
     text = _plain(cells)
-    decimal = decimal or _decimal_mark(text, delimiter)
+    marked = {mark: text.str.contains(mark, regex=False) for mark in ".,"}
+    decimal = decimal or _decimal_mark(text, marked, delimiter)
     grouping = "," if decimal == "." else "."
-    grouped = text.str.fullmatch(rf"{_GROUPED[grouping]}(?:{re.escape(decimal)}\d*)?")
-    text = text.where(~grouped, text.str.replace(grouping, "", regex=False))
-    bad = text.str.contains(grouping, regex=False)
-    text = text.str.replace(decimal, ".", regex=False)
-    if (bad := bad | ~text.str.fullmatch(_NUMBER)).any():
+    if marked[grouping].any():
+        grouped = text.str.fullmatch(rf"{_GROUPED[grouping]}(?:{re.escape(decimal)}\d*)?")
+        text = text.str.replace(grouping, "", regex=False).where(grouped | ~marked[grouping], "?")
+    if decimal != ".":
+        text = text.str.replace(decimal, ".", regex=False)
+    try:
+        numbers = np.asarray(pa.array(text, pa.large_string()).cast(pa.float64()))
+    except pa.ArrowInvalid:
+        numbers = np.array([np.nan])
+    if np.isfinite(numbers).all():
+        return numbers
+    if (bad := ~text.str.fullmatch(_NUMBER)).any():
         raise CellError(cells, bad, "is not a number.")
-    numbers = text.astype(float)
-    if np.isinf(numbers).any():
-        raise CellError(cells, np.isinf(numbers), "is too large.")
-    return numbers.to_numpy()
-
-
-def _to_dates(cells: pd.Series, pattern: str) -> pd.Series:
-    return pd.to_datetime(cells, format=pattern, errors="coerce", utc=True).dt.tz_localize(None)
-
-
-def _readings(cells: pd.Series, day_first: bool | None) -> list[pd.Series]:
-    """The column as dates, under each format that its first cell allows."""
-    first = cells.iloc[0]
-    if re.fullmatch(r"\d{4}-?Q[1-4]", first, re.IGNORECASE):
-        months = cells.str.replace(
-            r"(?i)-?Q([1-4])$", lambda match: f"-{3 * int(match[1]) - 2:02}", regex=True
-        )
-        return [_to_dates(months, "%Y-%m")]
-    if re.match(r"\d{4}", first):
-        return [
-            _to_dates(cells.str.replace(r"^(\d{4})[./](\d+)[./]", r"\1-\2-", regex=True), "ISO8601")
-        ]
-    if re.search(r"[A-Za-z]{3}", first.replace("UTC", "")):  # a month's name leaves no doubt
-        return [_to_dates(cells.where(cells.str.contains(r"\d{4}")), "mixed")]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about the order of day and month, which is settled here
-        patterns = {guess_datetime_format(first, dayfirst=order) for order in (False, True)}
-    return [
-        _to_dates(cells, pattern)
-        for pattern in sorted(filter(None, patterns))
-        if day_first is None or "%d" not in pattern or pattern.startswith("%d") == day_first
-    ]
-
-
-def is_compact_date(cells: pd.Series) -> bool:
-    """Whether all cells are dates like 20240131, which would also pass for numbers."""
-    return bool(
-        cells.str.fullmatch(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])").all()
-    )
-
-
-def looks_like_dates(cells: pd.Series) -> bool:
-    present = cells[~is_missing(cells)].head(500)
-    if len(present) == 0 or looks_numeric(present):
-        return len(present) > 0 and is_compact_date(present)
-    return bool(present.str.fullmatch(_DATE, case=False).mean() > 0.5)
-
-
-def parse_dates(cells: pd.Series, day_first: bool | None) -> np.ndarray:
-    """The cells, none of which is missing, as NumPy dates in UTC."""
-    readings = _readings(cells, day_first)
-    complete = [dates for dates in readings if dates.notna().all()]
-    if not complete:
-        best = max(readings, key=pd.Series.count, default=cells.map(lambda _: None))
-        raise CellError(
-            cells, best.isna(), "is not a date with a four-digit year, written like the others."
-        )
-    if (differs := complete[0] != complete[-1]).any():
-        raise CellError(
-            cells,
-            differs,
-            "may have the day or the month first. Settle it with --day-first or --month-first, or "
-            "day_first= in Python.",
-        )
-    return complete[0].to_numpy()
+    raise CellError(cells, ~np.isfinite(text.astype(object).astype(float)), "is too large.")

@@ -1,14 +1,16 @@
-"""A matrix of transition counts in a text file."""
+"""A matrix of transition counts in a file."""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from jaxbridge.core.limits import MOST_STATES, check_states
 from jaxbridge.data import columns
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.labels import positions
-from jaxbridge.data.table import Row, read_rows
+from jaxbridge.data.table import read_rows
+from jaxbridge.data.text import STRINGS, Row
 
 
 def _header_and_body(rows: list[Row]) -> tuple[list[str], list[Row]]:
@@ -24,20 +26,23 @@ def _filled_width(row: list[str]) -> int:
     return max(position for position, cell in enumerate(row, start=1) if cell)
 
 
-def holds_counts(path: Path) -> bool:
+def holds_counts(path: Path, sheet: str | None = None) -> bool:
     """Whether most rows begin with the name of a column, as no table of observations does."""
-    names, body = _header_and_body(read_rows(path)[0])
+    names, body = _header_and_body(read_rows(path, sheet, MOST_STATES)[0])
     named = positions((row[0] for _, row in body), names) >= 0
     return 0 < len(body) <= len(names) + 1 and named.mean() > 0.5
 
 
-def read_count_table(path: Path, dt: float, decimal: str | None) -> TransitionCounts:
-    rows, delimiter, _ = read_rows(path)
+def read_count_table(
+    path: Path, dt: float, decimal: str | None, sheet: str | None
+) -> TransitionCounts:
+    rows, delimiter = read_rows(path, sheet)
     names, body = _header_and_body(rows)
     if not body:
         raise ValueError(
             f"{path} has no matrix of counts, with the states as row and column names."
         )
+    check_states(len(names))
     counts, seen = np.zeros((len(names), len(names))), set()
     try:
         for line, (label, *cells) in body:
@@ -52,7 +57,7 @@ def read_count_table(path: Path, dt: float, decimal: str | None) -> TransitionCo
                 raise ValueError(f"line {line}: found {len(cells)} counts for {len(names)} states.")
             seen.add(row)
         for column, name in enumerate(names, start=1):
-            text = pd.Series({line: row[column] for line, row in body}, name=name, dtype=object)
+            text = pd.Series({line: row[column] for line, row in body}, name=name, dtype=STRINGS)
             order = positions((row[0] for _, row in body), names)
             counts[order, column - 1] = columns.parse_numbers(text, delimiter, decimal)
         return TransitionCounts(counts, dt, names)

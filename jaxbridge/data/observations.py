@@ -43,10 +43,10 @@ class Observations(eqx.Module):
     _labels: _Labels | None = eqx.field(static=True)
     _dated: bool = eqx.field(static=True)
     states: tuple[str, ...] | None = eqx.field(static=True)
-    _from_file: bool = eqx.field(static=True)  # as states, its numbers are then only labels
+    _lines: Int[np.ndarray, " rows"] | None  # of the file that it was read from
 
     def __init__(
-        self, times: Any, values: Any, subjects: Any = None, *, _from_file: bool = False
+        self, times: Any, values: Any, subjects: Any = None, *, _lines: np.ndarray | None = None
     ) -> None:
         if is_traced(times):
             raise ValueError(
@@ -55,7 +55,7 @@ class Observations(eqx.Module):
         times, self._dated = time_array(times)
         check_rows(times.size)
         values, self.states = value_array(values)
-        self._from_file = _from_file
+        self._lines = _lines
         if (
             times.ndim != 1
             or values.shape[:1] != times.shape
@@ -103,6 +103,11 @@ class Observations(eqx.Module):
         return f"Observations({np.size(self.times)} rows{subjects})"
 
     @property
+    def _from_file(self) -> bool:
+        """As states, the numbers of a file are only labels."""
+        return self._lines is not None
+
+    @property
     def subjects(self) -> np.ndarray | None:
         """Each row's label, or None for a single series."""
         if self._labels is None:
@@ -136,13 +141,19 @@ class Observations(eqx.Module):
             return f"({', '.join(f'{entry:g}' for entry in value)})"
         return f"{value:g}" if self.states is None else repr(self.states[int(value)])
 
+    def cite(self, row: int) -> str:
+        """The start of a sentence about the value of one row."""
+        value = f"value {self.show(row)} at {self.locate(row)}"
+        return f"The {value}" if self._lines is None else f"On line {self._lines[row]}, the {value}"
+
     def locate(self, row: int) -> str:
         """The time and the subject of one row in words, for messages."""
         place = f"time {self.times[row]:.10g}"
         if self._dated:
             place = str(np.datetime_as_string(dates_from_years(self.times[row]), unit="auto"))
-        subjects = self.subjects
-        return place if subjects is None else f"{place} of subject {subjects[row]!r}"
+        if self._labels is None:
+            return place
+        return f"{place} of subject {self._labels.values[self._subject_codes[row]]!r}"
 
 
 def check_data(
@@ -165,7 +176,7 @@ def check_data(
     if outside.any():
         row = int(np.argmax(outside))
         raise ValueError(
-            f"The value {data.show(row)} at {data.locate(row)} is not inside the domain "
+            f"{data.cite(row)} is not inside the domain "
             f"({lower:g}, {upper:g}) of {model_name}; {outside.sum()} of {len(data)} values are "
             "not. Choose a model whose domain holds the data."
         )
@@ -184,6 +195,9 @@ def check_columns(data: Observations, model_name: str, point_shape: tuple[int, .
 def _encode(subjects: Any, num_rows: int) -> tuple[np.ndarray, _Labels | None]:
     if subjects is None:
         return np.zeros(num_rows, int), None
+    if hasattr(subjects, "factorize") and len(subjects) == num_rows and not subjects.isna().any():
+        numbers, names = subjects.factorize()  # pandas is quicker than the loop below
+        return numbers.astype(int), _Labels(tuple(names.tolist()))
     labels = np.asarray(subjects, object)
     if labels.shape != (num_rows,):
         raise ValueError(f"subjects must hold {num_rows} labels, not be of shape {labels.shape}.")

@@ -71,8 +71,7 @@ def observed_states(data: Observations, names: Names, size: int) -> Int[Array, "
         by_label = names is not None and labels_in(data) is not None
         listed = ", ".join(names or ()) if by_label else f"0 to {size - 1}"
         raise ValueError(
-            f"The value {data.show(row)} at {data.locate(row)} is an unknown state. The chain has "
-            f"the states {listed}."
+            f"{data.cite(row)} is an unknown state. The chain has the states {listed}."
         )
     return states
 

@@ -1,4 +1,4 @@
-"""Observations from a CSV file."""
+"""Observations from a file."""
 
 import os
 from collections.abc import Sequence
@@ -13,13 +13,14 @@ def read_observations(
     *,
     time: str | None = None,
     value: str | Sequence[str] | None = None,
-    subject: str | None = None,
+    subject: str | Sequence[str] | None = None,
     dt: float | None = None,
     day_first: bool | None = None,
     decimal: str | None = None,
+    sheet: str | None = None,
     states: bool = False,
 ) -> Observations:
-    """Reads one column of values from a CSV file. Dates become years of 365.25 days.
+    """Reads a CSV, TSV, xlsx or Parquet file. Dates become years of 365.25 days.
 
     Rows with no value are dropped and the rest are put in order of time; the logger "jaxbridge"
     counts both. Anything wrong or ambiguous raises `ValueError`, naming the line. For a jump
@@ -28,24 +29,32 @@ def read_observations(
     Args:
         time, value, subject: column names. The first two are found if there is only one choice.
             Several names for `value` give a vector, and a row that lacks any of them is dropped.
+            Several for `subject` tell the series apart together.
         dt: spaces the rows evenly, and no time column is looked for.
         day_first: settles dates such as 01/02/2024.
         decimal: "." or ",", which settles numbers such as 1,234.
+        sheet: of a workbook; needed only if several hold data.
         states: reads the values as labels even if most of them are numbers, as in 1, 2, dead.
     """
     from jaxbridge.data.series import read_series  # importing jaxbridge must not load pandas
 
-    return read_series(path, time, value, subject, dt, day_first, decimal, states=states).data
+    return read_series(
+        path, time, value, subject, dt, day_first, decimal, sheet, states=states
+    ).data
 
 
 def read_transition_counts(
-    path: str | os.PathLike[str], *, dt: float = 1.0, decimal: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    dt: float = 1.0,
+    decimal: str | None = None,
+    sheet: str | None = None,
 ) -> TransitionCounts:
     """Reads a matrix of counts whose rows and columns are named by their states.
 
     A state that was never left, such as default, needs no row. `dt` is the time between the two
-    observations, and `decimal` is as in `read_observations`.
+    observations, and `decimal` and `sheet` are as in `read_observations`.
     """
     from jaxbridge.data.count_table import read_count_table
 
-    return read_count_table(Path(path), dt, decimal)
+    return read_count_table(Path(path), dt, decimal, sheet)

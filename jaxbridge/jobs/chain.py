@@ -27,9 +27,9 @@ _DEFAULT_SHAPE = 1.0
 def read_chain_data(file: DataFile) -> tuple[ChainData, str]:
     """A panel or a matrix of counts, whichever the file holds, and the name of its time."""
     unnamed = (file.time, file.value, file.subject) == (None, None, None)
-    if unnamed and holds_counts(file.file):
+    if unnamed and holds_counts(file.file, file.sheet):
         return read_count_table(
-            file.file, 1.0 if file.dt is None else file.dt, file.decimal
+            file.file, 1.0 if file.dt is None else file.dt, file.decimal, file.sheet
         ), "time"
     try:
         series = read_series(*dataclasses.astuple(file), states=True)

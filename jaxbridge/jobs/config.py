@@ -21,7 +21,7 @@ class DataFile:
     file: Path
     time: str | None = None
     value: str | list | None = None
-    subject: str | None = None
+    subject: str | list | None = None
     dt: float | None = None
     day_first: bool | None = None
     decimal: str | None = None

@@ -166,7 +166,9 @@ def run_fit(job: FitJob, folder: Path, listener: Listener) -> list[Path]:
             check_folder(out, identity)
             if (out / FIT).exists() and (out / _SUMMARY).exists():
                 _LOG.warning("%s is finished already.", out)
-                listener.show(*((out / name).read_text("utf-8").rstrip() for name in (_SUMMARY, FIT)))
+                listener.show(
+                    *((out / name).read_text("utf-8").rstrip() for name in (_SUMMARY, FIT))
+                )
                 return []
         if series is None:
             listener.say("Simulating the series")

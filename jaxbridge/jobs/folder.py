@@ -98,7 +98,9 @@ def _owner(path: Path) -> Identity:
             owner = json.loads(path.read_bytes())["job"]
         return {key: owner[key] for key in ("config", "digests", "versions")}
     except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, json.JSONDecodeError):
-        raise ValueError(f"{path} is in the way, and does not say what made it. {_REMEDY}") from None
+        raise ValueError(
+            f"{path} is in the way, and does not say what made it. {_REMEDY}"
+        ) from None
 
 
 def check_folder(folder: Path, identity: Identity) -> None:

@@ -62,7 +62,9 @@ def _describer(job: PathJob, series: Series | None) -> Callable[[int], str]:
     return lambda _: f"the interval ({job.start} → {job.end} in time {job.duration:g})"
 
 
-def _drawing(job: PathJob, model: Any, series: Series | None, parameters: dict[str, Any]) -> Drawing:
+def _drawing(
+    job: PathJob, model: Any, series: Series | None, parameters: dict[str, Any]
+) -> Drawing:
     describe, data = _describer(job, series), None if series is None else series.data
     with jax.enable_x64(job.precision == "float64"):
         model = _with_parameters(model, parameters)
@@ -70,7 +72,10 @@ def _drawing(job: PathJob, model: Any, series: Series | None, parameters: dict[s
         if data is None:
             assert isinstance(job, SampleJob)
             named = isinstance(model, MarkovChain) and model.states is not None
-            intervals = (*(str(end) if named else end for end in (job.start, job.end)), job.duration)
+            intervals = (
+                *(str(end) if named else end for end in (job.start, job.end)),
+                job.duration,
+            )
             ends = np.zeros(1), np.array([job.duration])
         else:
             intervals = intervals_of(model, data)
@@ -174,7 +179,9 @@ def _report(store: PathStore, describe: Callable[[int], str]) -> None:
         )
 
 
-def run_paths(job: PathJob, folder: Path, listener: Listener, cluster: Cluster | None) -> list[Path]:
+def run_paths(
+    job: PathJob, folder: Path, listener: Listener, cluster: Cluster | None
+) -> list[Path]:
     """Does what is left of the job, and returns what it wrote. A model's file is in `folder`."""
     if job.out is None:
         raise ValueError("The paths need a folder: give --out, or out in the config.")

@@ -30,7 +30,9 @@ def joined(cluster: Cluster | None) -> Iterator[None]:
     if not (host and port.isdecimal() and 0 < int(port) < 2**16):
         raise ValueError(f"--coordinator must be HOST:PORT, not {cluster.coordinator!r}.")
     if cluster.num_processes is None or cluster.process_id not in range(cluster.num_processes):
-        raise ValueError("--coordinator needs --num-processes N, and a --process-id from 0 to N - 1.")
+        raise ValueError(
+            "--coordinator needs --num-processes N, and a --process-id from 0 to N - 1."
+        )
     # That service swallows the signal with which a scheduler ends a job.
     jax.config.update("jax_enable_preemption_service", False)
     # The processes exchange no arrays, so they need no further connections.
@@ -51,5 +53,3 @@ def joined(cluster: Cluster | None) -> Iterator[None]:
         raise
     finally:
         jax.distributed.shutdown()
-
-

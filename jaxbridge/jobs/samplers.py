@@ -34,7 +34,9 @@ SAMPLERS: dict[str, Any] = {
 
 
 def _options_of(kind: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind) if field.init and field.name != "proposal"]
+    return [
+        field.name for field in dataclasses.fields(kind) if field.init and field.name != "proposal"
+    ]
 
 
 def find_sampler(name: str, options: dict[str, Any], model: Any) -> Method:
@@ -46,7 +48,9 @@ def find_sampler(name: str, options: dict[str, Any], model: Any) -> Method:
         kinds.insert(0, jump.TimeReverse if isinstance(model, MarkovChain) else Crossing)
     known = [option for kind in kinds for option in _options_of(kind)]
     for option in options.keys() - set(known):
-        raise ValueError(f"The sampler {name} has no option {option!r}. {suggestion(option, known)}")
+        raise ValueError(
+            f"The sampler {name} has no option {option!r}. {suggestion(option, known)}"
+        )
     left, built = dict(options), []
     for kind in kinds:
         own = {option: left.pop(option) for option in _options_of(kind) if option in left}

@@ -61,7 +61,11 @@ def create_store(
     """
     scratch = scratch_beside(path)
     try:
-        head = {"format": STORE_FORMAT, "complete": False, "coordinates": " ".join(["times", *labels])}
+        head = {
+            "format": STORE_FORMAT,
+            "complete": False,
+            "coordinates": " ".join(["times", *labels]),
+        }
         group = zarr.create_group(scratch, zarr_format=3, attributes=head | attributes)
         for name, variable in variables.items():
             _create_array(group, name, variable, sizes)
@@ -131,7 +135,9 @@ class PathStore:
             return (file := self._file(name, place)).exists() and file.stat().st_size >= size
 
         # A store that was copied, or a machine that lost power, may have left a file short.
-        return {place for place in places if holds("status", place, 1) and holds("paths", place, least)}
+        return {
+            place for place in places if holds("status", place, 1) and holds("paths", place, least)
+        }
 
     def write(self, place: Place, values: dict[str, np.ndarray]) -> None:
         """Saves a chunk. Each of the values has a first axis of intervals, and may be too large."""

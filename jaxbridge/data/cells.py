@@ -1,0 +1,38 @@
+"""What all readers of a column of strings share."""
+
+import pandas as pd
+
+_MISSING = ["", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"]
+_MISSING += ["..", "–", "—", "n.a.", "\\n"]
+_SAMPLE = 500
+
+
+class CellError(ValueError):
+    """A cell that cannot be read. The message starts with its line."""
+
+    def __init__(self, cells: pd.Series, bad: pd.Series, problem: str) -> None:
+        line = bad.idxmax()
+        super().__init__(f"line {line}: {cells[line]!r} in column {cells.name!r} {problem}")
+
+
+def is_missing(cells: pd.Series) -> pd.Series:
+    return cells.str.lower().isin(_MISSING)
+
+
+def is_missing_label(cells: pd.Series) -> pd.Series:
+    """Without "none" and "-", which are common names for the state without a symptom."""
+    return is_missing(cells) & ~cells.str.lower().isin(["none", "-"])
+
+
+def first_present(cells: pd.Series) -> pd.Series:
+    """Enough cells to tell what a column holds, as Python strings."""
+    top = cells.head(4 * _SAMPLE)
+    if len(present := top[~is_missing(top)]) < _SAMPLE:
+        present = cells[~is_missing(cells)]
+    return present.head(_SAMPLE).astype(object)
+
+
+def distinct(cells: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """The different cells as Python strings, each at its first line, and each cell's number."""
+    codes = pd.Series(cells.factorize()[0], cells.index)
+    return cells[~codes.duplicated()].astype(object), codes

@@ -1,0 +1,105 @@
+"""Which columns of a table hold the time, the values and the subject."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+import pandas as pd
+
+from jaxbridge.data import columns
+
+_TIME_NAMES = {"t", "time", "times", "date", "day", "days", "year", "years", "timestamp"}
+_STATE_NAMES = {"state", "status", "stage", "rating"}
+_LOOSE_TIME_NAME = re.compile(r"(time|age|years?|days?|months?|weeks?|hours?)([\W_].*)?", re.I)
+
+
+class Names(NamedTuple):
+    time: str | None
+    values: tuple[str, ...]
+    subjects: tuple[str, ...]
+
+
+def _find(table: pd.DataFrame, name: str) -> str:
+    def simplified(text: str) -> str:
+        return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
+
+    matches = [column for column in table.columns if column == name]
+    matches = matches or [
+        column for column in table.columns if simplified(column) == simplified(str(name))
+    ]
+    if len(matches) != 1:
+        problem = "there is more than one column" if matches else "there is no column"
+        raise ValueError(f"{problem} {name!r}. The columns are {listed(table.columns)}.")
+    return matches[0]
+
+
+def listed(names: list[str] | pd.Index) -> str:
+    return ", ".join(map(repr, names)) or "none"
+
+
+def _state_column(table: pd.DataFrame, others: tuple[str | None, ...]) -> tuple[str, ...]:
+    """The one column that has the name of a state, or else the one that holds words."""
+    taken = [_find(table, name) for name in others if name is not None]
+    free = [name for name in table.columns if name not in taken]
+    candidates = [name for name in free if name.casefold() in _STATE_NAMES] or [
+        name
+        for name in free
+        if columns.looks_like_labels(cells := table[_find(table, name)])
+        and not columns.looks_like_dates(cells)
+    ]
+    return tuple(candidates) if len(candidates) == 1 else ()
+
+
+def choose_columns(table: pd.DataFrame, given: Names, *, find_time: bool, states: bool) -> Names:
+    """The given names as the table spells them, and those that it leaves no doubt about."""
+    time = None if given.time is None else _find(table, given.time)
+    values, subjects = (tuple(_find(table, name) for name in names) for names in given[1:])
+    if states and not values:
+        values = _state_column(table, (time, *subjects))
+    named = [name for name in (time, *values, *subjects) if name is not None]
+    if len(named) != len(set(named)):
+        raise ValueError("time, value and subject must be different columns.")
+    if values and (time is not None or not find_time):
+        return Names(time, values, subjects)
+
+    others = {name: table[_find(table, name)] for name in table.columns if name not in named}
+    dates = [name for name, cells in others.items() if columns.looks_like_dates(cells)]
+    numbers = [
+        name for name, cells in others.items() if name not in dates and columns.looks_numeric(cells)
+    ]
+    if find_time and time is None:
+        candidates = dates or [name for name in numbers if name.casefold() in _TIME_NAMES]
+        if not candidates:  # with less of a name to go by, it must run one way
+            likely = [name for name in numbers if _LOOSE_TIME_NAME.fullmatch(name)]
+            likely = likely or (numbers[:1] if len(numbers) == (1 if values else 2) else [])
+            candidates = [name for name in likely if _runs_one_way(table, name, subjects)]
+        if len(candidates) != 1:
+            raise ValueError(
+                f"cannot tell which of the columns {listed(table.columns)} is the time. Name it "
+                "with --time, or space the rows evenly with --dt (time= or dt= in Python)."
+            )
+        time = candidates[0]
+    if not values:
+        candidates = [name for name in numbers if name != time]
+        if len(candidates) > 1:
+            candidates = [name for name in candidates if name.casefold() not in _TIME_NAMES]
+        if not candidates and len(others) == 1 + (time in others):
+            # The only column that is left: its own error says more than a list of names.
+            rest = [name for name in others if name != time]
+            candidates = [name for name in rest if not columns.looks_like_labels(others[name])]
+        if len(candidates) != 1:
+            raise ValueError(
+                f"cannot tell which of the columns {listed(table.columns)} holds the values; those "
+                f"with numbers are {listed(candidates)}. Name it with --value (value= in Python)."
+            )
+        values = (candidates[0],)
+    return Names(time, values, subjects)
+
+
+def _runs_one_way(table: pd.DataFrame, name: str, subjects: tuple[str, ...]) -> bool:
+    top = table.head(10_000)
+    numbers = pd.to_numeric(
+        top[name].astype(object).str.replace(",", "."), errors="coerce"
+    ).dropna()
+    steps = (numbers.groupby([top[own] for own in subjects]) if subjects else numbers).diff()
+    return not ((steps > 0).any() and (steps < 0).any())

@@ -1,0 +1,100 @@
+"""Workbooks and Parquet files as cells of text, so that one set of rules reads every format."""
+
+import datetime
+import io
+import itertools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet
+import python_calamine
+
+from jaxbridge.core.limits import check_rows
+from jaxbridge.data.arrays import time_array
+from jaxbridge.data.text import STRINGS, Row
+
+
+def _as_text(cell: Any) -> str:
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0")
+    return cell.isoformat() if isinstance(cell, datetime.date) else str(cell).strip()
+
+
+def _rows_of(sheet: Any, most: int | None = None) -> list[Row]:
+    if sheet.start is None:
+        return []
+    cells = sheet.to_python(skip_empty_area=False, nrows=most and sheet.start[0] + most)
+    rows = ([_as_text(cell) for cell in row[sheet.start[1] :]] for row in cells)
+    return [(line, row) for line, row in enumerate(rows, start=1) if any(row)]
+
+
+class Workbook:
+    """One sheet: the one that is named, or else the only one that is mostly data."""
+
+    delimiter, comments = ",", frozenset[int]()
+
+    def __init__(
+        self, path: Path, raw: bytes, name: str | None, holds_data: Callable[[list[str]], bool]
+    ) -> None:
+        try:
+            book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
+            names = book.sheet_names
+            if name is not None:
+                chosen = [own for own in names if own.strip().casefold() == name.strip().casefold()]
+            elif len(chosen := names) > 1:
+                tops = (_rows_of(book.get_sheet_by_name(own), 200) for own in names)
+                counts = ((sum(holds_data(row) for _, row in top), len(top)) for top in tops)
+                chosen = list(
+                    itertools.compress(names, (2 * data > total for data, total in counts))
+                )
+            if len(chosen) != 1:
+                problem = (
+                    f"there is no sheet {name!r}" if name else "cannot tell which sheet to read"
+                )
+                raise ValueError(
+                    f"{path}: {problem}. The sheets are {', '.join(map(repr, names))}; name one "
+                    "with --sheet (sheet= in Python)."
+                )
+            rows = _rows_of(book.get_sheet_by_name(chosen[0]))
+        except python_calamine.CalamineError as error:
+            raise ValueError(
+                f"{path} is not a workbook that can be read ({error}). Save it as plain CSV."
+            ) from None
+        self._rows = [(line, row) for line, row in rows if not row[0].startswith("# ")]
+
+    def rows(self, most: int | None = None) -> list[Row]:
+        return self._rows[:most]
+
+
+def _column_as_text(column: pd.Series) -> Any:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    elif isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_convert(None)
+    elif column.dtype.kind == "m":
+        column = pd.Series(time_array(column)[0])
+    try:
+        text = pa.array(column).cast(pa.large_string())
+    except pa.ArrowException:  # lists and the like, which matter only if the column is asked for
+        text = pa.array(map(str, column), pa.large_string())
+    return pd.array(pc.utf8_trim_whitespace(text.fill_null("")), STRINGS)
+
+
+def read_parquet(path: Path, raw: bytes) -> pd.DataFrame:
+    """The columns as text, with the rows numbered from 1."""
+    try:
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(raw))
+        check_rows(file.metadata.num_rows, str(path))
+        pd.io.parquet.get_engine("pyarrow")  # which teaches Arrow the periods of pandas
+        table = pyarrow.parquet.read_table(pa.BufferReader(raw)).to_pandas()
+    except (pa.ArrowException, OSError) as error:
+        raise ValueError(f"{path} is not a Parquet file that can be read: {error}") from None
+    if table.index.names != [None] or table.index.dtype.kind not in "iu":
+        table = table.reset_index(allow_duplicates=True)
+    columns = {place: _column_as_text(column) for place, (_, column) in enumerate(table.items())}
+    cells = pd.DataFrame(columns, pd.RangeIndex(1, len(table) + 1))
+    return cells.set_axis([str(name).strip() for name in table.columns], axis=1)
