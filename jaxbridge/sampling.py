@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxbridge.auto import Auto, auto_for_vectors
+from jaxbridge.bridges.batch import Batch
 from jaxbridge.bridges.stages import Method, run_stages
 from jaxbridge.bridges.vector.problem import check_vector_data, check_vector_intervals
 from jaxbridge.core.checks import (
@@ -119,7 +120,7 @@ def simulate(
             return f"the path from start{subscript(index)}"
 
         if throw:
-            raise_for_failure(status, describe, _messages(model))
+            raise_for_failure(status, describe, messages_for(model))
         _warn(stats.step_too_coarse, describe, "The time step is too coarse", "Raise substeps.")
     return Paths(paths, _as_times(grid, dtype), status, stats)
 
@@ -189,23 +190,10 @@ def impute(
         smoothed = smooth(key, model, data, num_samples, num_steps)
         _report(smoothed, model, throw, lambda index: data.describe(index[0]))
         return smoothed
-    dtype = working_dtype(model)
-    ends: tuple[Any, ...]
-    if isinstance(model, MarkovChain):
-        if not isinstance(data, Observations):
-            raise ValueError(f"impute needs jb.Observations, not {type(data).__name__}.")
-        states = observed_states(data, model.states, model.num_states)
-        ends = states[data.start_rows], states[data.end_rows]
-    elif isinstance(model, VectorDiffusion):
-        ends = check_vector_data(model, data)[1:3]
-    else:
-        check_model(model)
-        check_data(data, model.domain, type(model).__name__)
-        ends = tuple(values.astype(dtype) for values in data.end_points())
     bridges = _sample(
         key,
         model,
-        (*ends, data.durations),
+        intervals_of(model, data),
         num_samples,
         num_steps,
         method,
@@ -219,7 +207,25 @@ def impute(
     times = xp.linspace(
         data.times[data.start_rows], data.times[data.end_rows], num_steps + 1, axis=1
     )
-    return dataclasses.replace(bridges, times=_as_times(times, dtype))
+    return dataclasses.replace(bridges, times=_as_times(times, working_dtype(model)))
+
+
+def intervals_of(model: Any, data: Observations) -> tuple[Any, ...]:
+    """The starts, ends and durations of the data's intervals, checked against the model."""
+    dtype = working_dtype(model)
+    ends: tuple[Any, ...]
+    if isinstance(model, MarkovChain):
+        if not isinstance(data, Observations):
+            raise ValueError(f"impute needs jb.Observations, not {type(data).__name__}.")
+        states = observed_states(data, model.states, model.num_states)
+        ends = states[data.start_rows], states[data.end_rows]
+    elif isinstance(model, VectorDiffusion):
+        ends = check_vector_data(model, data)[1:3]
+    else:
+        check_model(model)
+        check_data(data, model.domain, type(model).__name__)
+        ends = tuple(values.astype(dtype) for values in data.end_points())
+    return *ends, data.durations
 
 
 def _as_times(times: Any, dtype: np.dtype) -> Any:
@@ -241,18 +247,13 @@ def _sample(
     check_key(key)
     check_count("num_samples", num_samples)
     check_count("num_steps", num_steps)
-    if isinstance(model, VectorDiffusion) and isinstance(method, Auto):
-        method = auto_for_vectors(method, *check_vector_intervals(model, *intervals)[:2])
-    method, chosen = method_for(model, method), check_devices(devices)
-    arguments = _forbid_differentiation(method.family.check(model, *intervals))
-    if not isinstance(model, MarkovChain):  # the driver checks again, but only after compiling
-        ends = np.broadcast_shapes(*(np.shape(end) for end in arguments[1:3]))
-        check_memory((*ends, num_samples, num_steps + 1), arguments[3].dtype, len(chosen or [None]))
-    elif throw:
-        check_reachable(arguments, describe)
-    # Only a call that is going to raise may stop at the first failure.
-    will_raise = throw and not (is_traced(key, arguments) or inside_jit())
-    problem = method.family.pose(arguments, int(num_steps), method.substeps, will_raise)
+    chosen = check_devices(devices)
+    if isinstance(model, Diffusion | VectorDiffusion):  # the driver checks too, but after compiling
+        ends = max(getattr(end, "size", 1) for end in intervals[:2])
+        check_memory(
+            (ends, num_samples, num_steps + 1), working_dtype(model), len(chosen or [None])
+        )
+    method, problem = pose_bridges(model, intervals, num_steps, method, throw, describe, key)
     bridges = run_stages(key, method, problem, int(num_samples), chosen)
     _report(bridges, model, throw, describe)
     if isinstance(problem, JumpProblem):
@@ -260,10 +261,31 @@ def _sample(
     return bridges
 
 
+def pose_bridges(
+    model: Any,
+    intervals: tuple[Any, ...],
+    num_steps: int,
+    method: Method,
+    throw: bool,
+    describe: Describe,
+    key: PRNGKeyArray | None = None,
+) -> tuple[Method, Batch]:
+    """The sampler that `method` stands for, and its problem. Raises for bad arguments."""
+    if isinstance(model, VectorDiffusion) and isinstance(method, Auto):
+        method = auto_for_vectors(method, *check_vector_intervals(model, *intervals)[:2])
+    method = method_for(model, method)
+    arguments = _forbid_differentiation(method.family.check(model, *intervals))
+    if throw and isinstance(model, MarkovChain):
+        check_reachable(arguments, describe)
+    # Only a call that is going to raise may stop at the first failure.
+    will_raise = throw and not (is_traced(key, arguments) or inside_jit())
+    return method, method.family.pose(arguments, int(num_steps), method.substeps, will_raise)
+
+
 def _report(bridges: Any, model: Any, throw: bool, describe: Describe) -> None:
     if not is_traced(bridges):
         if throw:
-            raise_for_failure(bridges.status, describe, _messages(model))
+            raise_for_failure(bridges.status, describe, messages_for(model))
         warn_about_bridges(bridges.stats.step_too_coarse, bridges.stats.mixed, describe)
 
 
@@ -282,7 +304,7 @@ def method_for(model: Any, method: Any) -> Method:
     return method
 
 
-def _messages(model: Any) -> Mapping[Status, str]:
+def messages_for(model: Any) -> Mapping[Status, str]:
     return jump_verbs.MESSAGES if isinstance(model, MarkovChain) else {}
 
 

@@ -35,7 +35,7 @@ app = typer.Typer(
 
 
 def _cache_compilations() -> None:
-    """In the user's cache folder, unless JAX has been given one. Without any, a run is only slower."""
+    """In the user's cache folder, unless JAX has one. Without any, a run is only slower."""
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxbridge"

@@ -22,7 +22,7 @@ def _of_cluster(metavar: str, words: str, *variables: str) -> Any:
 
 
 File = Annotated[Path, typer.Argument(metavar="FILE", help="A CSV, TSV, xlsx or Parquet file.")]
-Model = Annotated[str, flag("NAME", f"{', '.join(MODELS)}, chain, or file.py:ClassName.")]
+Model = Annotated[str, flag("NAME", f"{', '.join(MODELS)}, or file.py:ClassName.")]
 Seed = Annotated[int, flag("N", "The random seed.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the fit as one JSON object.")]
 

@@ -52,8 +52,8 @@ def check_memory(
 def check_rows(count: int, source: str = "the data") -> None:
     if count > MOST_ROWS:
         raise ValueError(
-            f"There are {count:,} rows in {source}, and the limit is {MOST_ROWS:,}. Thin the series, or split "
-            "it by subject or by period."
+            f"There are {count:,} rows in {source}, and the limit is {MOST_ROWS:,}. Thin the "
+            "series, or split it by subject or by period."
         )
 
 

@@ -1,10 +1,14 @@
 """What all readers of a column of strings share."""
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 _MISSING = ["", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"]
 _MISSING += ["..", "–", "—", "n.a.", "\\n"]
-_SAMPLE = 500
+_LONGEST = max(len(word.encode()) for word in _MISSING)
+_SAMPLE = 100
 
 
 class CellError(ValueError):
@@ -16,7 +20,9 @@ class CellError(ValueError):
 
 
 def is_missing(cells: pd.Series) -> pd.Series:
-    return cells.str.lower().isin(_MISSING)
+    short = np.asarray(pc.binary_length(pa.array(cells, pa.large_string()))) <= _LONGEST
+    short[short] = cells[short].str.lower().isin(_MISSING)
+    return pd.Series(short, cells.index)
 
 
 def is_missing_label(cells: pd.Series) -> pd.Series:
@@ -26,7 +32,7 @@ def is_missing_label(cells: pd.Series) -> pd.Series:
 
 def first_present(cells: pd.Series) -> pd.Series:
     """Enough cells to tell what a column holds, as Python strings."""
-    top = cells.head(4 * _SAMPLE)
+    top = cells.head(20 * _SAMPLE)
     if len(present := top[~is_missing(top)]) < _SAMPLE:
         present = cells[~is_missing(cells)]
     return present.head(_SAMPLE).astype(object)

@@ -75,8 +75,40 @@ def _decimal_mark(cells: pd.Series, marked: dict[str, pd.Series], delimiter: str
     return mark
 
 
+def _floats(text: pd.Series) -> np.ndarray | None:
+    """None unless all are finite numbers as a program writes them."""
+    strings = pa.array(text, pa.large_string())
+    try:
+        strings[:100].cast(pa.float64())  # to fail on all of them would be slow
+        numbers = np.asarray(strings.cast(pa.float64()))
+    except pa.ArrowInvalid:
+        return None
+    return numbers if np.isfinite(numbers).all() else None
+
+
+def _usual_floats(cells: pd.Series, decimal: str | None) -> np.ndarray | None:
+    """The quick way, for a column with one mark that its first cells show to be the decimal one."""
+    top = cells.head(100)
+    mark = "," if top.str.contains(",", regex=False).any() else "."
+    if (
+        decimal not in (None, mark)
+        or top[top.str.contains(mark, regex=False)].str.fullmatch(_GROUPED[mark]).all()
+    ):
+        return None
+    if mark == ",":
+        if cells.str.contains(".", regex=False).any():
+            return None
+        cells = cells.str.replace(",", ".", regex=False)
+    return _floats(cells)
+
+
 def parse_numbers(cells: pd.Series, delimiter: str, decimal: str | None) -> np.ndarray:
     """The cells, none of which is missing, as floats."""
+    is_plain = delimiter != ";" and decimal != ","  # a point can then only be a decimal mark
+    if (numbers := _floats(cells) if is_plain else None) is not None:
+        return numbers
+    if (numbers := _usual_floats(cells, decimal)) is not None:
+        return numbers
     text = _plain(cells)
     marked = {mark: text.str.contains(mark, regex=False) for mark in ".,"}
     decimal = decimal or _decimal_mark(text, marked, delimiter)
@@ -86,11 +118,7 @@ def parse_numbers(cells: pd.Series, delimiter: str, decimal: str | None) -> np.n
         text = text.str.replace(grouping, "", regex=False).where(grouped | ~marked[grouping], "?")
     if decimal != ".":
         text = text.str.replace(decimal, ".", regex=False)
-    try:
-        numbers = np.asarray(pa.array(text, pa.large_string()).cast(pa.float64()))
-    except pa.ArrowInvalid:
-        numbers = np.array([np.nan])
-    if np.isfinite(numbers).all():
+    if (numbers := _floats(text)) is not None:
         return numbers
     if (bad := ~text.str.fullmatch(_NUMBER)).any():
         raise CellError(cells, bad, "is not a number.")

@@ -118,9 +118,8 @@ def _rows_with_values(table: pd.DataFrame, names: Names, states: bool, note: Not
     lacking = np.any([missing(table[name]).to_numpy(bool) for name in names.values], axis=0)
     kept = table[~lacking] if lacking.any() else table
     if len(kept) < 2:
-        raise ValueError(
-            f"column {listed(list(names.values))} has {len(kept)} values, and at least two are needed."
-        )
+        named = listed(list(names.values))
+        raise ValueError(f"column {named} has {len(kept)} values, and at least two are needed.")
     for name in filter(None, (names.time, *names.subjects)):
         if (absent := is_missing(kept[name]) if name == names.time else kept[name] == "").any():
             raise CellError(kept[name], absent, "is missing, but the row has a value.")
@@ -180,13 +179,13 @@ def _in_order(rows: pd.DataFrame, table: pd.DataFrame, names: Names, note: Note)
         lines = rows.index[order[np.argmax(repeated) :][:2]]
         first, second = (listed([table.at[line, name] for name in names.values]) for line in lines)
         clash = (
-            f"lines {lines[0]} and {lines[1]} both have the time {table.at[lines[1], names.time]!r}, "
-            f"with the values {first} and {second}"
+            f"lines {lines[0]} and {lines[1]} both have the time "
+            f"{table.at[lines[1], names.time]!r}, with the values {first} and {second}"
         )
         if names.subjects:
             raise ValueError(
-                f"{clash}, for subject {rows.at[lines[1], 'subject']!r}. Remove one, or if a further "
-                "column tells the series apart, name that as a subject too."
+                f"{clash}, for subject {rows.at[lines[1], 'subject']!r}. Remove one, or if a "
+                "further column tells the series apart, name that as a subject too."
             )
         raise ValueError(
             f"{clash}. Remove one, or if the file holds several series, name their column with "
@@ -206,10 +205,12 @@ def _mention_doubts(table: pd.DataFrame, names: Names, data: Observations, note:
                 f"all rows are taken as one series. If column {name!r} tells subjects apart, name "
                 "it with --subject (subject= in Python)."
             )
-    if names.time and "date" in names.time.casefold() and not data._dated:
+    # A spreadsheet counts days from 1900, and this range is 1954 to 2063.
+    serial = data.times.min() > 20_000 and data.times.max() < 60_000
+    if names.time and ("date" in names.time.casefold() or serial) and not data._dated:
         note(
-            f"column {names.time!r} holds numbers, not dates, so they are used as they are. If they "
-            "are a spreadsheet's day numbers, rates will be per day."
+            f"column {names.time!r} holds numbers, not dates, so they are used as they are. If "
+            "they are a spreadsheet's day numbers, rates will be per day."
         )
     if skipped := data.num_skipped_subjects:
         note(f"skipped {skipped} subjects, which have a single observation.")

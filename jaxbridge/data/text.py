@@ -2,6 +2,7 @@
 
 import codecs
 import collections
+import contextlib
 import csv
 import io
 import itertools
@@ -9,6 +10,7 @@ import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -25,25 +27,34 @@ _BYTE_ORDER_MARKS = (
 # In order of preference: with semicolons or tabs about, a comma is likely to be a decimal mark.
 _DELIMITERS = ("\t", ";", "|", ",")
 _LINES_SNIFFED = 200
-_COMMENT = re.compile(r'^[^\S\n]*(?:"?#(?!N/A)|"?sep=).*', re.MULTILINE)
+_COMMENT = re.compile(rb'^[^\S\n]*(?:"?#(?!N/A)|"?sep=).*', re.MULTILINE)
 STRINGS = pd.StringDtype("pyarrow")
 
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 
 
-def _decode(path: Path, raw: bytes) -> str:
-    encodings = [name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)][:1]
-    if not encodings and raw[:200].count(0) > len(raw[:200]) // 4:
-        encodings = ["utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"]
+def _windows_letter(error: UnicodeError) -> tuple[str, int]:
+    """What is not UTF-8 is taken byte by byte, so a file that mixes the two reads well too."""
+    assert isinstance(error, UnicodeDecodeError)
+    byte = error.object[error.start : error.start + 1]
+    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error("jaxbridge-windows", _windows_letter)
+
+
+def _as_utf8(path: Path, raw: bytes) -> bytes:
     # Numbers and dates are ASCII, so a wrong guess at the code page can garble only a label.
-    for encoding in encodings or ["utf-8-sig", "cp1252", "latin-1"]:
-        try:
-            text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if "\0" not in text:
-            return text.rstrip("\x1a").lstrip("\ufeff")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 4:
+        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    with contextlib.suppress(UnicodeDecodeError):
+        if encoding or not raw.isascii():
+            text = raw.decode(encoding) if encoding else raw.decode("utf-8", "jaxbridge-windows")
+            raw = text.lstrip("\ufeff").encode()
+        if b"\0" not in raw:
+            return raw.rstrip(b"\x1a")
     raise ValueError(f"{path} is not a text file, or is damaged. Save it as CSV in UTF-8.")
 
 
@@ -57,23 +68,26 @@ class Text:
     """A decoded file, in which comments have become empty lines."""
 
     def __init__(self, path: Path, raw: bytes) -> None:
-        text = _decode(path, raw)
-        if "\r" in text:
-            text = text.replace("\r\n", "\n").replace("\r", "\n")
-        check_rows(text.count("\n") - 1, str(path))
+        text = _as_utf8(path, raw)
+        if b"\r" in text:  # alone it ends a line too, and before a line feed it is stripped later
+            codes = np.frombuffer(text, np.uint8)
+            if ((codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))).any() or text.endswith(b"\r"):
+                text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        ends = np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n"))
+        self._num_lines = int(ends) + (not text.endswith(b"\n"))
+        check_rows(self._num_lines - 1, str(path))
         self.path, self.comments = path, set[int]()
         # Comments are mostly at the top, and the search for them is slow.
-        last = max(text.rfind("#"), text.rfind("sep=", 0, 1000))
-        if last >= 0:
-            top, rest = text[:last], text[last:].partition("\n")
-            lines = (top + rest[0]).split("\n")
-            self.comments = {number for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
-            text = _COMMENT.sub("", top + rest[0]) + rest[1] + rest[2]
+        if (last := max(text.rfind(b"#"), text.rfind(b"sep=", 0, 1000))) >= 0:
+            end = text.find(b"\n", last) % (len(text) + 1)
+            lines = enumerate(text[:end].split(b"\n"), start=1)
+            self.comments = {number for number, line in lines if _COMMENT.match(line)}
+            text = _COMMENT.sub(b"", text[:end]) + text[end:]
         self._text = text
         self.delimiter = self._find_delimiter()
 
     def _lines(self) -> Iterator[str]:
-        return (line[0].rstrip(" \n") + "\n" for line in re.finditer(r".*\n|.+", self._text))
+        return (line.rstrip(b" \r\n").decode() + "\n" for line in io.BytesIO(self._text))
 
     def _split(self, lines: Iterable[str], delimiter: str, most: int | None = None) -> list[Row]:
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -99,21 +113,22 @@ class Text:
         return self._split(self._lines(), self.delimiter, most)
 
     def regular_body(self, first_line: int, width: int) -> pd.DataFrame | None:
-        """What `rows` would give from a line on, many times faster, if each line has `width` cells."""
-        body = self._text.split("\n", first_line - 1)[-1]
-        if self.delimiter == " " or ' "' in body:  # Arrow takes a quote after a space as text
+        """`rows` from a line on, many times faster, or None unless each has `width` cells."""
+        start = sum(map(len, itertools.islice(io.BytesIO(self._text), first_line - 1)))
+        # Arrow takes a quote after a space as text.
+        if self.delimiter == " " or (b'"' in self._text and self._text.find(b' "', start) >= 0):
             return None
         names = [str(position) for position in range(width)]
         try:
             table = pyarrow.csv.read_csv(
-                io.BytesIO(body.encode()),
+                pa.BufferReader(pa.py_buffer(self._text)[start:]),
                 pyarrow.csv.ReadOptions(column_names=names),
                 pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.large_string())),
             )
         except pa.ArrowInvalid:
             return None
-        if len(table) != body.count("\n") + (not body.endswith("\n")):  # a cell spans lines
+        if len(table) != self._num_lines - first_line + 1:  # a cell spans lines
             return None
         columns = (pd.array(pc.utf8_trim_whitespace(column), STRINGS) for column in table.columns)
         cells = pd.DataFrame(

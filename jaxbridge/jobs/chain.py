@@ -43,15 +43,6 @@ def read_chain_data(file: DataFile) -> tuple[ChainData, str]:
     return series.data, series.time_label
 
 
-def _items(lists: list[Any] | None) -> list[str]:
-    items = (item.strip() for text in lists or () for item in str(text).split(","))
-    return [item for item in items if item]
-
-
-def listed_states(settings: ChainSettings | None) -> list[str]:
-    return _items(settings.states if settings else None)
-
-
 def _parse_transition(text: str, names: tuple[str, ...]) -> tuple[int, int]:
     """A name may itself hold a separator, so each one is tried."""
     splits = [(text[: mark.start()], text[mark.end() :]) for mark in re.finditer("->|→|:", text)]
@@ -72,7 +63,7 @@ def _parse_transition(text: str, names: tuple[str, ...]) -> tuple[int, int]:
 
 def starting_chain(data: ChainData, settings: ChainSettings) -> MarkovChain:
     """Crude rates for the allowed transitions: by default all, from any state that was left."""
-    given = listed_states(settings)
+    given = settings.states or []
     names = state_names(given, len(given)) if given else labels_in(data) or ()
     if not 2 <= len(names) <= (len(given) or _MOST_STATES):
         raise ValueError(
@@ -81,7 +72,7 @@ def starting_chain(data: ChainData, settings: ChainSettings) -> MarkovChain:
         )
     moves, _ = moves_in(data, names, len(names))
     allowed = np.zeros((len(names), len(names)), bool)
-    for text in _items(settings.allow):
+    for text in settings.allow or ():
         allowed[_parse_transition(text, names)] = True
     if not allowed.any():
         allowed[moves.first[moves.first != moves.last]] = True

@@ -45,6 +45,11 @@ class ChainSettings:
     states: list | None = None
     allow: list | None = None
 
+    def __post_init__(self) -> None:
+        for name in ("states", "allow"):  # one text may list several
+            texts = ",".join(map(str, getattr(self, name) or ())).split(",")
+            object.__setattr__(self, name, [text.strip() for text in texts if text.strip()] or None)
+
 
 @dataclasses.dataclass(frozen=True)
 class FitJob:
@@ -147,7 +152,8 @@ def _check_seed(seed: int) -> None:
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence with the likeliest of the known names, or else with all of them."""
     names = list(dict.fromkeys(known))
-    close = difflib.get_close_matches(name.lower(), names, n=1)
+    close = [known for known in names if known == f"num_{name}"]
+    close = close or difflib.get_close_matches(name.lower(), names, n=1)
     return f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(names)}."
 
 
@@ -172,7 +178,7 @@ def _convert(name: str, value: Any, kind: Any) -> Any:
 
 def _from_table(cls: Any, table: dict[str, Any], prefix: str) -> Any:
     fields = {field.name: field for field in dataclasses.fields(cls)}
-    for key in table.keys() - fields.keys():
+    for key in (key for key in table if key not in fields):
         hint = suggestion(key, fields if prefix else [*fields, "format", "job"])
         for other in () if prefix else _JOBS.values():
             if key in other.__dataclass_fields__:

@@ -57,7 +57,7 @@ class Drawing(NamedTuple):
         (height, width), problem = self.chunk_shape(), self.problem
         chunk = {"interval": height, "sample": width, "part": 1}
         chunk |= dict.fromkeys(("step", "jump"), problem.num_steps + 1)
-        chunk |= {"coordinate": size for size in point_shape(problem)}
+        chunk |= {"coordinate": math.prod(point_shape(problem))}
         rows = () if self.data is None else ("interval",)
 
         def variable(dimensions: str, dtype: Any, **options: Any) -> Variable:
@@ -119,5 +119,5 @@ class Drawing(NamedTuple):
 
 def _key(seed: int) -> Any:
     """With all 64 bits of the seed, of which `jax.random.key` drops half in float32."""
-    words = np.array(divmod(seed, 2**32), np.uint32)
+    words: Any = np.array(divmod(seed, 2**32), np.uint32)
     return jax.random.wrap_key_data(words, impl="threefry2x32")

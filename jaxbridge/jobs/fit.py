@@ -28,9 +28,10 @@ from jaxbridge.jobs.chain import chain_prior, chain_record, read_chain_data, sta
 from jaxbridge.jobs.config import ChainSettings, FitJob, ImputeJob
 from jaxbridge.jobs.folder import CHECKPOINT, FIT, Identity, check_folder, identify, prepare_folder
 from jaxbridge.jobs.listener import Listener
-from jaxbridge.jobs.parameters import build_model, model_class_of
+from jaxbridge.jobs.parameters import build_model
 from jaxbridge.jobs.priors import read_priors
 from jaxbridge.jobs.records import as_json, fit_record, posterior_record, save_draws
+from jaxbridge.jobs.registry import find_model
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.measurement import Integrated, Measured, Noisy, model_name
 from jaxbridge.sampling import simulate
@@ -56,12 +57,12 @@ def read_file(job: FitJob | ImputeJob) -> Series:
 
 def _true_model(job: FitJob, folder: Path) -> Any:
     assert job.simulate is not None
-    model_class = model_class_of(job.model, folder, np.shape(job.simulate.start))
-    return build_model(model_class, job.simulate.params, "simulate.params")
+    point_shape = np.shape(job.simulate.start)
+    return build_model(job.model, folder, point_shape, job.simulate.params, "simulate.params")
 
 
 def _simulated(job: FitJob, folder: Path) -> Series:
-    assert (settings := job.simulate) is not None
+    settings: Any = job.simulate
     check_count("simulate.num_observations", settings.num_observations, least=2)
     if not 0 < settings.dt < math.inf:
         raise ValueError(f"simulate.dt must be positive, not {settings.dt}.")
@@ -76,7 +77,7 @@ def starting_point(job: FitJob, folder: Path, series: Series, listener: Listener
         if job.simulate is not None:
             return _true_model(job, folder)
         return starting_chain(series.data, job.chain or ChainSettings())
-    model_class = model_class_of(job.model, folder, series.data.values.shape[1:])
+    model_class = find_model(job.model, folder, series.data.values.shape[1:])
     listener.say("Finding starting values")
     if job.observed == "exact":
         return starting_model(model_class, series.data)

@@ -10,7 +10,6 @@ import numpy as np
 
 from jaxbridge.jobs.config import suggestion
 from jaxbridge.jobs.registry import find_model
-from jaxbridge.models.chain import MarkovChain
 
 
 def parse_value(text: str) -> Any:
@@ -34,11 +33,6 @@ def parse_pairs(flag: str, pairs: list[str] | None) -> dict[str, Any] | None:
     return table or None
 
 
-def model_class_of(name: str, folder: Path, point_shape: tuple[int, ...] = ()) -> Any:
-    """The class of any family, for states of this shape."""
-    return MarkovChain if name.lower() == "chain" else find_model(name, folder)
-
-
 def _as_argument(name: str, value: Any) -> Any:
     if not isinstance(value, list) or name == "states":
         return value
@@ -48,13 +42,19 @@ def _as_argument(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must be numbers in rows of one length, not {value!r}.") from None
 
 
-def build_model(model_class: Any, params: dict[str, Any], table: str) -> Any:
+def build_model(
+    name: str, folder: Path, point_shape: tuple[int, ...], params: dict[str, Any], table: str
+) -> Any:
     """`table` is what the config calls the parameters."""
+    model_class = find_model(name, folder, point_shape)
     names = [field.name for field in dataclasses.fields(model_class) if field.init]
+    arguments = {key: _as_argument(key, value) for key, value in params.items()}
+    if point_shape and "dim" in names:
+        arguments.setdefault("dim", point_shape[-1])
     try:
-        return model_class(**{name: _as_argument(name, value) for name, value in params.items()})
+        return model_class(**arguments)
     except TypeError as error:
-        unknown = [name for name in params if name not in names]
+        unknown = [key for key in params if key not in names]
         if not unknown and "missing" not in str(error).lower():
             raise ValueError(f"{model_class.__name__} cannot take {params}: {error}") from None
         hint = f" {suggestion(unknown[0], names)}" if unknown else ""

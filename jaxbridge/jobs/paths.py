@@ -17,7 +17,6 @@ from jaxbridge.core.files import write_text
 from jaxbridge.core.status import SamplingError, warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.series import Series
-from jaxbridge.jobs.chain import listed_states
 from jaxbridge.jobs.config import FitJob, ImputeJob, PathJob, SampleJob
 from jaxbridge.jobs.drawing import Drawing
 from jaxbridge.jobs.fit import estimate, read_file, starting_point
@@ -31,11 +30,11 @@ from jaxbridge.jobs.folder import (
     prepare_folder,
 )
 from jaxbridge.jobs.listener import Listener
-from jaxbridge.jobs.parameters import build_model, model_class_of
+from jaxbridge.jobs.parameters import build_model
+from jaxbridge.jobs.processes import Cluster, joined
 from jaxbridge.jobs.samplers import find_sampler
 from jaxbridge.jobs.store import PathStore, Place, create_store
 from jaxbridge.jobs.workers import fill
-from jaxbridge.jobs.processes import Cluster, joined
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.sampling import intervals_of, pose_bridges, warn_about_bridges
 
@@ -115,14 +114,18 @@ def _model(job: PathJob, folder: Path, series: Series | None, listener: Listener
         assert series is not None
         return starting_point(_as_fit(job), folder, series, listener)
     params = dict(job.params or {})
-    if states := listed_states(job.chain):
-        params["states"] = states
+    if job.chain is not None and job.chain.states:
+        params["states"] = job.chain.states
     point = np.shape(job.start) if isinstance(job, SampleJob) else series.data.values.shape[1:]  # type: ignore[union-attr]
-    return build_model(model_class_of(job.model, folder, point), params, "params")
+    return build_model(job.model, folder, point, params, "params")
 
 
 def _as_fit(job: ImputeJob) -> FitJob:
     return FitJob(job.model, job.data, seed=job.seed, chain=job.chain)
+
+
+def _fit_text(store: PathStore) -> str:
+    return json.dumps(store.attributes["fit"], indent=2)
 
 
 def _do_own_share(
@@ -133,6 +136,8 @@ def _do_own_share(
     path, written = job.out / STORE, set[Place]()
     if path.exists():
         store = PathStore(path)
+        if "fit" in store.attributes:
+            listener.show(store.attributes["fit_summary"], _fit_text(store))
         if len(written := store.written()) == math.prod(store.grid):
             return store, store.attributes["complete"]
         check_same_draws(store.attributes, identity, path)
@@ -147,7 +152,8 @@ def _do_own_share(
             assert series is not None
             prepare_folder(job.out)
             result, text = estimate(_as_fit(job), model, series, identity, listener)
-            model, attributes["fit"] = result.model, json.loads(text)
+            model = result.model
+            attributes |= {"fit": json.loads(text), "fit_summary": result.summary()}
         listener.say("Compiling")
         attributes["params"] = parameters = _parameters(model)
         drawing = _drawing(job, model, series, parameters)
@@ -205,7 +211,7 @@ def run_paths(
     saved = [store.path]
     if "fit" in store.attributes:
         saved.append(job.out / FIT)
-        write_text(saved[-1], json.dumps(store.attributes["fit"], indent=2))
+        write_text(saved[-1], _fit_text(store))
     if cluster is None or cluster.process_id == 0:
         store.sweep()
         store.mark(complete=True)

@@ -4,11 +4,14 @@ import importlib.util
 import sys
 import traceback
 from pathlib import Path
+from typing import Any
 
 from jaxbridge import models
+from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
+from jaxbridge.models.vector import VectorDiffusion
 
-MODELS: dict[str, type[Diffusion]] = {
+MODELS: dict[str, Any] = {
     "ou": models.OrnsteinUhlenbeck,
     "cir": models.CoxIngersollRoss,
     "hyperbolic": models.Hyperbolic,
@@ -19,18 +22,21 @@ MODELS: dict[str, type[Diffusion]] = {
     "jacobi": models.Jacobi,
     "double-well": models.DoubleWell,
     "sine": models.Sine,
+    "multivariate-hyperbolic": models.MultivariateHyperbolic,
+    "chain": MarkovChain,
 }
 
 
-def find_model(name: str, folder: Path) -> type[Diffusion]:
-    """A built-in model, or `file.py:ClassName` with the file relative to `folder`."""
+def find_model(name: str, folder: Path, point_shape: tuple[int, ...] = ()) -> Any:
+    """The class of a built-in model, or `file.py:ClassName` with the file relative to `folder`."""
+    if name.lower() == "ou" and point_shape:
+        return models.MultivariateOrnsteinUhlenbeck
     if name.lower() in MODELS:
         return MODELS[name.lower()]
     file, _, class_name = name.rpartition(":")
     if not file.endswith(".py"):
         raise ValueError(
-            f"Unknown model {name!r}. Choose from {', '.join(MODELS)}, chain, or give "
-            "file.py:ClassName."
+            f"Unknown model {name!r}. Choose from {', '.join(MODELS)}, or give file.py:ClassName."
         )
     path = folder / file
     spec = importlib.util.spec_from_file_location(f"_jaxbridge_user_{path.stem}", path)
@@ -48,14 +54,14 @@ def find_model(name: str, folder: Path) -> type[Diffusion]:
         ]
         place = f", line {lines[-1]}" if lines else ""
         raise ValueError(f"{path}{place}: {type(error).__name__}: {error}") from None
+    bases = (Diffusion, VectorDiffusion)
     found = {
         key: value
         for key, value in vars(module).items()
-        if isinstance(value, type) and issubclass(value, Diffusion) and value is not Diffusion
+        if isinstance(value, type) and issubclass(value, bases) and value not in bases
     }
     if class_name not in found:
         raise ValueError(
-            f"{path} has no jb.Diffusion subclass {class_name!r}; "
-            f"it has {', '.join(found) or 'none'}."
+            f"{path} has no model class {class_name!r}; it has {', '.join(found) or 'none'}."
         )
     return found[class_name]

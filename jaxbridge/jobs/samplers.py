@@ -10,9 +10,12 @@ from jaxbridge.bridges.guided import Guided
 from jaxbridge.bridges.pseudo_marginal import PseudoMarginal
 from jaxbridge.bridges.refresh import Refresh
 from jaxbridge.bridges.stages import Method
+from jaxbridge.bridges.vector.coupling import Coupling
+from jaxbridge.bridges.vector.gaussian import Gaussian
 from jaxbridge.exact.algorithms import EA1, EA2, EA3, AdaptiveLayers
 from jaxbridge.jobs.config import suggestion
 from jaxbridge.models.chain import MarkovChain
+from jaxbridge.models.vector import VectorDiffusion
 
 SAMPLERS: dict[str, Any] = {
     "auto": Auto,
@@ -20,6 +23,8 @@ SAMPLERS: dict[str, Any] = {
     "refresh": Refresh,
     "pseudo-marginal": PseudoMarginal,
     "crossing": Crossing,
+    "coupling": Coupling,
+    "gaussian": Gaussian,
     "ea1": EA1,
     "ea2": EA2,
     "ea3": EA3,
@@ -45,13 +50,14 @@ def find_sampler(name: str, options: dict[str, Any], model: Any) -> Method:
         raise ValueError(f"Unknown sampler {name!r}. {suggestion(name, SAMPLERS)}")
     kinds = [SAMPLERS[name]]
     if kinds[0] in (Refresh, PseudoMarginal):
-        kinds.insert(0, jump.TimeReverse if isinstance(model, MarkovChain) else Crossing)
+        proposal = Coupling if isinstance(model, VectorDiffusion) else Crossing
+        kinds.insert(0, jump.TimeReverse if isinstance(model, MarkovChain) else proposal)
     known = [option for kind in kinds for option in _options_of(kind)]
     for option in options.keys() - set(known):
         raise ValueError(
             f"The sampler {name} has no option {option!r}. {suggestion(option, known)}"
         )
-    left, built = dict(options), []
+    left, built = dict(options), list[Method]()
     for kind in kinds:
         own = {option: left.pop(option) for option in _options_of(kind) if option in left}
         try:

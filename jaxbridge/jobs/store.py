@@ -99,8 +99,8 @@ class PathStore:
                 name: zarr.open_array(path / name, mode="r+") for name in self._group.array_keys()
             }
         status = self._arrays["status"]
-        self.shape: tuple[int, int] = (1, *status.shape)[-2:]
-        self.chunk: tuple[int, int] = (1, *status.chunks)[-2:]
+        self.shape: tuple[int, ...] = (1, *status.shape)[-2:]
+        self.chunk: tuple[int, ...] = (1, *status.chunks)[-2:]
         self.grid = [-(-size // step) for size, step in zip(self.shape, self.chunk, strict=True)]
 
     def places(self) -> Iterator[Place]:
@@ -149,7 +149,7 @@ class PathStore:
             value = values[name] if "interval" in dimensions else values[name][0]
             target = tuple(slice(span.start, span.stop) for span in own)
             # Zarr reads what a chunk at the edge held before, and that may be damaged.
-            if name == "paths":
+            if "sample" in dimensions:
                 self._file(name, place).unlink(missing_ok=True)
             array[target] = value[tuple(slice(len(span)) for span in own)]
             flush(self._file(name, place))

@@ -1,13 +1,10 @@
 """Fills a store, with every device of every process drawing whole chunks."""
 
-import contextlib
 import logging
 import math
 import shutil
 import threading
-from collections.abc import Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import NamedTuple
 
 import jax
 import numpy as np

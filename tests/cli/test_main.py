@@ -6,8 +6,6 @@ import pytest
 from cases import assert_matches, reference_fit
 from matplotlib.image import imread
 
-from jaxbridge.cli.main import main
-
 QUICKSTART = Path(__file__).parents[2] / "configs" / "quickstart.toml"
 LOGISTIC = """
 import math
@@ -25,18 +23,6 @@ class Growth(jb.Diffusion):
     def diffusion(self, x):
         return self.sigma * x
 """
-
-
-@pytest.fixture
-def command(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def command(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main([str(argument) for argument in arguments])
-        return stop.value.code, *capsys.readouterr()
-
-    return command
 
 
 def test_federal_funds_rate(command, shared_data):
