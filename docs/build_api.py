@@ -31,6 +31,7 @@ def signature(function):
             continue
         if parameter.kind == parameter.KEYWORD_ONLY and "*" not in parts:
             parts.append("*")
+        name = "**" * (parameter.kind == parameter.VAR_KEYWORD) + name
         default = parameter.default
         if repr(default) == "<factory>":
             default = factories[name]()

@@ -1,11 +1,14 @@
 """What the bridge samplers return."""
 
+import itertools
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbridge.core.checks import subscript
 from jaxbridge.core.labelled import as_dataset
 from jaxbridge.core.status import Status, describe_failures
 
@@ -31,6 +34,20 @@ class BridgeStats(eqx.Module):
         """The name of the sampler that served each interval. Read it outside jit."""
         return np.array(self._stage_names)[np.asarray(self._stage)]
 
+    def _lines(self, most: int = 10) -> list[str]:
+        """The first few intervals in words."""
+        method, stats = np.asarray(self.method), jax.device_get(self)
+        lines = []
+        for index in itertools.islice(np.ndindex(method.shape), most):
+            doubts = ", NOT MIXED" * (not stats.mixed[index])
+            doubts += ", STEP TOO COARSE" * bool(stats.step_too_coarse[index])
+            lines.append(
+                f"{subscript(index)} {method[index]}: worth "
+                f"{stats.effective_sample_size[index]:,.0f} independent draws, acceptance rate "
+                f"{stats.acceptance_rate[index]:.3g}{doubts}".strip()
+            )
+        return lines + [f"and {method.size - most:,} more intervals"] * (method.size > most)
+
 
 class Bridges(eqx.Module):
     """Bridges of equal weight. A draw that failed holds NaN and a `status` other than `OK`."""
@@ -50,3 +67,7 @@ class Bridges(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Bridges(paths of shape {np.shape(self.paths)}{describe_failures(self.status)})"
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """What a notebook shows."""
+        printer.text("\n  ".join([repr(self), *self.stats._lines()]))

@@ -1,0 +1,78 @@
+"""Runs what readers are shown: the manual's code, the notebooks, and the papers in quick mode."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```$", text, re.DOTALL | re.MULTILINE)
+
+
+def each(paths):
+    return pytest.mark.parametrize("path", list(paths), ids=lambda path: path.name)
+
+
+@pytest.fixture(autouse=True)
+def _shared_programs(monkeypatch, tmp_path):
+    """The pages compile many of the same programs."""
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".pytest_cache" / "jax"))
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.chdir(tmp_path)
+
+
+def run(*command):
+    done = subprocess.run(command, capture_output=True, text=True, check=False, timeout=1500)
+    assert done.returncode == 0, done.stderr
+    assert "AccuracyWarning" not in done.stderr
+    return done.stdout
+
+
+@each(sorted((ROOT / "experiments").glob("paper_*.py")))
+def test_a_paper_in_quick_mode(path):
+    assert "ours" in run(sys.executable, path, "--quick", "--out", "pictures")
+    assert list(Path("pictures").glob("*.png"))
+
+
+@each(page for page in PAGES if blocks(page, "python"))
+def test_the_python_of_a_page_runs_in_order(path):
+    Path("page.py").write_text("\n".join(blocks(path, "python")), encoding="utf-8")
+    run(sys.executable, "page.py")
+
+
+@each(sorted((ROOT / "experiments").glob("*.ipynb")))
+def test_a_notebook_is_stored_without_output_and_runs(path):
+    notebook = nbformat.read(path, 4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    nbclient.execute(notebook, timeout=900)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any("AccuracyWarning" in output.get("text", "") for output in outputs)
+
+
+@each(PAGES)
+def test_links_lead_somewhere(path):
+    for target in re.findall(r"\]\((?!http)([^)]+)\)", path.read_text(encoding="utf-8")):
+        name, _, anchor = target.partition("#")
+        page = path.parent / name if name else path
+        assert page.exists(), target
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+            assert anchor in anchors, target
+
+
+def test_the_api_reference_is_up_to_date():
+    builder = runpy.run_path(str(ROOT / "docs" / "build_api.py"))
+    assert builder["PAGE"].read_text(encoding="utf-8") == builder["build"]()
