@@ -5,9 +5,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-_MISSING = ["", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"]
-_MISSING += ["..", "–", "—", "n.a.", "\\n"]
-_LONGEST = max(len(word.encode()) for word in _MISSING)
+MISSING = ["", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"]
+MISSING += ["..", "–", "—", "n.a.", "\\n"]
+_LONGEST = max(len(word.encode()) for word in MISSING)
 _SAMPLE = 100
 
 
@@ -21,7 +21,7 @@ class CellError(ValueError):
 
 def is_missing(cells: pd.Series) -> pd.Series:
     short = np.asarray(pc.binary_length(pa.array(cells, pa.large_string()))) <= _LONGEST
-    short[short] = cells[short].str.lower().isin(_MISSING)
+    short[short] = cells[short].str.lower().isin(MISSING)
     return pd.Series(short, cells.index)
 
 

@@ -73,6 +73,11 @@ def choose_columns(table: pd.DataFrame, given: Names, *, find_time: bool, states
             likely = [name for name in numbers if _LOOSE_TIME_NAME.fullmatch(name)]
             likely = likely or (numbers[:1] if len(numbers) == (1 if values else 2) else [])
             candidates = [name for name in likely if _runs_one_way(table, name, subjects)]
+        if not values and _is_square(table):
+            raise ValueError(
+                "this is a matrix of transition counts. Fit it with --model chain, or read it with "
+                "jb.read_transition_counts."
+            )
         if len(candidates) != 1:
             raise ValueError(
                 f"cannot tell which of the columns {listed(table.columns)} is the time. Name it "
@@ -94,6 +99,11 @@ def choose_columns(table: pd.DataFrame, given: Names, *, find_time: bool, states
             )
         values = (candidates[0],)
     return Names(time, values, subjects)
+
+
+def _is_square(table: pd.DataFrame) -> bool:
+    """Whether the rows begin with the names of the columns."""
+    return 1 < len(table) < len(table.columns) and set(table.iloc[:, 0]) <= set(table.columns[1:])
 
 
 def _runs_one_way(table: pd.DataFrame, name: str, subjects: tuple[str, ...]) -> bool:

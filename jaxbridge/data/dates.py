@@ -8,7 +8,6 @@ import datetime
 import logging
 import re
 import unicodedata
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -157,15 +156,13 @@ def _clocks(cells: pd.Series, clocks: pd.Series) -> np.ndarray:
     text = text.str.replace(
         r"\s*(UTC|GMT)(?=[-+]\d)", "", regex=True
     )  # dateutil would flip the sign
+    if (named := text.str.contains(r"(?i)\b(?!(?:utc|gmt|am|pm)\b)[a-z]{2,}")).any():
+        raise CellError(cells, named, "names a time zone. Write its offset, such as -05:00.")
     for pattern in _CLOCKS:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", FutureWarning)  # for a time zone that would be ignored
-            with contextlib.suppress(ValueError, FutureWarning):
-                moments = pd.to_datetime(text, format=pattern, utc=True)
-                return (moments.dt.tz_localize(None) - pd.Timestamp("1970-01-01")).to_numpy()
-    with warnings.catch_warnings(action="ignore"):
-        bad = pd.to_datetime(text, format="mixed", utc=True, errors="coerce").isna()
-    raise CellError(cells, bad, "has a time of day, or a time zone, that cannot be read.")
+        moments = pd.to_datetime(text, format=pattern, utc=True, errors="coerce")
+        if moments.notna().all():
+            return (moments.dt.tz_localize(None) - pd.Timestamp("1970-01-01")).to_numpy()
+    raise CellError(cells, moments.isna(), "has a time of day that cannot be read.")
 
 
 def parse_dates(cells: pd.Series, day_first: bool | None) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbridge.core.limits import MOST_FILE_BYTES
+from jaxbridge.data.cells import MISSING
 from jaxbridge.data.dates import is_date
 from jaxbridge.data.sheets import Workbook, read_parquet
 from jaxbridge.data.text import STRINGS, Row, Text, usual_width
@@ -14,6 +15,7 @@ from jaxbridge.data.text import STRINGS, Row, Text, usual_width
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _COMPRESSED = (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 _TOP_ROWS = 1000  # in which the header is looked for
+_MOST_NOTES = 20
 _FIGURES = re.compile(r"[-+−]?[.,]?\d[\d\s.,:/+\-tze]*", re.IGNORECASE)
 
 
@@ -53,24 +55,28 @@ def _filled(row: list[str]) -> int:
     return sum(map(bool, row))
 
 
+def _below_notes(rows: list[Row], first: int, filled: int) -> int:
+    """Where the data begin, past any notes with a datum, such as `Exported,2024-01-31`."""
+    if any(_filled(row) >= filled for _, row in rows[:first]):  # the header came before it
+        return first
+    for index, (_, row) in enumerate(rows[first : len(rows) - 2][:_MOST_NOTES], start=first):
+        if _holds_data(row[:1]) and _filled(row) > 1:
+            break
+        named = sum(cell.lower() not in MISSING for cell in row)
+        if named >= max(filled, 2) and not _holds_data(row) and _holds_data(rows[index + 1][1]):
+            return index + 1
+    return first
+
+
 def _header_and_start(rows: list[Row]) -> tuple[list[str], int] | None:
     """The names, which are empty if there are none, and the index of the first row of data."""
     first = next((index for index, (_, row) in enumerate(rows) if _holds_data(row)), None)
     if first is None:
         return None
     filled = usual_width([(line, list(filter(None, row))) for line, row in rows[first:]])[0]
-    # A note such as "Exported:, 2024-01-31" may stand above the header, which has no datum.
-    for index in range(first + 1, min(first + 20, len(rows) - 2)):
-        above, row = [row for _, row in rows[first:index]], rows[index][1]
-        is_header = _filled(row) >= max(filled, 2) and not _holds_data(row)
-        if is_header and not any(_holds_data(note[:1]) and _filled(note) > 1 for note in above):
-            if not any(_filled(row) >= filled for _, row in rows[:first]) and _holds_data(
-                rows[index + 1][1]
-            ):
-                first = index + 1
-            break
+    first = _below_notes(rows, first, filled)
     # The header is the fullest row above the data: a title has fewer cells, a row of units no more.
-    header = max((row for _, row in rows[:first]), key=_filled, default=[])
+    header = max((row for _, row in rows[:first] if not _holds_data(row)), key=_filled, default=[])
     if 2 * _filled(header) <= filled and not (len(header) == filled and header[-1]):
         header = [""] * usual_width(rows[first:])[0]
     return header, first

@@ -97,6 +97,7 @@ def test_options_settle_what_is_ambiguous(read):
         ("t,x\n0,1\n1,2\n", {"value": "y"}, "no column 'y'. The columns are 't', 'x'"),
         ("t,x,y\n0,1,2\n1,2,3\n", {}, "--value"),
         ("x\n1\n2\n", {}, "--dt"),
+        (",A,B\nA,5,1\nB,2,7\n", {}, "read_transition_counts"),
         ("x,y\n3,1\n1,2\n2,5\n", {}, "--time"),
         ("t,x\n0,1\n1,2\n", {"dt": 0}, "dt must be positive"),
         ("d,x\n01/02/2024,1\n01/03/2024,2\n", {}, "line 2.*--day-first"),
@@ -121,6 +122,9 @@ def test_what_is_wrong_is_named(read, content, options, message):
         ("macrodata.csv", {"value": "tbilrate", "dt": 0.25}, 203),
         ("elk.csv", {"value": "Easting", "subject": "ID", "dt": 1}, 735),
         ("cav.csv", {"time": "years", "value": "state", "subject": "PTNUM"}, 2846),
+        ("elk.csv", {"value": ["Easting", "Northing"], "subject": "ID", "dt": 1}, 735),
+        ("gause_paramecium.csv", {"subject": ["Species", "Treatment"]}, 100),
+        ("NGRIP_10yr.csv", {"value": "d18O"}, 4975),
     ],
 )
 def test_real_files(shared_data, name, options, rows):
