@@ -52,28 +52,39 @@ class ParameterSpace(eqx.Module):
 
     model: Any
     fixed: tuple[str, ...] = eqx.field(static=True, default=())
+    triangular: tuple[str, ...] = eqx.field(static=True, default=())  # Cholesky factors
 
     def _free(self) -> list[dataclasses.Field]:
         return [field for field in _numeric_fields(self.model) if field.name not in self.fixed]
 
     def _natural(self) -> tuple[Vector, Any]:
-        return ravel_pytree([_floats(self.model, field) for field in self._free()])
+        """The values of the coordinates, and the function that makes fields of such values."""
+        values, unravel = ravel_pytree([_floats(self.model, field) for field in self._free()])
+        if not self.triangular:
+            return values, unravel
+        kept = np.flatnonzero(np.concatenate([self._masks(field)[0] for field in self._free()]))
+        return values[kept], lambda part: unravel(
+            jnp.zeros(len(values), part.dtype).at[kept].set(part)
+        )
 
-    def _each_entry(self) -> list[dataclasses.Field]:
-        sizes = [
-            sum(leaf.size for leaf in jax.tree.leaves(_floats(self.model, field)))
-            for field in self._free()
-        ]
-        return [field for field, size in zip(self._free(), sizes, strict=True) for _ in range(size)]
+    def _masks(self, field: dataclasses.Field) -> tuple[np.ndarray, np.ndarray]:
+        """Which entries of a field are coordinates, and which are positive."""
+        leaves = jax.tree.leaves(_floats(self.model, field))
+        if field.name in self.triangular:
+            return np.tri(len(leaves[0]), dtype=bool).ravel(), np.eye(
+                len(leaves[0]), dtype=bool
+            ).ravel()
+        size = sum(leaf.size for leaf in leaves)
+        return np.ones(size, bool), np.full(size, bool(field.metadata.get("positive")))
 
     @property
     def names(self) -> list[str]:
         """The field of each coordinate."""
-        return [field.name for field in self._each_entry()]
+        return [field.name for field in self._free() for _ in range(self._masks(field)[0].sum())]
 
     @property
     def is_logarithm(self) -> np.ndarray:
-        return np.array([bool(field.metadata.get("positive")) for field in self._each_entry()])
+        return np.concatenate([positive[kept] for kept, positive in map(self._masks, self._free())])
 
     @property
     def positive_names(self) -> tuple[str, ...]:
@@ -112,7 +123,9 @@ class ParameterSpace(eqx.Module):
     def draws_by_name(self, vectors: np.ndarray) -> dict[str, Any]:
         """Vectors along the last axis as natural values, cut into the free fields."""
         values = np.where(self.is_logarithm, np.exp(vectors * self.is_logarithm), vectors)
-        places = self._natural()[1](jnp.arange(len(self.names), dtype=float))
+        # Place 0 is for the entries above a triangle.
+        values = np.concatenate([np.zeros_like(values[..., :1]), values], axis=-1)
+        places = self._natural()[1](jnp.arange(1, len(self.names) + 1, dtype=float))
         return {
             field.name: jax.tree.map(lambda index: values[..., np.asarray(index, int)], place)
             for field, place in zip(self._free(), places, strict=True)

@@ -5,6 +5,7 @@ three dimensions the formulas are therefore written out, and the compiler fuses 
 """
 
 import functools
+import math
 import operator
 from collections.abc import Iterable
 
@@ -83,6 +84,12 @@ def log_determinant(matrix: Matrix | State) -> Scalar:
     if len(matrix) > SMALL:
         return jnp.linalg.slogdet(matrix)[1]
     return jnp.log(jnp.abs(dot(matrix[0], _cofactors(matrix)[0])))
+
+
+def log_normal(root: Matrix | State, x: State) -> Scalar:
+    """The log density at x of the normal law with mean 0 and covariance root rootᵀ."""
+    white = solve(root, x)
+    return -(dot(white, white) + len(x) * math.log(2 * math.pi)) / 2 - log_determinant(root)
 
 
 def cholesky(matrix: Matrix) -> Matrix:

@@ -19,7 +19,7 @@ from jaxbridge.bridges.vector.problem import OwnScale, VectorInterval
 from jaxbridge.bridges.vector.steering import Gains, Links, gains_of, paired_normals, unpair
 from jaxbridge.core.noise import Stream
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.matrices import State, apply, dot, inverse, log_determinant, solve
+from jaxbridge.models.matrices import State, apply, dot, inverse, log_determinant, log_normal, solve
 from jaxbridge.models.vector import (
     VectorDiffusion,
     confine,
@@ -70,9 +70,7 @@ class Splitting(NamedTuple):
         return apply(self.whitener, move) * lax.rsqrt(self.step)
 
     def log_last_step(self, mean: State) -> Scalar:
-        white = self.whiten(mean, self.last - mean)
-        size = log_determinant(self.noise(mean)) + len(mean) * math.log(2 * math.pi) / 2
-        return -dot(white, white) / 2 - size
+        return log_normal(self.noise(mean), self.last - mean)
 
     def log_stretch(self, end: State) -> Scalar:
         """Turns a density of the last landing into one of the end point."""

@@ -1,0 +1,1 @@
+"""Inference for diffusions in d dimensions."""

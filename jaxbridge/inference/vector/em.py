@@ -1,0 +1,74 @@
+"""A step of Monte Carlo EM for a vector model.
+
+The missing data are the normals that would drive a guided proposal along each bridge. Unlike the
+path, they have a density for every value of the noise's parameters.
+"""
+
+from typing import Any
+
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxbridge.auto import Auto, auto_for_vectors
+from jaxbridge.bridges.guided import fit_guides
+from jaxbridge.bridges.result import Bridges
+from jaxbridge.bridges.stages import Method, run_stages
+from jaxbridge.bridges.vector.guide import VectorGuide
+from jaxbridge.bridges.vector.problem import VectorProblem, check_vector_data, pose_vector
+from jaxbridge.core.compiling import compiled, is_traced, power_of_two_above
+from jaxbridge.core.status import raise_for_failure
+from jaxbridge.data.observations import Observations
+from jaxbridge.inference.maximisation import EMInfo, m_step
+from jaxbridge.inference.parameters import ParameterSpace, Vector
+from jaxbridge.models.vector import VectorDiffusion
+
+
+def pose_vector_data(
+    model: VectorDiffusion, data: Observations, num_steps: int | None
+) -> VectorProblem:
+    """The intervals of the data, on a grid fit for imputed paths."""
+    problem = pose_vector(*check_vector_data(model, data))
+    return problem.on_grid(num_steps or power_of_two_above(problem.enough_steps(refinement=2)), 1)
+
+
+@compiled
+def _maximise(
+    space: ParameterSpace, problem: VectorProblem, bridges: Bridges
+) -> tuple[Any, EMInfo]:
+    guides = fit_guides(problem)
+
+    def normals_of(guide: VectorGuide, path: Array) -> Array:
+        splitting = guide.splitting(problem.unit.model)
+        return guide.normals_behind(splitting, splitting.landings(path))
+
+    normals = jax.vmap(jax.vmap(normals_of, (None, 0)))(guides, bridges.paths)
+
+    def all_terms(vector: Vector) -> Float[Array, "rows samples"]:
+        model = space.model_at(vector)
+        of_row = jax.vmap(lambda guide, normals: guide.log_density(model, normals), (None, 0))
+        return jax.vmap(of_row)(guides, normals)
+
+    stats = bridges.stats
+    flags = (bridges.ok.all(), stats.mixed, problem.too_coarse)
+    vector, info = m_step(space, all_terms, stats.effective_sample_size, flags)
+    return space.model_at(vector), info
+
+
+def vector_em_step(
+    key: PRNGKeyArray,
+    space: ParameterSpace,
+    data: Observations,
+    sampler: Method,
+    num_samples: int,
+    num_steps: int,
+) -> tuple[VectorDiffusion, EMInfo]:
+    """One E-step over all intervals at once, and one M-step."""
+    arguments = check_vector_data(space.model, data)
+    if isinstance(sampler, Auto):
+        sampler = auto_for_vectors(sampler, *arguments[:2])
+    family = sampler.family
+    drawn = family.pose(family.check(*arguments), num_steps, sampler.substeps or 1, False)
+    bridges = run_stages(key, sampler, drawn, num_samples)
+    if not is_traced(bridges, data):
+        raise_for_failure(bridges.status, lambda index: data.describe(index[0]))
+    return _maximise(space, pose_vector(*arguments).on_grid(num_steps, 1), bridges)

@@ -1,0 +1,81 @@
+"""The picture of vector data with imputed paths."""
+
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxbridge.data.observations import Observations
+from jaxbridge.data.series import Series
+from jaxbridge.models.vector import VectorDiffusion
+from jaxbridge.plot import PATH_COLOURS, draw_band, longest_subject
+from jaxbridge.sampling import impute
+
+_CLOSE_UP = 10  # intervals
+_MOST_COORDINATES = 8
+
+
+def _draw_plane(axes: Axes, values: np.ndarray, close: slice, paths: np.ndarray) -> None:
+    for index, colour in enumerate(PATH_COLOURS):
+        axes.plot(*paths[:, index].reshape(-1, 2).T, color=colour, linewidth=0.6)
+    axes.plot(*values[close].T, "ko", markersize=5)
+    for word, point in (("first", values[close][0]), ("last", values[close][-1])):
+        box = {"facecolor": "white", "alpha": 0.8, "edgecolor": "none", "pad": 1}
+        axes.annotate(word, point, xytext=(6, 6), textcoords="offset points", bbox=box)
+    axes.set_title("Imputed tracks in the grey stretch", loc="left")
+
+
+def save_vector_imputation(
+    path: Path, key: PRNGKeyArray, model: VectorDiffusion, series: Series
+) -> None:
+    """Draws each coordinate of the longest series, whole and close up, and two in the plane."""
+    rows, note = longest_subject(series.data)
+    times, values = series.data.times[rows], np.asarray(series.data.values)[rows]
+    size = values.shape[1]
+    names = series.value_names or tuple(f"coordinate {index}" for index in range(size))
+    moves = np.diff(values, axis=0)
+    largest = int(np.argmax(np.sum((moves / np.maximum(moves.std(0), 1e-300)) ** 2, axis=1)))
+    first = max(0, min(largest - _CLOSE_UP // 2, len(rows) - 1 - _CLOSE_UP))
+    close = slice(first, first + _CLOSE_UP + 1)
+    shown = Observations(times[close], values[close])
+    bridges = impute(key, model, shown, num_samples=1000, num_steps=32)
+    grid, paths = np.asarray(bridges.times), np.asarray(bridges.paths)
+
+    count = min(size, _MOST_COORDINATES)
+    if count < size:
+        note += f", first {count} of {size} coordinates"
+    heights = [1.0] * count + ([2.0] if size == 2 else [])
+    figure = Figure(figsize=(11, 0.9 + 2.1 * sum(heights)), dpi=130, layout="constrained")
+    panels = figure.subplots(len(heights), 2, height_ratios=heights, squeeze=False)
+    # Labels come from the user's file, so a dollar sign in one is not mathematics.
+    for index, (whole, detail) in enumerate(panels[:count]):
+        whole.plot(times, values[:, index], "k", linewidth=0.7)
+        whole.axvspan(times[close][0], times[close][-1], color="0.85", zorder=0)
+        whole.set_ylabel(names[index], parse_math=False)
+        draw_band(detail, grid, paths[..., index])
+        for number, colour in enumerate(PATH_COLOURS):
+            label = None if number else "imputed paths"
+            line = paths[:, number, :, index].ravel()
+            detail.plot(grid.ravel(), line, color=colour, linewidth=0.7, label=label)
+        detail.plot(times[close], values[close, index], "ko", markersize=4, label="observations")
+    for axes in panels[count - 1]:
+        axes.set_xlabel(series.time_label, parse_math=False)
+    panels[0, 1].set_title("Close-up of the grey stretch", loc="left")
+    if size == 2:
+        whole, detail = panels[-1]
+        whole.plot(*values.T, ".-", color="0.55", linewidth=0.6, markersize=3)
+        whole.plot(*values[close].T, "k.-", linewidth=0.9)
+        whole.set_title("The track, with the grey stretch in black", loc="left")
+        _draw_plane(detail, values, close, paths)
+        for axes in (whole, detail):
+            axes.set_xlabel(names[0], parse_math=False)
+            axes.set_ylabel(names[1], parse_math=False)
+    for axes in panels.flat:
+        axes.ticklabel_format(useOffset=False, style="plain")
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.suptitle(f"The fitted {type(model).__name__} model{note}", parse_math=False)
+    handles = panels[0, 1].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False)
+    figure.savefig(path)
