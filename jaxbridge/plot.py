@@ -19,10 +19,10 @@ from jaxbridge.smoothing.layout import Model, levels_of
 _CLOSE_UP = 14  # intervals
 _MOST_WITH_A_BAND = 250  # intervals; beyond this a band is thinner than the line
 _CONTEXT = 40  # observations with errors that inform a close-up from each side
-_PATH_COLOURS = ("#d95f02", "#1b9e77", "#7570b3")
+PATH_COLOURS = ("#d95f02", "#1b9e77", "#7570b3")
 
 
-def _draw_band(axes: Axes, times: np.ndarray, paths: np.ndarray) -> None:
+def draw_band(axes: Axes, times: np.ndarray, paths: np.ndarray) -> None:
     low, median, high = np.quantile(paths, [0.025, 0.5, 0.975], axis=1).reshape(3, -1)
     axes.fill_between(
         times.ravel(), low, high, color="#c6dbef", linewidth=0, label="95% credible band"
@@ -30,14 +30,19 @@ def _draw_band(axes: Axes, times: np.ndarray, paths: np.ndarray) -> None:
     axes.plot(times.ravel(), median, color="#2171b5", linewidth=1, label="median")
 
 
+def longest_subject(data: Observations) -> tuple[np.ndarray, str]:
+    """Its rows, and a note for a title that says which it is."""
+    if (subjects := data.subjects) is None:
+        return np.arange(len(data)), ""
+    labels, counts = np.unique(subjects, return_counts=True)
+    label = labels[counts.argmax()]
+    return np.flatnonzero(subjects == label), f" (subject {label}, one of {len(labels)})"
+
+
 def save_imputation(path: Path, key: PRNGKeyArray, model: Model, series: Series) -> None:
     """Draws the longest series whole, and a close-up around its largest move with imputed paths."""
-    data, title = series.data, f"{series.value_label}, with the fitted {model_name(model)} model"
-    rows = np.arange(len(data))
-    if (subjects := data.subjects) is not None:
-        labels, counts = np.unique(subjects, return_counts=True)
-        rows = rows[subjects == labels[counts.argmax()]]
-        title += f" (subject {labels[counts.argmax()]}, one of {len(labels)})"
+    data, (rows, note) = series.data, longest_subject(series.data)
+    title = f"{series.value_label}, with the fitted {model_name(model)} model{note}"
     times, values = data.times[rows], levels_of(type(model), data)[rows]
     places, legend = times, "observations"
     if isinstance(model, Integrated):
@@ -58,13 +63,13 @@ def save_imputation(path: Path, key: PRNGKeyArray, model: Model, series: Series)
     figure = Figure(figsize=(10, 6.5), dpi=130, layout="constrained")
     whole, detail = figure.subplots(2, height_ratios=(2, 3))
     if everywhere:
-        _draw_band(whole, grid, paths)
+        draw_band(whole, grid, paths)
         whole.plot(places, values, "k.", markersize=3)
     else:
         whole.plot(places, values, "k", linewidth=0.7)
     whole.axvspan(times[close][0], times[close][-1], color="0.9", zorder=0)
-    _draw_band(detail, grid[near], paths[near])
-    for index, colour in enumerate(_PATH_COLOURS):
+    draw_band(detail, grid[near], paths[near])
+    for index, colour in enumerate(PATH_COLOURS):
         label = "imputed paths" if index == 0 else None
         detail.plot(
             grid[near].ravel(), paths[near, index].ravel(), color=colour, linewidth=0.7, label=label

@@ -98,3 +98,11 @@ class CurvedWithLaw(Curved):
     def sample_stationary(self, key):
         root = jnp.asarray(np.linalg.cholesky(free_law(SPIRAL, 100)[1]), self.mean.dtype)
         return curve(self.mean + root @ jax.random.normal(key, (3,), root.dtype), jnp)
+
+
+def exact_series(parameters, gap, count):
+    generator, (flow, covariance) = np.random.default_rng(0), free_law(parameters, gap)
+    values = [mean := parameters[1]]
+    for shock in generator.multivariate_normal(0 * mean, covariance, count - 1, method="cholesky"):
+        values.append(mean + flow @ (values[-1] - mean) + shock)
+    return np.array(values)

@@ -26,6 +26,7 @@ from jaxbridge.inference.posterior import laplace_start
 from jaxbridge.inference.result import Maximum
 from jaxbridge.inference.search import Report
 from jaxbridge.models.measurement import Measured
+from jaxbridge.models.vector import VectorDiffusion
 from jaxbridge.sampling import warn_about_bridges
 from jaxbridge.smoothing.blocks import recentred
 from jaxbridge.smoothing.filtering import filtered_log_likelihood
@@ -93,7 +94,7 @@ def _resized(
 
 
 def log_likelihood_with_error(
-    key: PRNGKeyArray, model: Model, data: Observations
+    key: PRNGKeyArray, model: Model | VectorDiffusion, data: Observations, closed_form: bool = True
 ) -> tuple[float, float]:
     """For a report, however the data were observed."""
     if isinstance(model, Measured):
@@ -101,11 +102,14 @@ def log_likelihood_with_error(
         value, error = filtered_log_likelihood(key, model, layout)
         error = np.hypot(error, layout.grid_error.on(layout.num_steps).log_likelihood)
     else:
-        value, _, error = log_likelihood(key, model, data, with_error=True)
+        value, *errors = log_likelihood(key, model, data, closed_form=closed_form, with_error=True)
+        error = np.hypot(*errors)
     return float(value), float(error)
 
 
 def _grid_error(state: EMState, data: Observations) -> GridError:
+    if isinstance(state.model, VectorDiffusion):  # there `step_too_coarse` is the only guard
+        return GridError(0, 0)
     if isinstance(state.model, Measured):
         return lay_out(state.model, data, state.num_steps).grid_error.on(state.num_steps)
     return GridError.of(pose_data(state.model, data, state.num_steps)).on(state.num_steps)
@@ -113,6 +117,8 @@ def _grid_error(state: EMState, data: Observations) -> GridError:
 
 def _reaches_a_bound(state: EMState, data: Observations) -> bool:
     """Warns if bridges touch a wall. Their scores then have no variance, so EM cannot settle."""
+    if isinstance(state.model, VectorDiffusion):
+        return False
     if isinstance(state.model, Measured):
         assert state._paths is not None
         layout, remedy = state._paths[0], "jb.sample_posterior"
@@ -166,7 +172,7 @@ def run_em(
         if leaps and max(distance, noise) < tolerance:
             converged = True  # a parameter is sliding to 0 or ∞, with nothing left to gain
             break
-        stepped = np.asarray(ParameterSpace(state.model, space.fixed).vector)
+        stepped = np.asarray(dataclasses.replace(space, model=state.model).vector)
         if np.isfinite(distance):
             far = distance > 3 * noise and (distance > _NEAR or leaps)
             too_noisy = not far and noise**2 > _STEPS_WORTH_AVERAGING * tolerance**2

@@ -80,7 +80,8 @@ def judge_draws(draws: dict[str, Any], model: Any, constant: Any = False) -> Pos
     def r_hat(leaf: np.ndarray) -> Any:
         if len(leaf) == 1:  # one chain is judged by its halves
             leaf = leaf[0, leaf.shape[1] % 2 :].reshape(2, -1, *leaf.shape[2:])
-        return np.where(constant, 1, array_stats.rhat(leaf, chain_axis=0, draw_axis=1))[()]
+        zero = ~leaf.any(axis=(0, 1))  # as above the diagonal of a Cholesky factor
+        return np.where(constant | zero, 1, array_stats.rhat(leaf, chain_axis=0, draw_axis=1))[()]
 
     def size(leaf: np.ndarray) -> Any:
         return np.asarray(array_stats.ess(leaf, chain_axis=0, draw_axis=1))[()]

@@ -22,9 +22,12 @@ from jaxbridge.inference.em_steps import maximise_over_bridges, step_over_paths
 from jaxbridge.inference.likelihood import data_intervals, pose_smooth
 from jaxbridge.inference.linear import linear_coordinates
 from jaxbridge.inference.parameters import ParameterSpace, check_fixed
+from jaxbridge.inference.vector.em import pose_vector_data, vector_em_step
+from jaxbridge.inference.vector.factors import identified
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Measured
+from jaxbridge.models.vector import VectorDiffusion
 from jaxbridge.smoothing.blocks import first_chains, recentred
 from jaxbridge.smoothing.layout import Layout, Model, check_model_and_data, lay_out
 from jaxbridge.smoothing.resolution import GridError
@@ -54,6 +57,7 @@ class EMState(eqx.Module):
     num_steps: int = eqx.field(static=True)
     _linear: tuple[int, ...] = eqx.field(static=True, default=())
     _paths: tuple[Layout, Normals, Array] | None = None  # and the sweeps that they need next
+    _triangular: tuple[str, ...] = eqx.field(static=True, default=())
 
 
 class EM(eqx.Module):
@@ -92,7 +96,12 @@ class EM(eqx.Module):
             raise ValueError(f"tolerance must be positive, not {self.tolerance!r}.")
 
     def init(
-        self, key: PRNGKeyArray, model: Model | MarkovChain, data: Any, *, fixed: Iterable[str] = ()
+        self,
+        key: PRNGKeyArray,
+        model: Model | VectorDiffusion | MarkovChain,
+        data: Any,
+        *,
+        fixed: Iterable[str] = (),
     ) -> EMState:
         """The state for `step`. The parameters named in `fixed` keep the model's values."""
         check_key(key)
@@ -100,6 +109,11 @@ class EM(eqx.Module):
             check_nothing_fixed(fixed)
             checked_moves(model, data)
             return EMState(cast_floats(model, working_dtype(model)), (), self.num_samples or 0, 0)
+        if isinstance(model, VectorDiffusion):
+            grid = pose_vector_data(model, data, self.num_steps)
+            space = identified(ParameterSpace(model, check_fixed(model, fixed)), data.values)
+            sizes = self._samples_for(grid.num_rows), grid.num_steps
+            return EMState(space.model, space.fixed, *sizes, _triangular=space.triangular)
         check_model_and_data(model, data)
         fixed = check_fixed(model, fixed)
         if isinstance(model, Measured):
@@ -111,13 +125,13 @@ class EM(eqx.Module):
             paths = (layout, first_chains(layout, count), jnp.int32(BURN_IN))
             return EMState(model, fixed, count, layout.num_steps, _paths=paths)
         problem = pose_data(model, data, self.num_steps)
-        num_samples = self.num_samples or int(
-            np.clip(_BRIDGES_PER_STEP // problem.num_rows, 8, 512)
-        )
         # A wall's exact weight is not quadratic in the drift.
         space = ParameterSpace(problem.unit.model, fixed)
         linear = () if problem.unit.walls else linear_coordinates(space, problem.rows.start_state)
-        return EMState(model, fixed, num_samples, problem.num_steps, linear)
+        return EMState(model, fixed, self._samples_for(problem.num_rows), problem.num_steps, linear)
+
+    def _samples_for(self, num_rows: int) -> int:
+        return self.num_samples or int(np.clip(_BRIDGES_PER_STEP // num_rows, 8, 512))
 
     def step(self, key: PRNGKeyArray, state: EMState, data: Any) -> tuple[EMState, Any]:
         """One E-step over all intervals at once, and one M-step. It works under jit."""
@@ -125,6 +139,11 @@ class EM(eqx.Module):
         if isinstance(state.model, MarkovChain):
             chain, counts = em_step(key, state.model, data, self.sampler, self.num_samples)
             return dataclasses.replace(state, model=chain), counts
+        if isinstance(state.model, VectorDiffusion):
+            space = ParameterSpace(state.model, state.fixed, state._triangular)
+            sizes = state.num_samples, state.num_steps
+            moved, info = vector_em_step(key, space, data, self.sampler, *sizes)
+            return dataclasses.replace(state, model=moved), info
         if isinstance(state.model, Measured):
             assert state._paths is not None
             layout, chains, sweeps = state._paths

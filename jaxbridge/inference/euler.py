@@ -6,10 +6,21 @@ import jax.numpy as jnp
 from jaxbridge.inference.likelihood import Intervals
 from jaxbridge.models.chart import Chart
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
+from jaxbridge.models.matrices import State, log_normal
+from jaxbridge.models.vector import VectorDiffusion, contains, drift_at, noise_matrix
 
 
-def euler_log_likelihood(model: Diffusion, intervals: Intervals) -> Scalar:
+def _vector_term(model: VectorDiffusion, start: State, end: State, duration: Scalar) -> Scalar:
+    surprise = end - start - drift_at(model, start) * duration
+    term = log_normal(noise_matrix(model, start) * jnp.sqrt(duration), surprise)
+    return jnp.where(contains(model, start) & contains(model, end), term, -jnp.inf)
+
+
+def euler_log_likelihood(model: Diffusion | VectorDiffusion, intervals: Intervals) -> Scalar:
     """−∞ where the model cannot have produced the data."""
+    if isinstance(model, VectorDiffusion):
+        total = jax.vmap(_vector_term, (None, 0, 0, 0))(model, *intervals).sum()
+        return jnp.where(jnp.isfinite(total), total, -jnp.inf)
     start, end, duration = intervals
     drift, noise = jax.vmap(lambda x: coefficients(model, x))(start)
     terms = jax.scipy.stats.norm.logpdf(end, start + drift * duration, noise * jnp.sqrt(duration))

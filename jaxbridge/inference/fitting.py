@@ -1,7 +1,8 @@
 """The verb `fit`."""
 
+import dataclasses
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -9,24 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxbridge.bridges.vector.problem import check_vector_data
 from jaxbridge.core.checks import cast_floats, check_key, working_dtype
 from jaxbridge.core.compiling import inside_jit, is_traced
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.chain.verbs import fit_chain
-from jaxbridge.inference.convergence import run_em
+from jaxbridge.inference.convergence import log_likelihood_with_error, run_em
 from jaxbridge.inference.em import EM
 from jaxbridge.inference.maximum_likelihood import (
     MaximumLikelihood,
+    Surface,
     profile_likelihood,
     run_maximum_likelihood,
 )
 from jaxbridge.inference.parameters import ParameterSpace, check_fixed
 from jaxbridge.inference.result import Fit
 from jaxbridge.inference.search import Report
+from jaxbridge.inference.vector.factors import identified
+from jaxbridge.inference.vector.surface import VectorSurface
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Measured, model_name
+from jaxbridge.models.vector import VectorDiffusion
 from jaxbridge.smoothing.layout import check_model_and_data
 
 
@@ -43,7 +49,7 @@ def check_informative(data: Observations, num_parameters: int) -> None:
 
 def fit(
     key: PRNGKeyArray,
-    model: Diffusion | Measured | MarkovChain,
+    model: Diffusion | VectorDiffusion | Measured | MarkovChain,
     data: Any,
     *,
     method: MaximumLikelihood | EM | None = None,
@@ -54,14 +60,15 @@ def fit(
     `method` is `MaximumLikelihood()` by default, and `EM()` for a `Noisy` or `Integrated` model.
     The parameters named in `fixed` keep their values. The work is done in float64, whatever JAX's
     setting; `Fit.model` has the precision of `model`. `data` are `Observations`, or for a
-    `MarkovChain` may be `TransitionCounts`.
+    `MarkovChain` may be `TransitionCounts`. A matrix of a vector model that matters only through
+    σσᵀ is fitted as its lower Cholesky factor.
     """
     return fit_and_report(key, model, data, method, fixed, lambda *_: None)
 
 
 def fit_and_report(
     key: PRNGKeyArray,
-    model: Diffusion | Measured | MarkovChain,
+    model: Diffusion | VectorDiffusion | Measured | MarkovChain,
     data: Any,
     method: MaximumLikelihood | EM | None,
     fixed: Iterable[str],
@@ -81,21 +88,34 @@ def fit_and_report(
         raise ValueError(f"method must be jb.MaximumLikelihood() or jb.EM(), not {method!r}.")
     if isinstance(model, MarkovChain):
         return fit_chain(key, model, data, method, fixed, report)
-    check_model_and_data(model, data)
+    surface_of: Callable[..., Surface] = Surface
+    if isinstance(model, VectorDiffusion):
+        check_vector_data(model, data)
+        surface_of = functools.partial(VectorSurface, key)
+    else:
+        check_model_and_data(model, data)
     if measured and not isinstance(method, EM):
         raise ValueError(f"jb.{type(model).__name__} data are fitted by jb.EM() (--method em).")
     fixed, dtype = check_fixed(model, fixed), working_dtype(model)
 
     with jax.enable_x64(True):
-        space = ParameterSpace(cast_floats(model, np.float64), fixed)
+        space = identified(ParameterSpace(cast_floats(model, np.float64), fixed), data.values)
         check_informative(data, len(space.names))
         if isinstance(method, EM):
             maximum, direct = run_em(key, method, space, data, report), MaximumLikelihood()
         else:
-            maximum, direct = run_maximum_likelihood(method, space, data, report), method
+            maximum, direct = (
+                run_maximum_likelihood(surface_of(method, space, data), report),
+                method,
+            )
         vector = jnp.asarray(maximum.vector)
         fitted, values = space.model_at(vector), np.asarray(space.to_natural(vector))
-        profile = functools.partial(_profile, direct, ParameterSpace(fitted, fixed), data)
+        if isinstance(model, VectorDiffusion) and isinstance(method, MaximumLikelihood):
+            # The height needs more paths than the place of the maximum does.
+            height, error = log_likelihood_with_error(key, fitted, data, method.closed_form)
+            maximum = maximum._replace(log_likelihood=height, log_likelihood_error=error)
+        around = dataclasses.replace(space, model=fitted)
+        profile = functools.partial(_profile, functools.partial(surface_of, direct, around, data))
         result = Fit(
             model=cast_floats(fitted, dtype),
             params=space.by_name(values),
@@ -122,6 +142,6 @@ def fit_and_report(
     return result
 
 
-def _profile(*arguments: Any) -> np.ndarray:
+def _profile(surface: Callable[[], Surface], *arguments: Any) -> np.ndarray:
     with jax.enable_x64(True):
-        return profile_likelihood(*arguments)
+        return profile_likelihood(surface(), *arguments)

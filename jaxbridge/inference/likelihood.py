@@ -8,17 +8,20 @@ import numpy as np
 from jaxtyping import ArrayLike, Int, PRNGKeyArray
 
 from jaxbridge.bridges.problem import Problem, check_intervals, pose
+from jaxbridge.bridges.vector.problem import check_vector_data
 from jaxbridge.core.checks import check_count, check_key, detached, working_dtype
 from jaxbridge.core.compiling import compiled, inside_jit, is_traced
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.inference.chain.likelihood import chain_log_likelihood
 from jaxbridge.inference.transition import Densities, log_densities
+from jaxbridge.inference.vector.likelihood import vector_log_likelihood
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.chart import Chart
 from jaxbridge.models.densities import closed_form_density
 from jaxbridge.models.diffusion import Diffusion, Scalar, check_model, parameters_valid
 from jaxbridge.models.measurement import Measured
+from jaxbridge.models.vector import VectorDiffusion
 
 _DEFAULT_STEPS = 64
 _MANY_ROWS = 4096  # with more, a coarser grid is tried first
@@ -119,7 +122,7 @@ def _select(intervals: Intervals, chosen: Any) -> Intervals:
 
 def log_likelihood(
     key: PRNGKeyArray,
-    model: Diffusion | MarkovChain,
+    model: Diffusion | VectorDiffusion | MarkovChain,
     data: Any,
     *,
     method: Any = None,
@@ -131,7 +134,8 @@ def log_likelihood(
     """The log density of the data given each subject's first observation, with all constants.
 
     It is differentiable in `model`. Outside jit a large error gives a warning; under jit, bad input
-    gives NaN. For a `MarkovChain` it is exact, and `data` may be `TransitionCounts`.
+    gives NaN. For a `MarkovChain` it is exact, and `data` may be `TransitionCounts`. For a vector
+    model it is exact if the model is linear, and else a Monte Carlo estimate, smooth for one key.
 
     Args:
         method: an unbiased Monte Carlo estimator of the densities. By default they come from the
@@ -156,11 +160,19 @@ def log_likelihood(
         value = chain_log_likelihood(model, data, intervals)
         return Likelihood(value, *jnp.zeros(2, value.dtype)) if with_error else value
     check_lattice_steps(num_steps)
-    model, columns = data_intervals(model, data)
+    if isinstance(model, VectorDiffusion):
+        checked = check_vector_data(model, data)
+        model, columns = checked[0], checked[1:]
+    else:
+        model, columns = data_intervals(model, data)
     if intervals is not None:
         columns = _select(columns, intervals)
     zero = jnp.zeros((), working_dtype(model))
-    if method is not None:
+    if isinstance(model, VectorDiffusion):
+        if method is not None:
+            raise ValueError(f"{method!r} is for scalar models: omit method.")
+        result = Likelihood(*vector_log_likelihood(key, model, columns, closed_form, num_steps))
+    elif method is not None:
         if not hasattr(method, "_log_densities"):
             raise ValueError(f"method must be an estimator of densities or None, not {method!r}.")
         values, variances = method._log_densities(key, model, *columns)
@@ -187,6 +199,6 @@ def _warn_if_poor(result: Likelihood) -> None:
     elif not result.monte_carlo_error < LARGE_ERROR:
         warn(
             f"The log-likelihood has a Monte Carlo error of {result.monte_carlo_error:.2g} or "
-            "more: over long gaps the weights collapse. Raise the method's num_samples, leave "
-            "method out, or fit with jb.EM()."
+            "more: over long gaps the weights collapse. Fit with jb.EM(), or if you gave a method, "
+            "raise its num_samples or leave it out."
         )

@@ -15,6 +15,7 @@ from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.inference.parameters import ParameterSpace, Vector
 from jaxbridge.models.diffusion import coefficients
 from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.models.vector import VectorDiffusion, drift_at, noise_matrix
 
 _MOST_PARAMETERS = 32
 
@@ -23,6 +24,9 @@ _MOST_PARAMETERS = 32
 def _tabulate(space: ParameterSpace, settings: Array, states: Array) -> tuple[Array, Array]:
     def at(values: Vector) -> tuple[Array, Array]:
         model = space.model_at(space.from_natural(values))
+        if isinstance(model, VectorDiffusion):
+            noise = jax.vmap(lambda x: noise_matrix(model, x))(states)
+            return jax.vmap(lambda x: drift_at(model, x))(states).ravel(), noise.ravel()
         return jax.vmap(lambda x: coefficients(model, x))(states)
 
     return jax.vmap(at)(settings)
@@ -34,7 +38,10 @@ def linear_coordinates(space: ParameterSpace, states: Array) -> tuple[int, ...]:
     if size > _MOST_PARAMETERS or is_traced(space, states) or is_traced(space.vector):
         return ()
     values, generator = np.asarray(space.to_natural(space.vector)), np.random.default_rng(0)
-    states = np.quantile(np.asarray(states), np.linspace(0, 1, 17)).astype(values.dtype)
+    if isinstance(space.model, VectorDiffusion):
+        states = states[:: -(-len(states) // 17)]
+    else:
+        states = np.quantile(np.asarray(states), np.linspace(0, 1, 17)).astype(values.dtype)
     moves = np.where(values == 0, 1, values) * generator.uniform(0.3, 0.9, (3, size))
     shifts = np.vstack([np.zeros(size), np.diag(moves[0])])
     noise = np.asarray(_tabulate(space, jnp.asarray(values + shifts, values.dtype), states)[1])

@@ -175,11 +175,9 @@ class Surface:
             point = self(peak.point.vector)
 
 
-def run_maximum_likelihood(
-    method: MaximumLikelihood, space: ParameterSpace, data: Observations, report: Report
-) -> Maximum:
-    """Climbs from `space.model`."""
-    surface = Surface(method, space, data)
+def run_maximum_likelihood(surface: Surface, report: Report) -> Maximum:
+    """Climbs from the model of the surface's space."""
+    method, space = surface.method, surface.space
     peak, shift = surface.maximise(surface.first_point(), report)
     errors, boundary, flat = diagnose(peak, space.is_logarithm, surface.height)
     accurate = shift < max(2 * method.tolerance, 0.1) and peak.point.error < LARGE_ERROR
@@ -211,17 +209,12 @@ def run_maximum_likelihood(
     )
 
 
-def profile_likelihood(
-    method: MaximumLikelihood,
-    space: ParameterSpace,
-    data: Observations,
-    name: str,
-    values: np.ndarray,
-) -> np.ndarray:
+def profile_likelihood(surface: Surface, name: str, values: np.ndarray) -> np.ndarray:
     """The log-likelihood at each value of one parameter, maximised over the other free ones."""
+    method, space = surface.method, surface.space
     index, is_logarithm = space.names.index(name), space.is_logarithm
     others = np.arange(len(is_logarithm)) != index
-    surface, best = Surface(method, space, data), np.asarray(space.vector)
+    best = np.asarray(space.vector)
     targets = np.log(values) if is_logarithm[index] else values
     found, heights = [best], np.full(len(values), np.nan)
 

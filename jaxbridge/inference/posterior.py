@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxbridge.bridges.problem import COARSE_STEP
+from jaxbridge.bridges.vector.problem import check_vector_data
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
 from jaxbridge.core.compiling import compiled, inside_jit, is_traced
 from jaxbridge.core.status import warn
@@ -22,9 +23,12 @@ from jaxbridge.inference.linear import linear_coordinates
 from jaxbridge.inference.metropolis import Density, Shape, run_metropolis
 from jaxbridge.inference.parameters import ParameterSpace, check_fixed
 from jaxbridge.inference.search import Peak, Point, climb
+from jaxbridge.inference.vector.augmentation import Driven, Marginal, posterior_of, warn_if_coarse
+from jaxbridge.inference.vector.factors import identified
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.densities import closed_form_density
 from jaxbridge.models.measurement import Measured
+from jaxbridge.models.vector import VectorDiffusion
 from jaxbridge.smoothing.blocks import first_chains, recentred
 from jaxbridge.smoothing.layout import Layout, Model, check_model_and_data, lay_out
 from jaxbridge.smoothing.target import Normals
@@ -65,12 +69,13 @@ def laplace_start(prior: Prior, data: Observations, num_steps: int | None) -> tu
 
 def _run(
     key: PRNGKeyArray,
-    density: ClosedForm | Augmented,
+    density: ClosedForm | Augmented | Marginal | Driven,
     peak: Peak,
     sizes: tuple[int, int, int],
     report: Callable[[int, int], None],
+    latent: Any = None,
 ) -> np.ndarray:
-    """Draws from chains that start around the mode."""
+    """Draws from chains that start around the mode, each with a copy of `latent`."""
     num_draws, num_chains, num_warmup = sizes
     # A logarithm that the curvature leaves free starts within a few factors of e.
     spreads = np.sqrt(np.diag(peak.covariance))
@@ -80,7 +85,9 @@ def _run(
     normals = np.asarray(jax.random.normal(start_key, (num_chains, len(spreads))))
     starts = shape.mean + 1.5 * normals @ shape.root.T
     allowed = np.array([np.isfinite(density.prior(jnp.asarray(start))) for start in starts])
-    latent = first_chains(density.layout, num_chains) if isinstance(density, Augmented) else None
+    latent = jax.tree.map(lambda leaf: jnp.stack([leaf] * num_chains), latent)
+    if isinstance(density, Augmented):
+        latent = first_chains(density.layout, num_chains)
     state = (jnp.where(allowed[:, None], starts, shape.mean[None]), latent)
     return run_metropolis(run_key, density, shape, state, num_warmup, num_draws, report)
 
@@ -118,7 +125,7 @@ def _by_augmentation(
 
 def sample_posterior(
     key: PRNGKeyArray,
-    model: Model | MarkovChain,
+    model: Model | VectorDiffusion | MarkovChain,
     data: Any,
     log_prior: Callable[[Any], Any],
     *,
@@ -149,7 +156,7 @@ def sample_posterior(
 
 def sample_and_report(
     key: PRNGKeyArray,
-    model: Model | MarkovChain,
+    model: Model | VectorDiffusion | MarkovChain,
     data: Any,
     log_prior: Callable[[Any], Any],
     sizes: tuple[int, int, int],
@@ -172,13 +179,23 @@ def sample_and_report(
         raise ValueError(f"log_prior must be a function of the model, not {log_prior!r}.")
     if isinstance(model, MarkovChain):
         return sample_chain_posterior(key, model, data, log_prior, sizes, fixed, report)
-    check_model_and_data(model, data)
+    if isinstance(model, VectorDiffusion):
+        check_vector_data(model, data)
+    else:
+        check_model_and_data(model, data)
     fixed, dtype = check_fixed(model, fixed), working_dtype(model)
 
     with jax.enable_x64(True):
-        space = ParameterSpace(cast_floats(model, np.float64), fixed)
+        space = identified(ParameterSpace(cast_floats(model, np.float64), fixed), data.values)
         prior = Prior(space, log_prior)
-        if closed_form and not isinstance(model, Measured) and closed_form_density(model):
+        if isinstance(model, VectorDiffusion):
+            start_key, key = jax.random.split(key)
+            joint, peak, latent = posterior_of(
+                start_key, prior, data, closed_form, num_steps, _mode
+            )
+            draws = _run(key, joint, peak, sizes, report, latent)
+            warn_if_coarse(joint, data, draws)
+        elif closed_form and not isinstance(model, Measured) and closed_form_density(model):
             density = ClosedForm(prior, data_intervals(space.model, data)[1])
             peak = _mode(density, None, space, np.asarray(space.vector))
             draws = _run(key, density, peak, sizes, report)

@@ -1,6 +1,7 @@
 """Starting values for any model, from the data alone."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxbridge.bridges.vector.problem import check_vector_data
 from jaxbridge.core.compiling import compiled
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.inference.euler import euler_log_likelihood
@@ -15,8 +17,11 @@ from jaxbridge.inference.fitting import check_informative
 from jaxbridge.inference.likelihood import Intervals
 from jaxbridge.inference.optimise import maximise
 from jaxbridge.inference.parameters import ParameterSpace, Vector, check_fixed
+from jaxbridge.inference.vector.starting import linear_regression
 from jaxbridge.models.diffusion import Diffusion, Scalar
 from jaxbridge.models.measurement import Measured
+from jaxbridge.models.multivariate import MultivariateOrnsteinUhlenbeck
+from jaxbridge.models.vector import VectorDiffusion
 from jaxbridge.smoothing.layout import first_anchors, levels_of
 
 _NUM_GUESSES = 4096
@@ -24,16 +29,24 @@ _NUM_POLISHED = 8
 _MAX_INTERVALS = 2000
 
 
-def starting_model(model_class: type[Diffusion], data: Observations) -> Diffusion:
+def starting_model(model_class: Any, data: Observations) -> Any:
     """The model that maximises the Euler approximation to the likelihood.
 
     Nothing says what a parameter means, so the search starts from random mixtures of the sizes
     that the data suggest: levels, rates and noise scales.
     """
+    is_vector = issubclass(model_class, VectorDiffusion)
+    if is_vector and np.ndim(data.values) != 2:
+        raise ValueError(f"{model_class.__name__} needs several columns: repeat --value for each.")
+    if model_class is MultivariateOrnsteinUhlenbeck:
+        return linear_regression(*data.end_points(), data.durations)
+    names = [field.name for field in dataclasses.fields(model_class)]
+    given = {"dim": data.values.shape[1]} if is_vector and "dim" in names else {}
     required = [
         field
         for field in dataclasses.fields(model_class)
         if field.init
+        and field.name not in given
         and field.default is dataclasses.MISSING
         and field.default_factory is dataclasses.MISSING
     ]
@@ -42,9 +55,15 @@ def starting_model(model_class: type[Diffusion], data: Observations) -> Diffusio
             raise ValueError(
                 f"{model_class.__name__}.{field.name} is not a parameter, so it needs a default."
             )
-    space = ParameterSpace(model_class(**{field.name: 1.0 for field in required}))
+    space = ParameterSpace(model_class(**{field.name: 1.0 for field in required}, **given))
     check_fixed(space.model, ())
-    if isinstance(model_class.domain, tuple):  # otherwise it moves with the parameters
+    if is_vector:
+        try:
+            check_vector_data(space.model, data)
+        except ValueError as error:
+            hint = " A parameter that is a vector or a matrix needs a default." * bool(required)
+            raise ValueError(f"{error}{hint}") from None
+    elif isinstance(model_class.domain, tuple):  # otherwise it moves with the parameters
         check_data(data, model_class.domain, model_class.__name__)
     check_informative(data, len(space.names))
 

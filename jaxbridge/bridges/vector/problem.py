@@ -23,13 +23,22 @@ from jaxbridge.core.checks import cast_floats, detached, working_dtype
 from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.models.diffusion import parameters_valid
-from jaxbridge.models.vector import VectorDiffusion, checked_states, irregular, is_regular
+from jaxbridge.models.matrices import solve
+from jaxbridge.models.vector import (
+    VectorDiffusion,
+    checked_states,
+    drift_at,
+    irregular,
+    is_regular,
+    noise_matrix,
+)
 from jaxbridge.models.vector_stiffness import typical_rates
 
 # Noise that depends on the state leaves an error of first order: in standard deviations, up to
 # about the unevenness over the number of steps.
 _TARGET_UNEVENNESS = 0.01
 _COARSE_UNEVENNESS = 0.05
+_STRONG_DRIFT = 5.0  # standard deviations of the noise, in one relaxation time
 
 
 class VectorInterval(NamedTuple):
@@ -147,6 +156,10 @@ def _derive(
     from_each = jax.vmap(lambda x, length: typical_rates(fixed, x, length / 2))
     rates = jnp.nan_to_num(jax.vmap(from_each, (0, None))(points, time)).max(0)
     relaxations = time * rates.sum(1)
+    # A step's error is a share of the drift, so it counts for more where the noise is weak.
+    pushes = jax.vmap(jax.vmap(lambda x: solve(noise_matrix(fixed, x), drift_at(fixed, x))))(points)
+    strength = jnp.sqrt(jnp.sum(pushes**2, axis=2).max(0) * time / jnp.maximum(relaxations, 1))
+    relaxations *= jnp.sqrt(jnp.maximum(strength / _STRONG_DRIFT, 1))
     # Beyond a relaxation time the errors of earlier steps are forgotten.
     unevenness = time * jnp.sqrt(rates[:, 1] * jnp.maximum(1 / time, rates[:, 0]))
     rows = VectorInterval(ends[0], ends[1], duration, relaxations, unevenness, valid)

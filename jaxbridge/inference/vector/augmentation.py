@@ -84,7 +84,7 @@ def sufficient_statistics(
 
 
 class Driven(Density):
-    """Over the parameters and the normals. The guides are fixed, and only mixing depends on them."""
+    """Over the parameters and the normals. The guides are fixed; only mixing depends on them."""
 
     prior: Prior
     guides: VectorGuide

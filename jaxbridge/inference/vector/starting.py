@@ -25,7 +25,7 @@ def linear_regression(start: Any, end: Any, duration: Any) -> MultivariateOrnste
             "The noise of these data is singular: a column is constant or follows from the others, "
             "or there are too few rows. Drop that column."
         )
-    sigma = scale[:, None] * np.linalg.cholesky(covariance)
+    sigma: Any = scale[:, None] * np.linalg.cholesky(covariance)
     return MultivariateOrnsteinUhlenbeck(scale[:, None] * reversion / scale, mean, sigma)
 
 
