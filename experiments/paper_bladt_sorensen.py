@@ -185,7 +185,11 @@ def table_4_and_figure_7():
             seconds.append(took * scale)
             rows[-1] += [f"{rejections:,}", plus_minus(10_000 * (1 / rate - 1), error)]
             rows[-1].append(f"{seconds[-1]:.3f}")
-    headings = ["length", "crossing", "ours", "seconds", "EA1", "ours", "seconds"]
+        # EA1 accepts with the density over the Brownian one, times exp(length × least φ).
+        density = jb.log_likelihood(new_key(), model, jb.Observations([0, duration], [0.0, 0.0]))
+        tries = np.exp(2 * duration - float(density)) / np.sqrt(8 * np.pi * duration)
+        rows[-1].append(f"{10_000 * (tries - 1):,.0f}")
+    headings = ["length", "crossing", "ours", "seconds", "EA1", "ours", "seconds", "by quadrature"]
     table("Table 4: rejections in 10,000 hyperbolic bridges", headings, rows)
     figure, axes = panels(2)
     for own, name, times in zip(
