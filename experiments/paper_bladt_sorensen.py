@@ -96,6 +96,22 @@ def tables_1_to_3():
     table("Table 3: hyperbolic", headings, [rejection_row(HYPERBOLIC, e, *p) for e, p in cases])
 
 
+def corrections_plot(law, middles):
+    """The printed sampler, the corrected one and the truth."""
+    figure, (left, right) = panels(2)
+    grid = law.mean() + law.std() * np.linspace(-3.5, 3.5, 200)
+    left.fill_between(grid, law.pdf(grid), color="0.85", label="truth")
+    right.axhline(0, color="0.85", linewidth=5)
+    for name, points in middles.items():
+        left.plot(grid, stats.gaussian_kde(points)(grid), label=name.replace("_", " "))
+        right.plot(grid, stats.ecdf(points).cdf.evaluate(grid) - law.cdf(grid))
+    left.set(xlabel="state at half time", ylabel="density")
+    right.set(xlabel="state at half time", ylabel="error of the distribution function")
+    figure.suptitle("The pseudo-marginal sampler on an OU bridge from −2 to −2")
+    figure.legend(loc="outside lower center", ncols=3)
+    save(figure, "corrections")
+
+
 def figures_1_to_5():
     cases = [(ends, 50) for ends in [*TABLES_1_AND_2, *[(-2, 2)] * (not QUICK)]]
     cases += [((-2, -2), 10), ((-3, -2), 10)]
@@ -109,7 +125,6 @@ def figures_1_to_5():
     save(figure, "bladt_sorensen_figures_1_to_4")
 
     (figure, axes), rows = panels(4, columns=2), []
-    together, densities = panels(2)
     for column, ends in enumerate([(-2, -2), (-3, -2)]):
         title, law = "{} → {}".format(*ends), true_law(ends)
         hit = (exact_and_hit(ends, stationary) for stationary in (False, True))
@@ -133,19 +148,10 @@ def figures_1_to_5():
         )
         means = map(plus_minus, map(np.mean, middles.values()), errors)
         rows.append([title, f"{law.mean():.4f}", *means])
-        grid = law.mean() + law.std() * np.linspace(-3.5, 3.5, 200)
-        densities[column].fill_between(grid, law.pdf(grid), color="0.85", label="truth")
-        for name, points in middles.items():
-            densities[column].plot(
-                grid, stats.gaussian_kde(points)(grid), label=name.replace("_", " ")
-            )
-        densities[column].set(
-            title=f"OU bridge, {title}", xlabel="state at half time", ylabel="density"
-        )
-    densities[0].legend(loc="upper left", fontsize="small")
+        if column == 0:
+            corrections_plot(law, middles)
     table("Figure 5: the mean at time 0.5", ["ends", "truth", "as printed", "corrected"], rows)
     save(figure, "bladt_sorensen_figure_5")
-    save(together, "corrections")
 
 
 def figure_6():
