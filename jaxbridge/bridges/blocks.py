@@ -122,7 +122,7 @@ def begin(problem: Batch, share: Share) -> Progress:
     notes = Notes(
         jnp.where(problem.rows.valid, -1, 0).astype(jnp.int32),
         jnp.zeros_like(status),
-        problem.too_coarse,
+        jnp.zeros_like(problem.rows.valid),
         jnp.zeros_like(problem.rows.valid),
         Tally.of(problem),
         jnp.array(False),
@@ -218,7 +218,7 @@ def fill(task: Task, share: Share, progress: Progress) -> Progress:
         notes = notes._replace(
             stage=notes.stage.at[taken].set(number, mode="drop"),
             burn_in=notes.burn_in.at[taken].set(plan.burn_in, mode="drop"),
-            coarse=notes.coarse.at[taken].max(plan.coarse, mode="drop"),
+            coarse=notes.coarse.at[taken].set(plan.coarse | part.too_coarse, mode="drop"),
             disputed=notes.disputed.at[rows].max(plan.disputed, mode="drop"),
             tally=_add(notes.tally, jnp.where(counted, taken, num_rows), plan.tally),
             stopped=failed.any() & problem.stop_at_failure,
