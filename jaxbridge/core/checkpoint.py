@@ -4,6 +4,7 @@ The file is a NumPy `.npz` archive with no pickles. Its entry `header` is JSON: 
 `job` that owns it, and the `state`, in which each array is `{"array": name of its entry}`.
 """
 
+import functools
 import json
 import logging
 import time
@@ -44,7 +45,9 @@ class Checkpoint:
     def __init__(self, path: Path | None = None, owner: dict[str, Any] | None = None) -> None:
         self._path, self._owner, self._next_save = path, owner, 0.0
 
-    def load(self) -> dict[str, Any] | None:
+    @functools.cached_property
+    def saved(self) -> dict[str, Any] | None:
+        """What an earlier run left."""
         if self._path is None or not self._path.exists():
             return None
         state = json.dumps(_header(self._path)["state"])
@@ -70,6 +73,9 @@ class Checkpoint:
             np.savez(scratch, header=text, **arrays)
         now = time.monotonic()
         self._next_save = now + max(_LEAST_PAUSE, _WORK_PER_SAVE * (now - began))
+
+
+NO_CHECKPOINT = Checkpoint()
 
 
 def with_leaves(template: Any, leaves: list[Any]) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
@@ -61,6 +62,22 @@ def on_each_device(
         out_specs=specs[1],
         check_vma=False,
     )(arrays, parts)
+
+
+def over_rows(function: Callable[[Any, Any], Any], common: Any, rows: Any, devices: Devices) -> Any:
+    """`function(common, rows)`, for one whose results are arrays with an entry for each row.
+
+    Each device takes an equal part of the rows. It is differentiable.
+    """
+    if devices is None:
+        return function(common, rows)
+    count = len(jax.tree.leaves(rows)[0])
+    if spare := -count % len(devices):  # copies of a real row, which keep the gradient finite
+        order = np.minimum(np.arange(count + spare), count - 1)
+        rows = jax.tree.map(lambda column: jnp.asarray(column)[order], rows)
+    mesh, split = mesh_of(devices, rows=len(devices)), PartitionSpec("rows")
+    results = on_each_device(function, mesh, common, rows, (split, split))
+    return jax.tree.map(lambda column: column[:count], results)
 
 
 def settled(tree: Any) -> Any:

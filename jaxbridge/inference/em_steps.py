@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.result import Bridges
 from jaxbridge.core.compiling import compiled
+from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.core.noise import standard_key
 from jaxbridge.inference.linear import sufficient_statistics
 from jaxbridge.inference.maximisation import EMInfo, m_step
@@ -51,31 +52,36 @@ def _complete_log_likelihoods(
 
 @compiled
 def maximise_over_bridges(
-    space: ParameterSpace, problem: Problem, bridges: Bridges, linear: tuple[int, ...]
+    space: ParameterSpace,
+    problem: Problem,
+    bridges: Bridges,
+    linear: tuple[int, ...],
+    devices: Devices = None,
 ) -> tuple[Diffusion, EMInfo]:
     """The M-step. The `linear` coordinates move last, in closed form."""
-    rows, (num_rows, num_samples, num_times) = problem.rows, bridges.paths.shape
+    rows, (_, num_samples, num_times) = problem.rows, bridges.paths.shape
     lines = jnp.linspace(rows.start, rows.end, num_times, axis=1)
     residuals = problem.unit.to_unit(bridges.paths) - lines[:, None]
     residuals = residuals.at[..., jnp.array([0, -1])].set(0)
     window = Window.around(
         space.model, jnp.stack([rows.start_state, rows.end_state]), rows.duration.min()
     )
-    height = max(1, min(num_rows, _POINTS_PER_CHUNK // (num_samples * num_times)))
-    chunks = jnp.arange(-(-num_rows // height) * height).reshape(-1, height)
+
+    def terms_of(unit: UnitDiffusion, part: tuple[Array, ...]) -> Float[Array, "rows samples"]:
+        count = len(part[0])
+        height = max(1, min(count, _POINTS_PER_CHUNK // (num_samples * num_times)))
+        chunks = jnp.arange(-(-count // height) * height).reshape(-1, height)
+
+        def one_row(row: Array) -> Array:
+            return _complete_log_likelihoods(unit, *(column[row] for column in part))
+
+        terms = lax.map(jax.vmap(one_row), jnp.minimum(chunks, count - 1))
+        return terms.reshape(-1, num_samples)[:count]
 
     def all_terms(vector: Vector) -> Float[Array, "rows samples"]:
         unit = UnitDiffusion.of(space.model_at(vector), window, problem.unit.sides)
-        unit = unit.with_plain(problem.unit.plain)
-
-        def one_row(row: Array) -> Array:
-            interval = problem.row(row)
-            return _complete_log_likelihoods(
-                unit, interval.start_state, interval.end_state, interval.duration, residuals[row]
-            )
-
-        terms = lax.map(jax.vmap(one_row), jnp.minimum(chunks, num_rows - 1))
-        return terms.reshape(-1, num_samples)[:num_rows]
+        columns = (rows.start_state, rows.end_state, rows.duration, residuals)
+        return over_rows(terms_of, unit.with_plain(problem.unit.plain), columns, devices)
 
     stats = bridges.stats
     flags = (bridges.ok.all() & ~problem.drift_jumps, stats.mixed, stats.step_too_coarse)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint, with_leaves
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import Stream, fold_in, standard_key
 from jaxbridge.inference.parameters import Vector
@@ -100,12 +101,25 @@ def run_metropolis(
     num_warmup: int,
     num_draws: int,
     report: Callable[[int, int], None],
+    checkpoint: Checkpoint = NO_CHECKPOINT,
+    grid: int = 0,
 ) -> Float[np.ndarray, "chains draws parameters"]:
-    """Tunes the shape on the later half of the warm-up so far, and then holds it fixed."""
+    """Tunes the shape on the later half of the warm-up so far, and then holds it fixed.
+
+    `grid` tells this run's checkpoint from that of another, on other time steps.
+    """
     size = state[0].shape[1]
     warm, total = -(-num_warmup // _DRAWS_A_CALL), -(-num_draws // _DRAWS_A_CALL)
     history: list[np.ndarray] = []
-    for call in range(warm + total):
+    if (saved := checkpoint.saved) and saved["grid"] == grid:
+        history, shape = list(saved["history"]), Shape(*saved["shape"])
+        state = with_leaves(state, saved["chains"])
+
+    def progress() -> dict[str, Any]:
+        chains = jax.tree.leaves(state)
+        return {"grid": grid, "history": np.stack(history), "shape": shape, "chains": chains}
+
+    for call in range(len(history), warm + total):
         subkey = jax.random.fold_in(key, call)
         state, draws = _advance(subkey, density, shape, state, np.asarray(max(3, size)))
         history.append(np.asarray(draws))
@@ -116,4 +130,5 @@ def run_metropolis(
             white = np.linalg.solve(shape.root, (seen - seen.mean(0)).T)
             blend = (white @ white.T + 5 * size * np.eye(size)) / (len(seen) + 5 * size)
             shape = Shape(seen.mean(0), shape.root @ np.linalg.cholesky(blend))
+        checkpoint.save(progress)
     return np.concatenate(history[warm:])[:num_draws].swapaxes(0, 1)

@@ -1,5 +1,6 @@
 """Transition densities of any scalar equation, for a batch of intervals."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,9 +11,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxbridge.bridges.guide import chord, likely_offset
-from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.problem import Interval, Problem
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import on_cpu
+from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.inference.lattice import BEST, CRUDE, moving_levels
 from jaxbridge.inference.wall_lattice import at_bounds, meets_wall, wall_levels
 from jaxbridge.models.diffusion import Scalar
@@ -38,8 +40,8 @@ def _in_chunks(function: Callable[[Array], Array], order: Array, height: int) ->
     return results.reshape(count * height, -1)[: len(order)]
 
 
-def log_densities(problem: Problem, with_walls: bool) -> Densities:
-    """The densities on the problem's grid. Without `with_walls`, `meets_wall` voids the result."""
+def _terms(problem: Problem, with_walls: bool) -> tuple[Float[Array, " rows"], ...]:
+    """For each row: the leading term, the rest by two rules, an error, and if it meets a wall."""
     unit, num_steps, everyone = problem.unit, problem.num_steps, jnp.arange(problem.num_rows)
     unit = unit.with_plain([np.False_] * len(unit.walls))  # each row has its own lattice here
     budget = 2**17 if on_cpu() else 2**23  # points of the lattice in one chunk
@@ -86,17 +88,28 @@ def log_densities(problem: Problem, with_walls: bool) -> Densities:
     best, crude = (
         jnp.sum(levels * rule.astype(base.dtype)[None], axis=1) for rule in (BEST, CRUDE)
     )
-    # A factor, unlike a `where`, makes the gradient NaN too.
-    usable = jnp.where(problem.rows.valid.all() & ~problem.drift_jumps, 1, jnp.nan)
     in_space = levels[:, 3] - levels[:, 0]
     errors = jnp.abs(crude - best - in_space) + jnp.abs(in_space) + unserved.astype(base.dtype)
     errors += levels[:, 4]
     if unit.walls:
         # What is missed at a wall can grow exponentially, and a search must not be drawn to it.
         errors += 4 * errors**2
+    return base, best, crude, errors, near
+
+
+def log_densities(problem: Problem, with_walls: bool, devices: Devices = None) -> Densities:
+    """The densities on the problem's grid. Without `with_walls`, `meets_wall` voids the result."""
+
+    def of_part(whole: Problem, rows: Interval) -> tuple[Array, ...]:
+        part = dataclasses.replace(whole, rows=rows, batch_shape=rows.start.shape)
+        return _terms(part, with_walls)
+
+    base, best, crude, errors, near = over_rows(of_part, problem, problem.rows, devices)
+    # A factor, unlike a `where`, makes the gradient NaN too.
+    usable = jnp.where(problem.rows.valid.all() & ~problem.drift_jumps, 1, jnp.nan)
     # With little noise the two parts are large and cancel, which float32 feels.
     rounding = 2 * float(jnp.finfo(base.dtype).eps) * jnp.linalg.norm(jnp.abs(base) + jnp.abs(best))
-    error = lax.stop_gradient(errors.sum() + num_steps**0.5 * rounding)
+    error = lax.stop_gradient(errors.sum() + problem.num_steps**0.5 * rounding)
     return Densities(
         usable * jnp.sum(base + best), usable * jnp.sum(base + crude), error, near.any()
     )

@@ -11,8 +11,10 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxbridge.auto import Auto
 from jaxbridge.bridges.stages import Method
+from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import compiled
+from jaxbridge.core.devices import Devices
 from jaxbridge.data.panel import ChainData, Moves
 from jaxbridge.inference.chain.imputing import Layout, lay_out
 from jaxbridge.inference.chain.likelihood import checked_moves, expected_totals
@@ -67,32 +69,48 @@ def _maximised(
 
 
 @compiled
-def _exact_step(model: MarkovChain, moves: Moves) -> tuple[MarkovChain, ChainEMInfo]:
+def _exact_step(
+    model: MarkovChain, moves: Moves, devices: Devices
+) -> tuple[MarkovChain, ChainEMInfo]:
     rates = off_diagonal(model.generator)
-    _, gradient, times = expected_totals(rates, moves)
+    _, gradient, times = expected_totals(rates, moves, devices)
     known = (moves.first >= 0).all() & (moves.last >= 0).all() & (rates >= 0).all()
     return _maximised(model, rates * gradient, jnp.where(known, times, jnp.nan), times[0] * 0)
 
 
 def _sampled_step(
-    key: PRNGKeyArray, model: MarkovChain, layout: Layout, sampler: Method, num_samples: int
+    key: PRNGKeyArray,
+    model: MarkovChain,
+    layout: Layout,
+    sampler: Method,
+    num_samples: int,
+    devices: Devices,
 ) -> tuple[MarkovChain, ChainEMInfo]:
     """With `num_samples` bridges for each move."""
     draws = num_samples * layout.weights.shape[1]
-    paths = sample_bridges(key, detached(model), *layout[:3], num_samples=draws, method=sampler)
+    paths = sample_bridges(
+        key, detached(model), *layout[:3], num_samples=draws, method=sampler, devices=devices
+    )
     jumps, times = totals(paths, layout.weights / num_samples)
     return _maximised(model, jumps, times, np.asarray(_LEAST_COUNT / num_samples, times.dtype))
 
 
 def em_step(
-    key: PRNGKeyArray, model: MarkovChain, data: ChainData, sampler: Method, num_samples: int | None
+    key: PRNGKeyArray,
+    model: MarkovChain,
+    data: ChainData,
+    sampler: Method,
+    num_samples: int | None,
+    devices: Devices = None,
 ) -> tuple[MarkovChain, ChainEMInfo]:
     """One step, which works under jit."""
     moves, method = checked_moves(model, data), sampler_of(model, sampler, num_samples)
     if method is None:
-        return _exact_step(model, moves)
+        return _exact_step(model, moves, devices)
     layout = lay_out(moves, favour_rare=True)
-    return _sampled_step(key, model, layout, method, num_samples or _default_samples(layout))
+    return _sampled_step(
+        key, model, layout, method, num_samples or _default_samples(layout), devices
+    )
 
 
 def run_em(
@@ -104,6 +122,7 @@ def run_em(
     tolerance: float,
     max_iterations: int,
     report: Report,
+    checkpoint: Checkpoint = NO_CHECKPOINT,
 ) -> Estimate:
     """Iterates until the estimate is within `tolerance` standard errors of the maximum.
 
@@ -115,14 +134,24 @@ def run_em(
         layout = lay_out(surface.moves, favour_rare=True)
         count = num_samples or _default_samples(layout)
         model = MarkovChain(generator_of(surface.matrix(rates), np), model.states)
-    iterates = []
-    for iteration in range(1, max_iterations + 1):
+    iteration, iterates = 0, []
+    if saved := checkpoint.saved:
+        iteration, rates, iterates = saved["iteration"], saved["rates"], list(saved["iterates"])
+        model = MarkovChain(saved["generator"], model.states)
+
+    def progress() -> dict[str, Any]:
+        place = {"iteration": iteration, "rates": rates, "generator": model.generator}
+        return place | {"iterates": np.array(iterates)}
+
+    while iteration < max_iterations:
+        checkpoint.save(progress)
+        iteration += 1
         if sampler is None:
             _, score, exposure = surface.slope(rates)
             rates = rates * (1 + score / np.where(exposure > 0, exposure, np.inf))
         else:
             step_key = jax.random.fold_in(key, iteration)
-            model, _ = _sampled_step(step_key, model, layout, sampler, count)
+            model, _ = _sampled_step(step_key, model, layout, sampler, count, surface.devices)
             iterates.append(np.asarray(model.generator)[surface.allowed])
             rates = np.mean(iterates[iteration // 2 :], axis=0)
         if iteration % _JUDGE_EVERY == 0 or iteration == max_iterations:

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbridge.bridges.stages import run_stages
+from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import fold_in, split, standard_key
 from jaxbridge.core.status import SamplingError, Status
@@ -142,6 +143,7 @@ def run_gibbs(
     log_prior: LogPrior,
     sizes: tuple[int, int, int],
     report: Callable[[int, int], None],
+    checkpoint: Checkpoint = NO_CHECKPOINT,
 ) -> Float[np.ndarray, "chains draws states states"]:
     """`sizes` are the draws, the chains and the sweeps to discard first."""
     num_draws, num_chains, num_warmup = sizes
@@ -152,18 +154,34 @@ def run_gibbs(
     problem = family.pose(family.check(roomy, *layout[:3]), 1, 1, False)
 
     calls = -(-(num_warmup + num_draws) // _SWEEPS_PER_CALL)
-    draws = np.zeros((num_chains, calls, _SWEEPS_PER_CALL, *surface.allowed.shape))
-    for chain, chain_key in enumerate(jax.random.split(standard_key(key), num_chains)):
-        rates = _start(jax.random.fold_in(chain_key, calls), conditional, centres)
-        for call in range(calls):
-            call_key = jax.random.fold_in(chain_key, call)
+    chain_keys, history = jax.random.split(standard_key(key), num_chains), []
+    if saved := checkpoint.saved:
+        history = list(saved["history"])
+        problem = dataclasses.replace(problem, num_steps=saved["jumps"], max_points=saved["points"])
+
+    def progress() -> dict[str, Any]:
+        return {
+            "history": np.stack(history),
+            "jumps": problem.num_steps,
+            "points": problem.max_points,
+        }
+
+    for done in range(len(history), num_chains * calls):
+        chain, call = divmod(done, calls)
+        call_key, start_key = (
+            jax.random.fold_in(chain_keys[chain], number) for number in (call, calls)
+        )
+        rates = history[-1][-1] if call else _start(start_key, conditional, centres)
+        new, ok = _sweeps(call_key, conditional, problem, layout.weights, rates)
+        # The same noise in a larger buffer gives the same paths, so this is not a redraw.
+        while not ok:
+            problem = _with_more_room(problem, new)
             new, ok = _sweeps(call_key, conditional, problem, layout.weights, rates)
-            # The same noise in a larger buffer gives the same paths, so this is not a redraw.
-            while not ok:
-                problem = _with_more_room(problem, new)
-                new, ok = _sweeps(call_key, conditional, problem, layout.weights, rates)
-            draws[chain, call][:, surface.allowed], rates = new, np.asarray(new)[-1]
-            total = num_chains * (num_warmup + num_draws)
-            report(total * (chain * calls + call + 1) // (num_chains * calls), total)
-    kept = draws.reshape(num_chains, -1, *surface.allowed.shape)[:, num_warmup:][:, :num_draws]
+        history.append(np.asarray(new))
+        total = num_chains * (num_warmup + num_draws)
+        report(total * (done + 1) // (num_chains * calls), total)
+        checkpoint.save(progress)
+    draws = np.reshape(history, (num_chains, calls * _SWEEPS_PER_CALL, -1))[:, num_warmup:]
+    kept = np.zeros((num_chains, num_draws, *surface.allowed.shape))
+    kept[..., surface.allowed] = draws[:, :num_draws]
     return kept - kept.sum(-1, keepdims=True) * np.eye(len(surface.allowed))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxbridge.core.checks import cast_floats, real_array, working_dtype
 from jaxbridge.core.compiling import compiled, is_traced
+from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.panel import ChainData, Moves, moves_in
@@ -34,38 +35,43 @@ def checked_moves(model: MarkovChain, data: ChainData) -> Moves:
     return moves
 
 
-def log_chance(generator: Matrix, moves: Moves) -> Float[Array, ""]:
-    """Its gradient holds expected holding times on the diagonal, and jumps over rates off it."""
+def _weighted_terms(generator: Matrix, moves: Moves) -> Float[Array, " moves"]:
     size, total = len(generator), len(moves.first)
-    moves = cast_floats(moves, generator.dtype)
 
-    def add_up(moves: Moves) -> Float[Array, ""]:
+    def terms(moves: Moves) -> Float[Array, " moves"]:
         ends = jax.nn.one_hot(moves.last, size, dtype=generator.dtype)
         chances = propagate(generator, ends, moves.duration)
         chances = jnp.take_along_axis(chances, moves.first[:, None], axis=1)[:, 0]
-        return jnp.sum(moves.weight * jnp.log(jnp.where(moves.weight > 0, chances, 1)))
+        return moves.weight * jnp.log(jnp.where(moves.weight > 0, chances, 1))
 
     chunks = -(-total * size * (size + 64) // _VALUES_PER_CHUNK)
     if chunks == 1:
-        return add_up(moves)
+        return terms(moves)
     padded = Moves(*(jnp.pad(column, (0, -total % chunks)).reshape(chunks, -1) for column in moves))
-    return lax.map(jax.checkpoint(add_up), padded).sum()
+    return lax.map(jax.checkpoint(terms), padded).ravel()[:total]
 
 
-def expected_totals(rates: Matrix, moves: Moves) -> tuple[Array, Matrix, Float[Array, " states"]]:
+def log_chance(generator: Matrix, moves: Moves, devices: Devices = None) -> Float[Array, ""]:
+    """Its gradient holds expected holding times on the diagonal, and jumps over rates off it."""
+    return over_rows(_weighted_terms, generator, cast_floats(moves, generator.dtype), devices).sum()
+
+
+def expected_totals(
+    rates: Matrix, moves: Moves, devices: Devices = None
+) -> tuple[Array, Matrix, Float[Array, " states"]]:
     """The log-likelihood, the expected jumps of each kind over their rates, and the holding times.
 
     The second less the third is the score, also where a rate is zero.
     """
-    value, gradient = jax.value_and_grad(log_chance)(generator_of(rates), moves)
+    value, gradient = jax.value_and_grad(log_chance)(generator_of(rates), moves, devices)
     return value, gradient, jnp.diag(gradient)
 
 
 @compiled
-def _log_likelihood(generator: Matrix, moves: Moves) -> Float[Array, ""]:
+def _log_likelihood(generator: Matrix, moves: Moves, devices: Devices) -> Float[Array, ""]:
     valid = ~generator_faults(generator, jnp)[0].any()
     valid &= (moves.first >= 0).all() & (moves.last >= 0).all()
-    value = log_chance(generator_of(jnp.where(generator > 0, generator, 0)), moves)
+    value = log_chance(generator_of(jnp.where(generator > 0, generator, 0)), moves, devices)
     return value * jnp.where(valid, 1, jnp.nan)  # a factor makes the gradient NaN too
 
 
@@ -81,13 +87,13 @@ def _chosen(moves: Any, data: ChainData, intervals: Any) -> Moves:
 
 
 def chain_log_likelihood(
-    model: MarkovChain, data: ChainData, intervals: Any = None
+    model: MarkovChain, data: ChainData, intervals: Any = None, devices: Devices = None
 ) -> Float[Array, ""]:
     """The gradient is in the positive rates, with the diagonal following them; elsewhere zero."""
     generator: Any = model.generator.astype(working_dtype(model))
     moves = checked_moves(model, data)
     value = _log_likelihood(
-        generator, moves if intervals is None else _chosen(moves, data, intervals)
+        generator, moves if intervals is None else _chosen(moves, data, intervals), devices
     )
     if not is_traced(value) and not np.isfinite(value):
         warn(

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxbridge.core.compiling import compiled, power_of_two_above
+from jaxbridge.core.devices import Devices
 from jaxbridge.data.panel import ChainData, Moves
 from jaxbridge.inference.chain.likelihood import checked_moves, expected_totals
 from jaxbridge.models.chain import MarkovChain
@@ -53,10 +54,12 @@ _totals = compiled(expected_totals)
 
 
 @compiled
-def _curvature(rates: Matrix, moves: Moves, entries: Int[Array, " rates"]) -> Array:
+def _curvature(
+    rates: Matrix, moves: Moves, entries: Int[Array, " rates"], devices: Devices
+) -> Array:
     def score(vector: Array) -> Array:
         matrix = rates.ravel().at[entries].set(vector).reshape(rates.shape)
-        _, gradient, exposure = expected_totals(matrix, moves)
+        _, gradient, exposure = expected_totals(matrix, moves, devices)
         return (gradient - exposure[:, None]).ravel()[entries]
 
     vector = rates.ravel()[entries]
@@ -67,8 +70,8 @@ def _curvature(rates: Matrix, moves: Moves, entries: Int[Array, " rates"]) -> Ar
 class Surface:
     """The allowed rates as a vector, in the order of the generator's rows. It needs float64."""
 
-    def __init__(self, model: MarkovChain, data: ChainData) -> None:
-        given = checked_moves(model, data)
+    def __init__(self, model: MarkovChain, data: ChainData, devices: Devices = None) -> None:
+        given, self.devices = checked_moves(model, data), devices
         self.moves = merged(given)
         # Padding with moves of no weight lets other data of this size share the programs.
         count = len(self.moves.first)
@@ -87,7 +90,9 @@ class Surface:
         return matrix
 
     def slope(self, rates: Vector) -> Slope:
-        value, gradient, times = map(np.asarray, _totals(self.matrix(rates), self._padded))
+        value, gradient, times = map(
+            np.asarray, _totals(self.matrix(rates), self._padded, self.devices)
+        )
         exposure = times[self._origins]
         return Slope(float(value), gradient[self.allowed] - exposure, exposure)
 
@@ -123,7 +128,9 @@ class Surface:
         """Standard errors from the observed information, with the rates at zero held there."""
         rates, slope = self._settled(rates)
         entries: Any = np.flatnonzero(self.allowed)
-        information = -np.asarray(_curvature(self.matrix(rates), self._padded, entries))
+        information = -np.asarray(
+            _curvature(self.matrix(rates), self._padded, entries, self.devices)
+        )
         seen = slope.exposure > 0  # no path needs to visit the others' states
         free = (rates > 0) & seen
         scale = np.sqrt(np.maximum(rates * slope.exposure, 1)[free]) / slope.exposure[free]

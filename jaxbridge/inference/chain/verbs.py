@@ -6,7 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint
 from jaxbridge.core.checks import cast_floats, working_dtype
+from jaxbridge.core.devices import Devices
 from jaxbridge.core.status import warn
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.panel import ChainData
@@ -45,17 +47,19 @@ def fit_chain(
     method: MaximumLikelihood | EM,
     fixed: Iterable[str],
     report: Report,
+    devices: Devices = None,
+    checkpoint: Checkpoint = NO_CHECKPOINT,
 ) -> ChainFit:
     check_nothing_fixed(fixed)
     dtype = working_dtype(model)
     with jax.enable_x64(True):
-        surface = Surface(model, data)
+        surface = Surface(model, data, devices)
         if isinstance(method, EM):
             sampler = sampler_of(model, method.sampler, method.num_samples)
             name = "EM" if sampler is None else "Monte Carlo EM"
             tolerance = method.tolerance or (_SAMPLED_TOLERANCE if sampler else _EXACT_TOLERANCE)
             sizes = method.num_samples, tolerance, method.max_iterations
-            estimate = run_em(key, surface, model, sampler, *sizes, report)
+            estimate = run_em(key, surface, model, sampler, *sizes, report, checkpoint)
         else:
             name, tolerance = "L-BFGS", method.tolerance
             estimate = maximise(surface, tolerance, method.max_iterations)
@@ -99,12 +103,15 @@ def sample_chain_posterior(
     sizes: tuple[int, int, int],
     fixed: Iterable[str],
     report: Callable[[int, int], None],
+    checkpoint: Checkpoint = NO_CHECKPOINT,
 ) -> ChainPosterior:
     check_nothing_fixed(fixed)
     dtype = working_dtype(model)
     with jax.enable_x64(True):
         surface = Surface(model, data)
-        draws = run_gibbs(key, surface, cast_floats(model, np.float64), log_prior, sizes, report)
+        draws = run_gibbs(
+            key, surface, cast_floats(model, np.float64), log_prior, sizes, report, checkpoint
+        )
     # A rate that is allowed must stay positive in the model's own precision.
     median = np.where(surface.allowed, np.median(draws, (0, 1)).clip(np.finfo(dtype).tiny), 0)
     centre = MarkovChain(generator_of(median, np).astype(dtype), model.states)
