@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import itertools
 import os
 import socket
 import subprocess
@@ -9,7 +10,10 @@ import sys
 import time
 from pathlib import Path
 
+import pytest
 import xarray
+
+from jaxbridge.core.checkpoint import Checkpoint
 
 OU = "--model ou --param kappa=0.5 --param mu=0 --param sigma=1"
 PATIENCE = 300  # seconds; only a hang takes this long
@@ -51,6 +55,26 @@ def started(*arguments, launcher=("-m", "jaxbridge"), **environment):
     finally:
         process.kill()
         process.communicate()
+
+
+class Interrupted(BaseException):
+    """Stands for a kill."""
+
+
+@contextlib.contextmanager
+def interrupting(after):
+    """Saves a checkpoint at each chance, and ends the run after so many. It gives their counter."""
+    save, counter = Checkpoint.save, itertools.count(1)
+
+    def eager(self, state):
+        self._next_save = 0
+        save(self, state)
+        if next(counter) == after:
+            raise Interrupted
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Checkpoint, "save", eager)
+        yield counter
 
 
 def wait_for(condition, process):

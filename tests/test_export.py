@@ -1,4 +1,7 @@
-"""Everything lowers for CUDA, with no host callback and no call that exists only on CPU."""
+"""Everything lowers for CUDA, with no host callback and no call that exists only on CPU.
+
+The samplers are lowered for two devices, which takes in all that they do on one.
+"""
 
 import functools
 import re
@@ -15,10 +18,15 @@ DATA = jb.Observations(np.arange(6.0), [1, 1.2, 0.7, 0.9, 1.4, 1.1])
 KERNELS = [jb.Guided(), jb.Refresh(jb.Crossing()), jb.PseudoMarginal(jb.Crossing())]
 
 
-def bridges(method):
+def bridges(method, count=2):
     return lambda key, model: jb.sample_bridges(
-        key, model, 1.0, 2.0, 1.0, num_samples=64, method=method
+        key, model, 1.0, 2.0, 1.0, num_samples=64, method=method, devices=jax.devices()[:count]
     )
+
+
+def gradient(count):
+    devices = jax.devices()[:count]
+    return jax.grad(lambda key, model: jb.log_likelihood(key, model, DATA, devices=devices), 1)
 
 
 def kernel_step(kernel):
@@ -35,25 +43,33 @@ PROGRAMS = {
     **{type(method).__name__: bridges(method) for method in [jb.Crossing(), jb.Auto(), *KERNELS]},
     **{f"{type(kernel).__name__}.step": kernel_step(kernel) for kernel in KERNELS},
     "simulate": lambda key, model: jb.simulate(key, model, 1.0, DATA.times),
-    "gradient": lambda key, model: jax.grad(lambda model: jb.log_likelihood(key, model, DATA))(
-        model
-    ),
+    "Crossing, one device": bridges(jb.Crossing(), 1),
+    "gradient": gradient(2),
     "EM.step, integrals": lambda key, model: jb.EM().step(key, integrated_state(), DATA),
-    "EM.step": lambda key, model: jb.EM().step(key, jb.EM().init(key, model, DATA), DATA),
+    "EM.step": lambda key, model: jb.EM().step(
+        key, jb.EM().init(key, model, DATA), DATA, devices=jax.devices()
+    ),
 }
 
 
-def foreign_calls(program):
+def lowered(program, model):
     def leaves(key, model):
         return jax.tree.leaves(program(key, model))
 
-    key, (arrays, structure) = jax.random.key(0), jax.tree.flatten(SquareRoot(1.0, 1.0, 0.5))
+    key, (arrays, structure) = jax.random.key(0), jax.tree.flatten(model)
     function = jax.jit(lambda key, arrays: leaves(key, jax.tree.unflatten(structure, arrays)))
-    text = jax.export.export(function, platforms=["cuda"])(key, arrays).mlir_module()
+    return jax.export.export(function, platforms=["cuda"])(key, arrays)
+
+
+def foreign_in(text):
+    """The calls that are neither CUDA's own nor notes on sharding."""
     assert "stablehlo.while" in text
-    return {
-        name for name in re.findall(r"custom_call @([\w.]+)", text) if not name.startswith("cu")
-    }
+    names = re.findall(r"custom_call @([\w.]+)", text)
+    return {name for name in names if not name.startswith(("cu", "Sharding", "xla.sdy."))}
+
+
+def foreign_calls(program):
+    return foreign_in(lowered(program, SquareRoot(1.0, 1.0, 0.5)).mlir_module())
 
 
 @pytest.mark.parametrize("name", PROGRAMS)

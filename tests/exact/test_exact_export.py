@@ -1,5 +1,6 @@
 """Every exact sampler lowers for CUDA, with no host callback."""
 
+import jax
 import numpy as np
 import pytest
 from test_export import foreign_calls
@@ -12,7 +13,9 @@ ROWS = np.float32([[1], [1.1], [0.1]])
 
 
 def bridges(method):
-    return lambda key, model: jb.sample_bridges(key, model, *ROWS, num_samples=64, method=method)
+    return lambda key, model: jb.sample_bridges(
+        key, model, *ROWS, num_samples=64, method=method, devices=jax.devices()
+    )
 
 
 PROGRAMS = {

@@ -1,0 +1,90 @@
+"""A fit's folder, and runs that go on from a checkpoint."""
+
+import json
+import logging
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from job_cases import Interrupted, files_in, interrupting
+
+import jaxbridge as jb
+from jaxbridge.cli.console import Screen
+from jaxbridge.core.checkpoint import Checkpoint
+from jaxbridge.core.status import warn
+
+IMPUTE = Path(__file__).parents[2] / "configs" / "impute.toml"
+VISITS = IMPUTE.with_name("visits.csv")
+FIT = [
+    "fit",
+    VISITS,
+    "--model",
+    "chain",
+    "--subject",
+    "patient",
+    "--allow",
+    "well:ill,ill:well,ill:dead",
+]
+
+
+def test_em_resumes_and_its_folder_is_its_own(command, monkeypatch):
+    monkeypatch.setattr("jaxbridge.jobs.fit._save_pictures", lambda *_: [])  # they take long
+    job = [*FIT, "--method", "em", "--json", "--out"]
+    code, expected, _ = command(*job, "unbroken")
+    assert code == 0 and json.loads(expected)["converged"]
+    with interrupting(after=7), pytest.raises(Interrupted):
+        command(*job, "run")
+    before = files_in("run")
+    assert [path.name for path in before] == ["checkpoint.npz"]
+    assert "different job: seed was 0" in command(*job, "run", "--seed", 1)[2]
+    assert files_in("run") == before
+    with np.load("run/checkpoint.npz") as archive:
+        assert json.loads(str(archive["header"]))["state"]["iteration"] == 6
+
+    code, output, notes = command(*job, "run")
+    assert (code, output) == (0, expected) and "Resuming from" in notes
+    after = files_in("run")
+    assert {path.name for path in after} == {"fit.json", "summary.txt"}
+    code, output, notes = command(*job, "run")
+    assert (code, output) == (0, expected) and "finished already" in notes
+    assert "different job: method was 'em'" in command(*FIT, "--out", "run")[2]
+    assert files_in("run") == after
+
+
+def test_a_checkpoint_keeps_every_bit(tmp_path):
+    path, state = (
+        tmp_path / "checkpoint.npz",
+        {"step": 3, "arrays": [np.float32([0.1, np.nan]), np.eye(2)]},
+    )
+    Checkpoint(path, {}).save(lambda: state)
+    np.testing.assert_equal(Checkpoint(path).saved, state)
+    assert Checkpoint(path).saved["arrays"][0].dtype == np.float32
+    path.write_bytes(path.read_bytes()[:-30])
+    with pytest.raises(ValueError, match="is damaged"):
+        _ = Checkpoint(path).saved
+
+
+def test_the_likelihood_is_shared_among_devices(key):
+    data = jb.Observations(np.arange(6), [1, 1.2, 0.7, 0.9, 1.4, 1.1])  # five intervals for two
+    one, two = (
+        jax.value_and_grad(jb.log_likelihood, 1)(
+            key, jb.models.OrnsteinUhlenbeck(1, 1, 0.5), data, devices=devices
+        )
+        for devices in (None, jax.devices())
+    )
+    assert two[0].devices() == set(jax.devices())
+    np.testing.assert_allclose(jax.tree.leaves(two), jax.tree.leaves(one), rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("default::jaxbridge.AccuracyWarning")
+def test_labels_stay_text_and_a_note_is_printed_once(capsys):
+    screen = Screen(as_json=False)
+    with screen.listening():
+        logging.getLogger("jaxbridge").warning("%s", "[bold]a\x1b[2J :smile:")
+        warn("It is flat.")
+        warn("It is slow.")
+        screen.show("[red]b\x1b[0m\nIt is flat.", "{}")
+    output, notes = capsys.readouterr()
+    assert output == "[red]b\\x1b[0m\nIt is flat.\n"
+    assert notes == "[bold]a\\x1b[2J :smile:\nWarning: It is slow.\n"
