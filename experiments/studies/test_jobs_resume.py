@@ -26,8 +26,7 @@ from jaxbridge.cli.main import main
 CONFIGS = Path(__file__).parents[2] / "configs"
 JOB = f"sample {OU} --start 0 --end 1 --duration 1 --samples 1000000".split()
 SMALL_FILES = (
-    "import resource, sys; import jaxbridge as jb
-from jaxbridge.cli.main import main\n"
+    "import resource, sys; from jaxbridge.cli.main import main\n"
     "resource.setrlimit(resource.RLIMIT_FSIZE, (5_000_000, 5_000_000)); main(sys.argv[1:])"
 )
 
@@ -123,11 +122,15 @@ LINEAR = SERIES.format(0, "kappa = 1, mu = 0, sigma = 1")
 FITS = {
     "EM": 'model = "ou"\nmethod = "em"\n' + LINEAR,
     "EM, noisy": 'model = "ou"\nobserved = "noisy"\n' + LINEAR,
-    "EM, vector": 'model = "multivariate-hyperbolic"\nmethod = "em"\n' + SERIES.format([0, 0], "alpha = 1"),
+    "EM, vector": 'model = "multivariate-hyperbolic"\nmethod = "em"\n'
+    + SERIES.format([0, 0], "alpha = 1"),
     "posterior": 'model = "ou"\nmethod = "bayes"\n' + LINEAR,
-    "posterior, paths": 'model = "hyperbolic"\nmethod = "bayes"\nnum_draws = 200\n' + SERIES.format(0, "theta = 1, sigma = 1"),
-    "posterior, vector": 'model = "multivariate-hyperbolic"\nmethod = "bayes"\nnum_draws = 100\n' + SERIES.format([0, 0], "alpha = 1"),
-    "Gibbs": 'model = "chain"\nmethod = "bayes"\nnum_draws = 200\n' + SERIES.format(0, "generator = [[-1, 1], [2, -2]]"),
+    "posterior, paths": 'model = "hyperbolic"\nmethod = "bayes"\nnum_draws = 200\n'
+    + SERIES.format(0, "theta = 1, sigma = 1"),
+    "posterior, vector": 'model = "multivariate-hyperbolic"\nmethod = "bayes"\nnum_draws = 100\n'
+    + SERIES.format([0, 0], "alpha = 1"),
+    "Gibbs": 'model = "chain"\nmethod = "bayes"\nnum_draws = 200\n'
+    + SERIES.format(0, "generator = [[-1, 1], [2, -2]]"),
 }
 
 
