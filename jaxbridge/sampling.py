@@ -24,7 +24,7 @@ from jaxbridge.core.checks import (
     working_dtype,
 )
 from jaxbridge.core.compiling import inside_jit, is_traced
-from jaxbridge.core.devices import check_devices
+from jaxbridge.core.devices import Devices, check_devices
 from jaxbridge.core.limits import check_memory
 from jaxbridge.core.status import Status, raise_for_failure, warn
 from jaxbridge.data.observations import Observations, check_data
@@ -183,10 +183,7 @@ def impute(
     if isinstance(model, Measured):
         if not isinstance(method, Auto):
             raise ValueError(f"jb.{type(model).__name__} data have their own sampler: omit method.")
-        if check_devices(devices) is not None:
-            raise ValueError(
-                f"A path through jb.{type(model).__name__} data is drawn whole: omit devices."
-            )
+        devices_for(model, devices)
         smoothed = smooth(key, model, data, num_samples, num_steps)
         _report(smoothed, model, throw, lambda index: data.describe(index[0]))
         return smoothed
@@ -287,6 +284,15 @@ def _report(bridges: Any, model: Any, throw: bool, describe: Describe) -> None:
         if throw:
             raise_for_failure(bridges.status, describe, messages_for(model))
         warn_about_bridges(bridges.stats.step_too_coarse, bridges.stats.mixed, describe)
+
+
+def devices_for(model: Any, devices: Sequence[jax.Device] | None) -> Devices:
+    """The checked devices. Raises if the model's intervals cannot be shared among them."""
+    if (chosen := check_devices(devices)) is not None and isinstance(model, Measured):
+        raise ValueError(
+            f"A path through jb.{type(model).__name__} data is drawn whole: omit devices."
+        )
+    return chosen
 
 
 def method_for(model: Any, method: Any) -> Method:

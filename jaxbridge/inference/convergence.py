@@ -7,13 +7,15 @@ averaged, and Newton's rule gives the maximum from them, until its error is smal
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint, with_leaves
+from jaxbridge.core.devices import Devices
 from jaxbridge.core.status import SamplingError, warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.augmentation import Prior
@@ -136,22 +138,45 @@ def _reaches_a_bound(state: EMState, data: Observations) -> bool:
     return bool(touching.any())
 
 
-def run_em(
-    key: PRNGKeyArray, method: EM, space: ParameterSpace, data: Observations, report: Report
-) -> Maximum:
-    """Iterates from `space.model`."""
+def _beginning(method: EM, space: ParameterSpace, data: Observations) -> dict[str, Any]:
+    """What a checkpoint would hold before the first step."""
     vector = np.asarray(space.vector)
     if isinstance(space.model, Measured):
         vector = laplace_start(Prior(space, None), data, method.num_steps)[0].point.vector
-    state = method.init(key, space.model_at(jnp.asarray(vector)), data, fixed=space.fixed)
+    return {"iteration": 0, "vector": vector, "origin": vector, "sizes": {}, "pool": []}
+
+
+def run_em(
+    key: PRNGKeyArray,
+    method: EM,
+    space: ParameterSpace,
+    data: Observations,
+    report: Report,
+    devices: Devices = None,
+    checkpoint: Checkpoint = NO_CHECKPOINT,
+) -> Maximum:
+    """Iterates from `space.model`."""
+    saved = checkpoint.saved or _beginning(method, space, data)
+    # The origin is where the state was last sized, which settles all that is static in it.
+    vector, origin = saved["vector"], saved["origin"]
+    sized = dataclasses.replace(method, **saved["sizes"])
+    state = sized.init(key, space.model_at(jnp.asarray(origin)), data, fixed=space.fixed)
+    if saved["iteration"]:
+        paths = with_leaves(state._paths, saved["paths"])
+        state = dataclasses.replace(state, model=space.model_at(jnp.asarray(vector)), _paths=paths)
     is_logarithm = space.is_logarithm
     tolerance = method.tolerance or (0.03 if state._paths is None else 0.06)
     converged = False
-    pool: list[_Reading] = []
+    pool = [_Reading(*reading) for reading in saved["pool"]]
 
-    for iteration in range(1, method.max_iterations + 1):
+    def progress() -> dict[str, Any]:
+        sizes = {"num_samples": state.num_samples, "num_steps": state.num_steps}
+        place = {"iteration": iteration, "vector": vector, "origin": origin, "sizes": sizes}
+        return place | {"pool": pool, "paths": jax.tree.leaves(state._paths)}
+
+    for iteration in range(saved["iteration"] + 1, method.max_iterations + 1):
         previous = state
-        state, info = method.step(jax.random.fold_in(key, iteration), state, data)
+        state, info = method.step(jax.random.fold_in(key, iteration), state, data, devices=devices)
         info = jax.tree.map(np.asarray, info)
         if not info.ok:
             _reaches_a_bound(previous, data)
@@ -200,7 +225,10 @@ def run_em(
             vector = stepped
 
         state = dataclasses.replace(state, model=space.model_at(jnp.asarray(vector)))
-        state = _resized(method, key, state, data, too_noisy)
+        if (resized := _resized(method, key, state, data, too_noisy)) is not state:
+            state, origin = resized, vector
+        if iteration < method.max_iterations:  # the last step's diagnostics are not saved
+            checkpoint.save(progress)
 
     warn_about_bridges(info.step_too_coarse, info.mixed, lambda index: data.describe(index[0]))
     grid = _grid_error(previous, data)

@@ -1,10 +1,11 @@
 """The method `EM`, as a stateless kernel."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
@@ -28,6 +29,7 @@ from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.vector import VectorDiffusion
+from jaxbridge.sampling import devices_for
 from jaxbridge.smoothing.blocks import first_chains, recentred
 from jaxbridge.smoothing.layout import Layout, Model, check_model_and_data, lay_out
 from jaxbridge.smoothing.resolution import GridError
@@ -133,16 +135,27 @@ class EM(eqx.Module):
     def _samples_for(self, num_rows: int) -> int:
         return self.num_samples or int(np.clip(_BRIDGES_PER_STEP // num_rows, 8, 512))
 
-    def step(self, key: PRNGKeyArray, state: EMState, data: Any) -> tuple[EMState, Any]:
-        """One E-step over all intervals at once, and one M-step. It works under jit."""
+    def step(
+        self,
+        key: PRNGKeyArray,
+        state: EMState,
+        data: Any,
+        *,
+        devices: Sequence[jax.Device] | None = None,
+    ) -> tuple[EMState, Any]:
+        """One E-step over all intervals at once, and one M-step. It works under jit.
+
+        `devices` share the intervals among them.
+        """
         check_key(key)
+        chosen = devices_for(state.model, devices)
         if isinstance(state.model, MarkovChain):
-            chain, counts = em_step(key, state.model, data, self.sampler, self.num_samples)
+            chain, counts = em_step(key, state.model, data, self.sampler, self.num_samples, chosen)
             return dataclasses.replace(state, model=chain), counts
         if isinstance(state.model, VectorDiffusion):
             space = ParameterSpace(state.model, state.fixed, state._triangular)
             sizes = state.num_samples, state.num_steps
-            moved, info = vector_em_step(key, space, data, self.sampler, *sizes)
+            moved, info = vector_em_step(key, space, data, self.sampler, *sizes, chosen)
             return dataclasses.replace(state, model=moved), info
         if isinstance(state.model, Measured):
             assert state._paths is not None
@@ -153,9 +166,9 @@ class EM(eqx.Module):
             return dataclasses.replace(state, model=measured, _paths=paths), info
         problem = pose_data(state.model, data, state.num_steps)
         finer = problem.on_grid(state.num_steps, self.sampler.substeps or 1)
-        bridges = run_stages(key, self.sampler, finer, state.num_samples)
+        bridges = run_stages(key, self.sampler, finer, state.num_samples, chosen)
         if not is_traced(bridges, data):
             raise_for_failure(bridges.status, lambda index: data.describe(index[0]))
         space = ParameterSpace(problem.unit.model, state.fixed)
-        model, info = maximise_over_bridges(space, problem, bridges, state._linear)
+        model, info = maximise_over_bridges(space, problem, bridges, state._linear, chosen)
         return dataclasses.replace(state, model=model), info

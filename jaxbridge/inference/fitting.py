@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxbridge.bridges.vector.problem import check_vector_data
+from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint
 from jaxbridge.core.checks import cast_floats, check_key, working_dtype
 from jaxbridge.core.compiling import inside_jit, is_traced
 from jaxbridge.core.status import warn
@@ -33,6 +34,7 @@ from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Measured, model_name
 from jaxbridge.models.vector import VectorDiffusion
+from jaxbridge.sampling import devices_for
 from jaxbridge.smoothing.layout import check_model_and_data
 
 
@@ -44,7 +46,9 @@ def check_informative(data: Observations, num_parameters: int) -> None:
             f"between observations, but the data have {len(data.durations)}."
         )
     if np.array_equal(*data.end_points()):
-        raise ValueError("The series is constant, so no diffusion can be fitted to it.")
+        raise ValueError(
+            f"The series is constant, so no diffusion can be fitted to it. {data.cite(0)} never changes."
+        )
 
 
 def fit(
@@ -54,6 +58,7 @@ def fit(
     *,
     method: MaximumLikelihood | EM | None = None,
     fixed: Iterable[str] = (),
+    devices: Sequence[jax.Device] | None = None,
 ) -> Fit:
     """Fits the model by maximum likelihood, starting from its own parameter values.
 
@@ -61,9 +66,9 @@ def fit(
     The parameters named in `fixed` keep their values. The work is done in float64, whatever JAX's
     setting; `Fit.model` has the precision of `model`. `data` are `Observations`, or for a
     `MarkovChain` may be `TransitionCounts`. A matrix of a vector model that matters only through
-    σσᵀ is fitted as its lower Cholesky factor.
+    σσᵀ is fitted as its lower Cholesky factor. `devices` share the intervals among them.
     """
-    return fit_and_report(key, model, data, method, fixed, lambda *_: None)
+    return fit_and_report(key, model, data, method, fixed, lambda *_: None, devices)
 
 
 def fit_and_report(
@@ -73,21 +78,23 @@ def fit_and_report(
     method: MaximumLikelihood | EM | None,
     fixed: Iterable[str],
     report: Report,
+    devices: Sequence[jax.Device] | None = None,
+    checkpoint: Checkpoint = NO_CHECKPOINT,
 ) -> Fit:
-    """`fit`, telling `report` of its progress."""
+    """`fit`, telling `report` of its progress. EM goes on from the checkpoint."""
     if is_traced(key, model, data) or inside_jit():
         raise ValueError(
             "fit decides on the host when to stop, so it cannot be traced. Use jb.EM().step, or "
             "an optimiser on jb.log_likelihood."
         )
     check_key(key)
-    measured = isinstance(model, Measured)
+    measured, chosen = isinstance(model, Measured), devices_for(model, devices)
     if method is None:
         method = EM() if measured else MaximumLikelihood()
     if not isinstance(method, EM | MaximumLikelihood):
         raise ValueError(f"method must be jb.MaximumLikelihood() or jb.EM(), not {method!r}.")
     if isinstance(model, MarkovChain):
-        return fit_chain(key, model, data, method, fixed, report)
+        return fit_chain(key, model, data, method, fixed, report, chosen, checkpoint)
     surface_of: Callable[..., Surface] = Surface
     if isinstance(model, VectorDiffusion):
         check_vector_data(model, data)
@@ -102,12 +109,11 @@ def fit_and_report(
         space = identified(ParameterSpace(cast_floats(model, np.float64), fixed), data.values)
         check_informative(data, len(space.names))
         if isinstance(method, EM):
-            maximum, direct = run_em(key, method, space, data, report), MaximumLikelihood()
+            maximum = run_em(key, method, space, data, report, chosen, checkpoint)
+            direct = MaximumLikelihood()
         else:
-            maximum, direct = (
-                run_maximum_likelihood(surface_of(method, space, data), report),
-                method,
-            )
+            maximum = run_maximum_likelihood(surface_of(method, space, data, chosen), report)
+            direct = method
         vector = jnp.asarray(maximum.vector)
         fitted, values = space.model_at(vector), np.asarray(space.to_natural(vector))
         if isinstance(model, VectorDiffusion) and isinstance(method, MaximumLikelihood):

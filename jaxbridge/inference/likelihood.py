@@ -1,5 +1,6 @@
 """The likelihood of discrete observations."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jaxbridge.bridges.problem import Problem, check_intervals, pose
 from jaxbridge.bridges.vector.problem import check_vector_data
 from jaxbridge.core.checks import check_count, check_key, detached, working_dtype
 from jaxbridge.core.compiling import compiled, inside_jit, is_traced
+from jaxbridge.core.devices import Devices, check_devices, over_rows
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.inference.chain.likelihood import chain_log_likelihood
@@ -73,19 +75,26 @@ def check_lattice_steps(num_steps: int | None) -> None:
 
 
 @compiled
-def closed_form_sum(model: Diffusion, intervals: Intervals) -> Scalar:
+def closed_form_sum(model: Diffusion, intervals: Intervals, devices: Devices = None) -> Scalar:
     """The log-likelihood of a model that has a closed form; NaN for bad input."""
-    start, end, duration = intervals
-    density, chart = closed_form_density(model), Chart.of(model, start.dtype)
-    assert density is not None
+
+    def terms(model: Diffusion, part: Intervals) -> Any:
+        density = closed_form_density(model)
+        assert density is not None
+        return jax.vmap(density)(*part)
+
+    start, end, _ = intervals
+    chart = Chart.of(model, start.dtype)
     valid = (chart.contains(start) & chart.contains(end)).all() & parameters_valid(model)
-    return jax.vmap(density)(start, end, duration).sum() * jnp.where(valid, 1, jnp.nan)
+    return over_rows(terms, model, intervals, devices).sum() * jnp.where(valid, 1, jnp.nan)
 
 
 _lattice_sum = compiled(log_densities)
 
 
-def _by_lattice(model: Diffusion, intervals: Intervals, num_steps: int | None) -> Densities:
+def _by_lattice(
+    model: Diffusion, intervals: Intervals, num_steps: int | None, devices: Devices
+) -> Densities:
     """Where the values can be read, refines the grid until its error is small."""
     problem = pose_smooth(model, intervals)
     blind = is_traced(detached(problem.rows)) or inside_jit()
@@ -93,7 +102,7 @@ def _by_lattice(model: Diffusion, intervals: Intervals, num_steps: int | None) -
     steps = num_steps or (_DEFAULT_STEPS // 4 if many else _DEFAULT_STEPS)
     with_walls = blind or bool(np.any(detached(problem.rows.near_wall)))
     while True:  # bounded: each pass turns the walls on or doubles the steps
-        result = _lattice_sum(problem.on_grid(steps, 1), with_walls)
+        result = _lattice_sum(problem.on_grid(steps, 1), with_walls, devices)
         if blind:
             return result
         if detached(result.meets_wall) and not with_walls:
@@ -130,6 +139,7 @@ def log_likelihood(
     num_steps: int | None = None,
     intervals: Int[ArrayLike, " chosen"] | None = None,
     with_error: bool = False,
+    devices: Sequence[jax.Device] | None = None,
 ) -> Any:
     """The log density of the data given each subject's first observation, with all constants.
 
@@ -145,8 +155,10 @@ def log_likelihood(
             many more as bring the grid error below 0.1.
         intervals: the numbers of the intervals to sum over, such as a minibatch.
         with_error: return a tuple with fields `value`, `monte_carlo_error` and `grid_error`.
+        devices: share the intervals among them. A `method` runs on one device.
     """
     check_key(key)
+    chosen = check_devices(devices)
     if isinstance(model, Measured):
         raise ValueError(
             f"The likelihood of jb.{type(model).__name__} data is not a smooth function that can "
@@ -157,7 +169,7 @@ def log_likelihood(
             raise ValueError(
                 "The likelihood of a chain is exact, and takes no method or num_steps."
             )
-        value = chain_log_likelihood(model, data, intervals)
+        value = chain_log_likelihood(model, data, intervals, chosen)
         return Likelihood(value, *jnp.zeros(2, value.dtype)) if with_error else value
     check_lattice_steps(num_steps)
     if isinstance(model, VectorDiffusion):
@@ -171,16 +183,20 @@ def log_likelihood(
     if isinstance(model, VectorDiffusion):
         if method is not None:
             raise ValueError(f"{method!r} is for scalar models: omit method.")
-        result = Likelihood(*vector_log_likelihood(key, model, columns, closed_form, num_steps))
+        result = Likelihood(
+            *vector_log_likelihood(key, model, columns, closed_form, num_steps, chosen)
+        )
     elif method is not None:
         if not hasattr(method, "_log_densities"):
             raise ValueError(f"method must be an estimator of densities or None, not {method!r}.")
+        if chosen is not None:
+            raise ValueError(f"{type(method).__name__} runs on one device: omit devices.")
         values, variances = method._log_densities(key, model, *columns)
         result = Likelihood(values.sum(), jnp.sqrt(jax.lax.stop_gradient(variances).sum()), zero)
     elif closed_form and closed_form_density(model) is not None:
-        result = Likelihood(closed_form_sum(model, columns), zero, zero)
+        result = Likelihood(closed_form_sum(model, columns, chosen), zero, zero)
     else:
-        densities = _by_lattice(model, columns, num_steps)
+        densities = _by_lattice(model, columns, num_steps, chosen)
         result = Likelihood(densities.best, zero, densities.error)
     _warn_if_poor(detached(result))
     return result if with_error else result.value

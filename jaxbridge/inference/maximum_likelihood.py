@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxbridge.bridges.problem import pose
 from jaxbridge.core.checks import check_count
 from jaxbridge.core.compiling import compiled
+from jaxbridge.core.devices import Devices
 from jaxbridge.core.status import SamplingError, warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.euler import euler_log_likelihood
@@ -60,7 +61,12 @@ class MaximumLikelihood(eqx.Module):
 
 @compiled
 def _evaluate(
-    vector: Any, space: ParameterSpace, intervals: Intervals, grid: Any, crudeness: Any
+    vector: Any,
+    space: ParameterSpace,
+    intervals: Intervals,
+    grid: Any,
+    crudeness: Any,
+    devices: Devices,
 ) -> Any:
     """The value, its error, whether a wall matters, and the gradient.
 
@@ -69,12 +75,13 @@ def _evaluate(
 
     def height(vector: Vector) -> tuple[Array, tuple[Any, Any]]:
         model = space.model_at(vector)
-        if isinstance(grid, str):
-            function = closed_form_sum if grid == "closed" else euler_log_likelihood
-            return function(model, intervals), (0.0, False)
+        if grid == "closed":
+            return closed_form_sum(model, intervals, devices), (0.0, False)
+        if grid == "euler":
+            return euler_log_likelihood(model, intervals), (0.0, False)
         # Jumps are looked for before and after the climb, which spares each step the survey.
         problem = dataclasses.replace(pose(model, *intervals), drift_jumps=jnp.array(False))
-        result = log_densities(problem.on_grid(grid[0], 1), grid[1])
+        result = log_densities(problem.on_grid(grid[0], 1), grid[1], devices)
         value = result.best + crudeness * (result.crude - result.best)
         return value, (result.error, result.meets_wall)
 
@@ -85,9 +92,13 @@ class Surface:
     """The log-likelihood over a `ParameterSpace`, on a grid that is refined as needed."""
 
     def __init__(
-        self, method: MaximumLikelihood, space: ParameterSpace, data: Observations
+        self,
+        method: MaximumLikelihood,
+        space: ParameterSpace,
+        data: Observations,
+        devices: Devices = None,
     ) -> None:
-        self.method, self.space = method, space
+        self.method, self.space, self.devices = method, space, devices
         model, self.intervals = data_intervals(space.model, data)
         self.closed = method.closed_form and closed_form_density(model) is not None
         # Few rows are cheap on a fine grid, which then need not compile twice.
@@ -98,7 +109,7 @@ class Surface:
 
     def _point(self, vector: np.ndarray, grid: Any, crudeness: float = 0) -> tuple[Point, bool]:
         (value, (error, meets_wall)), gradient = _evaluate(
-            vector, self.space, self.intervals, grid, np.asarray(crudeness, float)
+            vector, self.space, self.intervals, grid, np.asarray(crudeness, float), self.devices
         )
         return Point(vector, float(value), np.asarray(gradient), float(error)), bool(meets_wall)
 

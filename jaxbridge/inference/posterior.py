@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbridge.bridges.problem import COARSE_STEP
 from jaxbridge.bridges.vector.problem import check_vector_data
+from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
 from jaxbridge.core.compiling import compiled, inside_jit, is_traced
 from jaxbridge.core.status import warn
@@ -73,6 +74,7 @@ def _run(
     peak: Peak,
     sizes: tuple[int, int, int],
     report: Callable[[int, int], None],
+    checkpoint: Checkpoint,
     latent: Any = None,
 ) -> np.ndarray:
     """Draws from chains that start around the mode, each with a copy of `latent`."""
@@ -86,10 +88,13 @@ def _run(
     starts = shape.mean + 1.5 * normals @ shape.root.T
     allowed = np.array([np.isfinite(density.prior(jnp.asarray(start))) for start in starts])
     latent = jax.tree.map(lambda leaf: jnp.stack([leaf] * num_chains), latent)
+    grid = 0
     if isinstance(density, Augmented):
-        latent = first_chains(density.layout, num_chains)
+        latent, grid = first_chains(density.layout, num_chains), density.layout.num_steps
     state = (jnp.where(allowed[:, None], starts, shape.mean[None]), latent)
-    return run_metropolis(run_key, density, shape, state, num_warmup, num_draws, report)
+    return run_metropolis(
+        run_key, density, shape, state, num_warmup, num_draws, report, checkpoint, grid
+    )
 
 
 def _by_augmentation(
@@ -99,15 +104,18 @@ def _by_augmentation(
     num_steps: int | None,
     sizes: tuple[int, int, int],
     report: Callable[[int, int], None],
+    checkpoint: Checkpoint,
 ) -> np.ndarray:
     """Starts again on a finer grid if the draws go where this one is too coarse."""
     peak, layout = laplace_start(prior, data, num_steps)
     mode, conjugate = jnp.asarray(peak.point.vector), None
     if layout.kind == "exact" and (linear := linear_coordinates(prior.space, layout.anchors)):
         conjugate = Conjugate.near(prior, mode, linear)
+    if checkpoint.saved:
+        layout = dataclasses.replace(layout, num_steps=checkpoint.saved["grid"])
     while True:  # bounded: the steps grow
         density = Augmented(prior, layout, conjugate).limited_around(mode)
-        draws = _run(key, density, peak, sizes, report)
+        draws = _run(key, density, peak, sizes, report, checkpoint)
         some = draws.reshape(-1, len(mode))[:: -(-draws[..., 0].size // 100)]
         steps = [stiffness_at(density, jnp.asarray(vector)) for vector in some]
         if np.quantile(steps, 0.97) < COARSE_STEP:
@@ -164,6 +172,7 @@ def sample_and_report(
     closed_form: bool,
     num_steps: int | None,
     report: Callable[[int, int], None],
+    checkpoint: Checkpoint = NO_CHECKPOINT,
 ) -> Posterior:
     """`sample_posterior`, telling `report` of the draws done and their total."""
     if is_traced(key, model, data) or inside_jit():
@@ -178,7 +187,7 @@ def sample_and_report(
     if not callable(log_prior):
         raise ValueError(f"log_prior must be a function of the model, not {log_prior!r}.")
     if isinstance(model, MarkovChain):
-        return sample_chain_posterior(key, model, data, log_prior, sizes, fixed, report)
+        return sample_chain_posterior(key, model, data, log_prior, sizes, fixed, report, checkpoint)
     if isinstance(model, VectorDiffusion):
         check_vector_data(model, data)
     else:
@@ -193,13 +202,13 @@ def sample_and_report(
             joint, peak, latent = posterior_of(
                 start_key, prior, data, closed_form, num_steps, _mode
             )
-            draws = _run(key, joint, peak, sizes, report, latent)
+            draws = _run(key, joint, peak, sizes, report, checkpoint, latent)
             warn_if_coarse(joint, data, draws)
         elif closed_form and not isinstance(model, Measured) and closed_form_density(model):
             density = ClosedForm(prior, data_intervals(space.model, data)[1])
             peak = _mode(density, None, space, np.asarray(space.vector))
-            draws = _run(key, density, peak, sizes, report)
+            draws = _run(key, density, peak, sizes, report, checkpoint)
         else:
-            draws = _by_augmentation(key, prior, data, num_steps, sizes, report)
+            draws = _by_augmentation(key, prior, data, num_steps, sizes, report, checkpoint)
         median = space.model_at(jnp.asarray(np.median(draws, axis=(0, 1))))
         return judge_draws(space.draws_by_name(draws), cast_floats(median, dtype))

@@ -38,6 +38,7 @@ from jaxbridge.sampling import simulate
 
 _LOG = logging.getLogger("jaxbridge")
 _POSTERIOR_CHAINS, _POSTERIOR_WARMUP = 4, 300
+_WORTH_SHARING = 1000  # intervals; with fewer, more devices only add to the compiling
 _SUMMARY = "summary.txt"  # written last, so it marks a finished fit
 _USES = ("data", "fit", "paths", "residuals")
 
@@ -100,7 +101,9 @@ def _posterior(
         listener.count(done, total, "draws")
 
     key, sizes = _key(job, "fit"), (job.num_draws or 1000, _POSTERIOR_CHAINS, _POSTERIOR_WARMUP)
-    posterior = sample_and_report(key, start, data, prior, sizes, (), True, None, report)
+    posterior = sample_and_report(
+        key, start, data, prior, sizes, (), True, None, report, checkpoint
+    )
     if isinstance(start, MarkovChain):
         height = float(chain_log_likelihood(posterior.model, data))
         return posterior, posterior_record(posterior, height, count_observations(data)[0])
@@ -116,7 +119,9 @@ def _maximum(
         listener.step(f"Step {iteration}{place if math.isfinite(distance) else ''}")
 
     method = EM() if job.method == "em" else MaximumLikelihood()
-    result = fit_and_report(_key(job, "fit"), start, data, method, (), report)
+    is_large = isinstance(data, Observations) and len(data.durations) >= _WORTH_SHARING
+    devices = jax.local_devices() if is_large and not isinstance(start, Measured) else None
+    result = fit_and_report(_key(job, "fit"), start, data, method, (), report, devices, checkpoint)
     return result, fit_record(result)
 
 

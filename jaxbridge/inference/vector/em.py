@@ -16,6 +16,7 @@ from jaxbridge.bridges.stages import Method, run_stages
 from jaxbridge.bridges.vector.guide import VectorGuide
 from jaxbridge.bridges.vector.problem import VectorProblem, check_vector_data, pose_vector
 from jaxbridge.core.compiling import compiled, is_traced, power_of_two_above
+from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.core.status import raise_for_failure
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.maximisation import EMInfo, m_step
@@ -33,7 +34,7 @@ def pose_vector_data(
 
 @compiled
 def _maximise(
-    space: ParameterSpace, problem: VectorProblem, bridges: Bridges
+    space: ParameterSpace, problem: VectorProblem, bridges: Bridges, devices: Devices
 ) -> tuple[Any, EMInfo]:
     guides = fit_guides(problem)
 
@@ -43,10 +44,12 @@ def _maximise(
 
     normals = jax.vmap(jax.vmap(normals_of, (None, 0)))(guides, bridges.paths)
 
-    def all_terms(vector: Vector) -> Float[Array, "rows samples"]:
-        model = space.model_at(vector)
+    def terms_of(model: Any, part: tuple[VectorGuide, Array]) -> Float[Array, "rows samples"]:
         of_row = jax.vmap(lambda guide, normals: guide.log_density(model, normals), (None, 0))
-        return jax.vmap(of_row)(guides, normals)
+        return jax.vmap(of_row)(*part)
+
+    def all_terms(vector: Vector) -> Float[Array, "rows samples"]:
+        return over_rows(terms_of, space.model_at(vector), (guides, normals), devices)
 
     stats = bridges.stats
     flags = (bridges.ok.all(), stats.mixed, problem.too_coarse)
@@ -61,6 +64,7 @@ def vector_em_step(
     sampler: Method,
     num_samples: int,
     num_steps: int,
+    devices: Devices = None,
 ) -> tuple[VectorDiffusion, EMInfo]:
     """One E-step over all intervals at once, and one M-step."""
     arguments = check_vector_data(space.model, data)
@@ -68,7 +72,7 @@ def vector_em_step(
         sampler = auto_for_vectors(sampler, *arguments[:2])
     family = sampler.family
     drawn = family.pose(family.check(*arguments), num_steps, sampler.substeps or 1, False)
-    bridges = run_stages(key, sampler, drawn, num_samples)
+    bridges = run_stages(key, sampler, drawn, num_samples, devices)
     if not is_traced(bridges, data):
         raise_for_failure(bridges.status, lambda index: data.describe(index[0]))
-    return _maximise(space, pose_vector(*arguments).on_grid(num_steps, 1), bridges)
+    return _maximise(space, pose_vector(*arguments).on_grid(num_steps, 1), bridges, devices)

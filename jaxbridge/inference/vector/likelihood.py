@@ -19,6 +19,7 @@ from jaxbridge.bridges.vector.problem import VectorInterval, VectorProblem, pose
 from jaxbridge.bridges.vector.steering import paired_normals, unpair
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import compiled, inside_jit, is_traced, power_of_two_above
+from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.core.noise import Stream, standard_key
 from jaxbridge.models.affine import transition
 from jaxbridge.models.diffusion import Scalar, parameters_valid
@@ -54,7 +55,7 @@ class Moves(NamedTuple):
 
 
 @compiled
-def linear_sum(model: VectorDiffusion, moves: Moves) -> Scalar:
+def linear_sum(model: VectorDiffusion, moves: Moves, devices: Devices = None) -> Scalar:
     """The exact log-likelihood of a linear model; NaN for bad input."""
     somewhere = moves.start[0]
     slope = jax.jacfwd(lambda x: drift_at(model, x))(somewhere)
@@ -63,11 +64,14 @@ def linear_sum(model: VectorDiffusion, moves: Moves) -> Scalar:
     )
     roots = jax.vmap(cholesky)(laws.covariance)
 
-    def log_density(start: State, end: State, which: Array) -> Scalar:
-        surprise = end - start - apply(laws.integral[which], drift_at(model, start))
-        return log_normal(roots[which], surprise)
+    def log_density(common: tuple, move: tuple[State, State, Array]) -> Scalar:
+        (model, integrals, roots), (start, end, which) = common, move
+        return log_normal(
+            roots[which], end - start - apply(integrals[which], drift_at(model, start))
+        )
 
-    total = jax.vmap(log_density)(moves.start, moves.end, moves.which).sum()
+    common, rows = (model, laws.integral, roots), (moves.start, moves.end, moves.which)
+    total = over_rows(jax.vmap(log_density, (None, 0)), common, rows, devices).sum()
     return total * jnp.where(parameters_valid(model), 1, jnp.nan)
 
 
@@ -149,20 +153,31 @@ def _one_interval(
 
 @compiled
 def guided_sum(
-    key: PRNGKeyArray, model: VectorDiffusion, rows: VectorInterval, sizes: Sizes
+    key: PRNGKeyArray,
+    model: VectorDiffusion,
+    rows: VectorInterval,
+    sizes: Sizes,
+    devices: Devices = None,
 ) -> Estimate:
     """The log-likelihood from guided proposals on two grids; NaN for bad input."""
-    key, count = standard_key(key), len(rows.duration)
-    chunks = -(-count // max(1, _POINTS_PER_CHUNK // (sizes.num_steps * sizes.num_samples)))
-    indices = jnp.arange(chunks * -(-count // chunks)).reshape(chunks, -1)
 
-    def one_row(index: Array) -> Estimate:
-        interval = jax.tree.map(lambda column: column.at[index].get(mode="clip"), rows)
-        return _one_interval(key, model, interval, index, sizes)
+    def of_part(common: tuple, part: tuple[VectorInterval, Array]) -> Estimate:
+        count = len(part[1])
+        chunks = -(-count // max(1, _POINTS_PER_CHUNK // (sizes.num_steps * sizes.num_samples)))
+        indices = jnp.arange(chunks * -(-count // chunks)).reshape(chunks, -1)
 
-    # A gradient then holds the paths of one chunk at a time.
-    chunk = jax.vmap(one_row) if chunks == 1 else jax.checkpoint(jax.vmap(one_row))
-    totals = jax.tree.map(lambda terms: terms.ravel()[:count].sum(), lax.map(chunk, indices))
+        def one_row(index: Array) -> Estimate:
+            interval, row = jax.tree.map(lambda column: column.at[index].get(mode="clip"), part)
+            return _one_interval(common[0], common[1], interval, row, sizes)
+
+        # A gradient then holds the paths of one chunk at a time.
+        chunk = jax.vmap(one_row) if chunks == 1 else jax.checkpoint(jax.vmap(one_row))
+        return jax.tree.map(lambda terms: terms.ravel()[:count], lax.map(chunk, indices))
+
+    numbered = rows, jnp.arange(len(rows.duration))  # a row's noise goes by its number
+    totals = jax.tree.map(
+        jnp.sum, over_rows(of_part, (standard_key(key), model), numbered, devices)
+    )
     return totals._replace(best=totals.best * jnp.where(rows.valid.all(), 1, jnp.nan))
 
 
@@ -172,16 +187,17 @@ def vector_log_likelihood(
     intervals: tuple[Any, Any, Any],
     closed_form: bool,
     num_steps: int | None,
+    devices: Devices = None,
 ) -> tuple[Scalar, Scalar, Scalar]:
     """The value, and its Monte Carlo and grid errors. Outside jit, works until they are small."""
     problem = pose_vector(model, *intervals)
     if closed_form and is_linear(model, intervals[0]):
-        value = linear_sum(model, Moves.of(*intervals))
+        value = linear_sum(model, Moves.of(*intervals), devices)
         value *= jnp.where(problem.rows.valid.all(), 1, jnp.nan)
         return value, jnp.zeros_like(value), jnp.zeros_like(value)
     sizes: Any = Sizes.first(problem, num_steps)
     while True:  # bounded: the sizes cannot grow for ever
-        estimate = guided_sum(key, model, problem.rows, sizes)
+        estimate = guided_sum(key, model, problem.rows, sizes, devices)
         noise, bias = jnp.sqrt(detached(estimate.variance)), jnp.abs(detached(estimate.grid_change))
         if is_traced(noise) or inside_jit():
             return estimate.best, noise, bias

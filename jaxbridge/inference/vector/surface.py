@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxbridge.bridges.vector.problem import check_vector_data, pose_vector
 from jaxbridge.core.compiling import compiled
+from jaxbridge.core.devices import Devices
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.euler import euler_log_likelihood
 from jaxbridge.inference.maximum_likelihood import MaximumLikelihood, Surface
@@ -23,16 +24,23 @@ _MOST_POINTS = 2**24  # of all the paths of one evaluation, of which a climb nee
 
 @compiled
 def _evaluate(
-    key: PRNGKeyArray, vector: Any, space: ParameterSpace, data: Any, grid: Any, crudeness: Any
+    key: PRNGKeyArray,
+    vector: Any,
+    space: ParameterSpace,
+    data: Any,
+    grid: Any,
+    crudeness: Any,
+    devices: Devices,
 ) -> Any:
     """The value, its Monte Carlo and grid errors, and the gradient."""
 
     def height(vector: Vector) -> tuple[Array, Array]:
         model = space.model_at(vector)
         if isinstance(grid, str):
-            function: Any = linear_sum if grid == "closed" else euler_log_likelihood
-            return function(model, data), jnp.zeros(2)
-        result = guided_sum(key, model, data, grid)
+            if grid == "closed":
+                return linear_sum(model, data, devices), jnp.zeros(2)
+            return euler_log_likelihood(model, data), jnp.zeros(2)
+        result = guided_sum(key, model, data, grid, devices)
         errors = jnp.stack([jnp.sqrt(result.variance), jnp.abs(result.grid_change)])
         return result.best + crudeness * (result.crude - result.best), errors
 
@@ -48,8 +56,9 @@ class VectorSurface(Surface):
         method: MaximumLikelihood,
         space: ParameterSpace,
         data: Observations,
+        devices: Devices = None,
     ) -> None:
-        self.key, self.method, self.space = key, method, space
+        self.key, self.method, self.space, self.devices = key, method, space, devices
         self.intervals = check_vector_data(space.model, data)[1:]
         self.closed = method.closed_form and is_linear(space.model, self.intervals[0])
         self.moves = Moves.of(*self.intervals)
@@ -63,7 +72,7 @@ class VectorSurface(Surface):
 
     def _at(self, vector: np.ndarray, data: Any, grid: Any, crudeness: float = 0) -> Point:
         (value, errors), gradient = _evaluate(
-            self.key, vector, self.space, data, grid, np.asarray(crudeness, float)
+            self.key, vector, self.space, data, grid, np.asarray(crudeness, float), self.devices
         )
         self.errors = noise, change = np.asarray(errors)
         # Noise that is the same at every point does not hinder a climb.
