@@ -47,7 +47,8 @@ def check_informative(data: Observations, num_parameters: int) -> None:
         )
     if np.array_equal(*data.end_points()):
         raise ValueError(
-            f"The series is constant, so no diffusion can be fitted to it. {data.cite(0)} never changes."
+            f"The series is constant, so no diffusion can be fitted to it. "
+            f"{data.cite(0)} never changes."
         )
 
 
