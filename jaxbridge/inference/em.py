@@ -46,7 +46,9 @@ def pose_data(model: Diffusion, data: Observations, num_steps: int | None) -> Pr
     if num_steps is None:
         # The grid's error adds up over the intervals, so the step is half that for sampling.
         needed = problem.enough_steps(refinement=2, near_wall=64)
-        num_steps = power_of_two_above(max(needed, GridError.of(problem).enough_steps))
+        if not is_traced(problem.rows):
+            needed = max(needed, GridError.of(problem).enough_steps)
+        num_steps = power_of_two_above(needed)
     return problem.on_grid(num_steps, 1)
 
 
