@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +11,15 @@ from pathlib import Path
 def scratch_beside(path: Path) -> Path:
     """A hidden name that no other process uses."""
     return path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+
+
+def remove_scratch(path: Path) -> None:
+    """Removes what killed runs were writing in place of `path`."""
+    for scratch in path.parent.glob(f".{'[0-9a-f]' * 32}.partial{path.suffix}"):
+        if scratch.is_dir():
+            shutil.rmtree(scratch, ignore_errors=True)
+        else:
+            scratch.unlink(missing_ok=True)
 
 
 def flush(path: Path) -> None:

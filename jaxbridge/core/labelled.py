@@ -16,17 +16,14 @@ STATUS_ATTRIBUTES = {
 STATISTICS = ("acceptance_rate", "effective_sample_size", "mixed", "step_too_coarse", "method")
 
 
-def batch_dimensions(count: int) -> tuple[str, ...]:
-    return ("interval",) if count == 1 else tuple(f"interval_{axis}" for axis in range(count))
-
-
 def as_dataset(
-    paths: Any, times: Any, status: Any, stats: Any, along: str, *, has_samples: bool = True
+    paths: Any, times: Any, status: Any, stats: Any, along: str, *, has_samples: bool = True, row: str = "interval"
 ) -> Any:
-    """An `xarray.Dataset`. `along` names the axis of a path, which `times` ends with."""
+    """An `xarray.Dataset`. `along` names the axis of a path, and `row` that of the batch."""
     import xarray  # importing jaxbridge must not load it
 
-    batch = batch_dimensions(np.ndim(status) - has_samples)
+    count = np.ndim(status) - has_samples
+    batch = (row,) if count == 1 else tuple(f"{row}_{axis}" for axis in range(count))
     draws = (*batch, "sample") if has_samples else batch
     dimensions = (*draws, along, "coordinate")[: np.ndim(paths)]
     variables: dict[str, Any] = {

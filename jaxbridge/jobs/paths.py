@@ -160,8 +160,9 @@ def _do_own_share(
         layout = drawing.layout()
         prepare_folder(job.out)
         create_store(path, attributes, *layout, _labels(drawing, series))
-        check_folder(job.out, identity)  # another process may have been quicker
+    check_folder(job.out, identity)  # another process may have been quicker
     store = PathStore(path)
+    check_same_draws(store.attributes, identity, path)
     if drawing is None or store.attributes["params"] != parameters:
         drawing = _drawing(job, model, series, store.attributes["params"])
     try:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import zarr
 
-from jaxbridge.core.files import flush, scratch_beside
+from jaxbridge.core.files import flush, remove_scratch, scratch_beside
 from jaxbridge.core.labelled import UNWRITTEN
 
 STORE_FORMAT = 1
@@ -169,5 +169,4 @@ class PathStore:
         """Removes what killed runs were writing."""
         for file in self.path.rglob("*.partial"):
             file.unlink(missing_ok=True)
-        for folder in self.path.parent.glob(f".*.partial{self.path.suffix}"):
-            shutil.rmtree(folder, ignore_errors=True)
+        remove_scratch(self.path)
