@@ -184,6 +184,10 @@ def impute(
         if not isinstance(method, Auto):
             raise ValueError(f"jb.{type(model).__name__} data have their own sampler: omit method.")
         devices_for(model, devices)
+        check_count("num_samples", num_samples)
+        check_count("num_steps", num_steps)
+        shape = (np.size(getattr(data, "durations", 0)), num_samples, num_steps + 1)
+        check_memory(shape, working_dtype(model), remedy="Make several smaller calls.")
         smoothed = smooth(key, model, data, num_samples, num_steps)
         _report(smoothed, model, throw, lambda index: data.describe(index[0]))
         return smoothed

@@ -17,7 +17,14 @@ STATISTICS = ("acceptance_rate", "effective_sample_size", "mixed", "step_too_coa
 
 
 def as_dataset(
-    paths: Any, times: Any, status: Any, stats: Any, along: str, *, has_samples: bool = True, row: str = "interval"
+    paths: Any,
+    times: Any,
+    status: Any,
+    stats: Any,
+    along: str,
+    *,
+    has_samples: bool = True,
+    row: str = "interval",
 ) -> Any:
     """An `xarray.Dataset`. `along` names the axis of a path, and `row` that of the batch."""
     import xarray  # importing jaxbridge must not load it

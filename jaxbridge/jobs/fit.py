@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbridge.core.checkpoint import Checkpoint
 from jaxbridge.core.checks import check_count
-from jaxbridge.core.files import replacing, write_text
+from jaxbridge.core.files import remove_scratch, replacing, write_text
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.series import Series, read_series
 from jaxbridge.inference.chain.likelihood import chain_log_likelihood
@@ -196,4 +196,5 @@ def run_fit(job: FitJob, folder: Path, listener: Listener) -> list[Path]:
         written += _save_pictures(job, out, result.model, series)
         write_text(out / _SUMMARY, _table(job, result))
         (out / CHECKPOINT).unlink(missing_ok=True)
+        remove_scratch(out / CHECKPOINT)
         return [*written, out / _SUMMARY]

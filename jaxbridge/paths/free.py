@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import compiled, is_traced, lane_count, power_of_two_above
+from jaxbridge.core.labelled import as_dataset
 from jaxbridge.core.noise import Stream, fold_in, standard_key
 from jaxbridge.core.status import Status
 from jaxbridge.models.chart import Chart, Window
@@ -54,6 +56,10 @@ class Paths(eqx.Module):
     @property
     def ok(self) -> Bool[Array, "*batch samples"]:
         return self.status == Status.OK.value
+
+    def to_xarray(self) -> Any:
+        """An `xarray.Dataset` with `paths`, `times`, `status` and `step_too_coarse`."""
+        return as_dataset(self.paths, self.times, self.status, self.stats, "step", row="start")
 
 
 Drawn = tuple[Float[Array, "*batch samples times"], Int[Array, "*batch samples"], PathStats]

@@ -46,6 +46,11 @@ def test_devices_share_rows_that_do_not_divide_evenly(key):
     assert one.to_xarray()["times"].dims == ("interval_0", "interval_1", "sample", "jump")
 
 
+def test_free_paths_have_named_dimensions(key):
+    paths = jb.simulate(key, CHAIN, np.array([0, 1]), [0, 0.5, 2], num_samples=4).to_xarray().paths
+    assert paths.dims == ("start", "sample", "step") and paths.times.values.tolist() == [0, 0.5, 2]
+
+
 @pytest.mark.parametrize("devices", [[], "cpu", [0, 1], jax.devices()[:1] * 2, jax.devices()[0]])
 def test_bad_devices(key, devices):
     with pytest.raises(ValueError, match="devices must be"):
@@ -59,6 +64,8 @@ def test_a_call_that_is_too_large_is_refused(key):
         jb.sample_bridges(key, CHAIN, np.zeros(1000, int), 1, 1.0, num_samples=10**9)
     with pytest.raises(ValueError, match="GB of memory"):
         jb.simulate(key, OU, 0.0, np.arange(10**5), num_samples=10**9)
+    with pytest.raises(ValueError, match="GB of memory"):
+        jb.impute(key, jb.Noisy(OU, 0.1), jb.Observations(*[np.arange(999)] * 2), num_samples=10**9)
     with pytest.raises(ValueError, match="2,001 states"):
         jb.MarkovChain(np.zeros((2001, 2001)))
     with pytest.raises(ValueError, match="20,000,001 rows"):
