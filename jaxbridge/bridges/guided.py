@@ -29,7 +29,7 @@ from jaxbridge.bridges.vector.guide import VectorGuide
 from jaxbridge.bridges.vector.problem import Diffusions, VectorProblem
 from jaxbridge.bridges.weighing import Weigher
 from jaxbridge.core.checks import detached
-from jaxbridge.core.compiling import lane_count
+from jaxbridge.core.compiling import compiled, lane_count
 from jaxbridge.core.noise import Stream, split
 from jaxbridge.core.status import Status
 
@@ -95,6 +95,9 @@ def fit_guides(problem: Problem | VectorProblem) -> Any:
         return jax.vmap(lambda row: VectorGuide.fit(unit.model, row, problem.fine_steps))(rows)
     guides = jax.vmap(lambda row: fit_guide(unit, row, problem.fine_steps))(rows)
     return jax.vmap(Weigher.of)(problem.rows, guides)
+
+
+compiled_guides = compiled(fit_guides)
 
 
 def draw_weighted(

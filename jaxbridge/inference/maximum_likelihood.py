@@ -128,6 +128,9 @@ class Surface:
             pose_smooth(self.space.model_at(jnp.asarray(vector)), self.intervals)
         return vector
 
+    def recentre(self, vector: np.ndarray) -> None:
+        """Is told where the next climb will begin."""
+
     def refine(self) -> bool:
         """Makes the grid finer, if it can."""
         if self.closed or self.method.num_steps or _REFINEMENT * self.num_steps > MAX_STEPS:
@@ -235,7 +238,9 @@ def profile_likelihood(surface: Surface, name: str, values: np.ndarray) -> np.nd
             point = surface(np.insert(free, index, target))
             return point._replace(vector=free, gradient=point.gradient[others])
 
-        point = held(min(found, key=lambda vector: abs(vector[index] - targets[place]))[others])
+        nearest = min(found, key=lambda vector: abs(vector[index] - targets[place]))[others]
+        surface.recentre(np.insert(nearest, index, targets[place]))
+        point = held(nearest)
         while point.finite:  # bounded as in `maximise`
             settled = True
             if others.any():

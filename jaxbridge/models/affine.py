@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.matrices import Matrix, State, apply, dense, inverse, product
+from jaxbridge.models.matrices import Matrix, State, apply, dense, inverse, lean_scan, product
 
 _MOST_DOUBLINGS = 40
 _SHORT = 0.25  # the norm of the matrix times the time that the series covers
@@ -51,7 +51,7 @@ def _white_transition(slope: Matrix, step: Scalar, doublings: Scalar) -> Transit
         return (identity + mean, identity + spread + spread.T), None
 
     orders = jnp.arange(8 if slope.dtype == jnp.float32 else 14, 1, -1).astype(slope.dtype)
-    (mean, spread), _ = lax.scan(add_term, (identity, identity), orders)
+    (mean, spread), _ = lean_scan(add_term, (identity, identity), orders)
 
     # Carrying flow − I keeps the slow modes of a stiff matrix from being rounded away.
     def double(law: Transition, count: Array) -> tuple[Transition, None]:
@@ -67,7 +67,7 @@ def _white_transition(slope: Matrix, step: Scalar, doublings: Scalar) -> Transit
         return Transition(*(old + new for old, new in zip(law, added, strict=True))), None
 
     first = Transition(product(slope, mean) * step, mean * step, spread * step)
-    law, _ = lax.scan(double, first, jnp.arange(_MOST_DOUBLINGS, dtype=slope.dtype))
+    law, _ = lean_scan(double, first, jnp.arange(_MOST_DOUBLINGS, dtype=slope.dtype))
     return law._replace(flow=identity + law.flow)
 
 

@@ -7,8 +7,10 @@ three dimensions the formulas are therefore written out, and the compiler fuses 
 import functools
 import math
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -20,6 +22,11 @@ Matrix = Float[Array, "dim dim"]
 
 SMALL = 3
 _POLAR_ITERATIONS = 6  # enough for a condition number of 10,000
+
+
+def lean_scan(body: Callable[..., Any], first: Any, inputs: Any, reverse: bool = False) -> Any:
+    """`lax.scan`, whose gradient stores only the carry: each stored number costs a kernel."""
+    return lax.scan(jax.checkpoint(body, prevent_cse=False), first, inputs, reverse=reverse)
 
 
 def _total(terms: Iterable[Array]) -> Array:

@@ -19,7 +19,16 @@ from jaxbridge.bridges.vector.problem import OwnScale, VectorInterval
 from jaxbridge.bridges.vector.steering import Gains, Links, gains_of, paired_normals, unpair
 from jaxbridge.core.noise import Stream
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.matrices import State, apply, dot, inverse, log_determinant, log_normal, solve
+from jaxbridge.models.matrices import (
+    State,
+    apply,
+    dot,
+    inverse,
+    lean_scan,
+    log_determinant,
+    log_normal,
+    solve,
+)
 from jaxbridge.models.vector import (
     VectorDiffusion,
     confine,
@@ -148,7 +157,7 @@ class VectorGuide(eqx.Module):
             return (mean, carry[1] + ratio), (landing, (landing + mean) / 2)
 
         first = splitting.first, jnp.zeros_like(splitting.step)
-        (mean, weight), points = lax.scan(advance, first, (self.gains, normals))
+        (mean, weight), points = lean_scan(advance, first, (self.gains, normals))
         return *points, weight + splitting.log_last_step(mean)
 
     def log_density(self, model: VectorDiffusion, normals: Array) -> Scalar:

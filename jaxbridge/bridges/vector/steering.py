@@ -8,7 +8,6 @@ the free process explodes. States are measured from the end point.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Complex, Float
 
@@ -19,6 +18,7 @@ from jaxbridge.models.matrices import (
     apply,
     cholesky,
     inverse,
+    lean_scan,
     log_determinant,
     product,
 )
@@ -70,7 +70,7 @@ def gains_of(links: Links) -> Gains:
     back = inverse(cholesky(links.covariance[-1]))
     last = product(back.T, back), jnp.zeros_like(links.shift[-1])
     steps = links.flow[1:], links.shift[1:], links.covariance[:-1]
-    return lax.scan(retreat, last, steps, reverse=True)[1]
+    return lean_scan(retreat, last, steps, reverse=True)[1]
 
 
 def paired_normals(

@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbridge.bridges.guided import fit_guides
+from jaxbridge.bridges.guided import compiled_guides
 from jaxbridge.bridges.vector.guide import VectorGuide
 from jaxbridge.bridges.vector.problem import check_vector_data
 from jaxbridge.core.compiling import compiled
@@ -156,9 +156,6 @@ class Driven(Density):
         return jnp.where(accepted, proposed, vector), jnp.where(accepted, moved, latent), new - old
 
 
-_fit_guides = compiled(fit_guides)
-
-
 @compiled
 def _typical_normals(key: PRNGKeyArray, density: Driven, vector: Vector) -> Normals:
     def renew(turn: Array, normals: Normals) -> Normals:
@@ -191,7 +188,7 @@ def posterior_of(
     for turn in range(3):  # the guides and the grid follow the model
         problem = pose_vector_data(space.model_at(jnp.asarray(vector)), data, num_steps)
         steps = num_steps or min(max(steps, problem.num_steps), _MOST_STEPS)
-        guides = _fit_guides(problem.on_grid(steps, 1))
+        guides = compiled_guides(problem.on_grid(steps, 1))
         density = Driven(prior, guides)
         normals = _typical_normals(jax.random.fold_in(key, turn), density, jnp.asarray(vector))
         peak = find_mode(density, normals, space, vector)

@@ -10,7 +10,7 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbridge.auto import Auto, auto_for_vectors
-from jaxbridge.bridges.guided import fit_guides
+from jaxbridge.bridges.guided import compiled_guides
 from jaxbridge.bridges.result import Bridges
 from jaxbridge.bridges.stages import Method, run_stages
 from jaxbridge.bridges.vector.guide import VectorGuide
@@ -34,10 +34,12 @@ def pose_vector_data(
 
 @compiled
 def _maximise(
-    space: ParameterSpace, problem: VectorProblem, bridges: Bridges, devices: Devices
+    space: ParameterSpace,
+    problem: VectorProblem,
+    guides: VectorGuide,
+    bridges: Bridges,
+    devices: Devices,
 ) -> tuple[Any, EMInfo]:
-    guides = fit_guides(problem)
-
     def normals_of(guide: VectorGuide, path: Array) -> Array:
         splitting = guide.splitting(problem.unit.model)
         return guide.normals_behind(splitting, splitting.landings(path))
@@ -75,4 +77,5 @@ def vector_em_step(
     bridges = run_stages(key, sampler, drawn, num_samples, devices)
     if not is_traced(bridges, data):
         raise_for_failure(bridges.status, lambda index: data.describe(index[0]))
-    return _maximise(space, pose_vector(*arguments).on_grid(num_steps, 1), bridges, devices)
+    problem = pose_vector(*arguments).on_grid(num_steps, 1)
+    return _maximise(space, problem, compiled_guides(problem), bridges, devices)

@@ -13,9 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxbridge.bridges.guided import compiled_guides
 from jaxbridge.bridges.problem import TARGET_STEP
 from jaxbridge.bridges.vector.guide import VectorGuide
-from jaxbridge.bridges.vector.problem import VectorInterval, VectorProblem, pose_vector
+from jaxbridge.bridges.vector.problem import VectorProblem, pose_vector
 from jaxbridge.bridges.vector.steering import paired_normals, unpair
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import compiled, inside_jit, is_traced, power_of_two_above
@@ -31,6 +32,9 @@ from jaxbridge.models.vector import (
     is_linear,
     noise_matrix,
 )
+
+Guides = tuple[VectorGuide, VectorGuide]
+"""For a grid, and for one of half as many steps."""
 
 _GOOD_ERROR = 0.1
 _STEPS_UNDER_TRACING, _MOST_STEPS = 32, 1024
@@ -119,18 +123,27 @@ def _log_mean(log_weights: Float[Array, " pairs"]) -> tuple[Scalar, Scalar]:
     return level + variance / 2, variance
 
 
+def guides_of(problem: VectorProblem, num_steps: int) -> Guides:
+    """They carry no gradient: any guide gives unbiased weights."""
+    fine, coarse = (
+        compiled_guides(detached(problem).on_grid(num_steps // part, 1)) for part in (1, 2)
+    )
+    return fine, coarse
+
+
 def _one_interval(
-    key: PRNGKeyArray, model: VectorDiffusion, interval: VectorInterval, row: Array, sizes: Sizes
+    key: PRNGKeyArray, model: VectorDiffusion, guides: Guides, row: Array, num_samples: int
 ) -> Estimate:
-    pairs, size = sizes.num_samples // 2, len(interval.end)
+    end, pairs = guides[0].interval.end, num_samples // 2
 
     def draw(lane: Array) -> Array:
-        normals = paired_normals(Stream.of(key, lane), sizes.num_steps, size, interval.end.dtype)
-        return jax.vmap(lambda step: unpair(step, size))(normals)
+        normals = paired_normals(Stream.of(key, lane), guides[0].num_steps, len(end), end.dtype)
+        return jax.vmap(lambda step: unpair(step, len(end)))(normals)
 
-    def weigh(normals: Float[Array, "pairs steps dim"]) -> Float[Array, " pairs"]:
+    def weigh(
+        guide: VectorGuide, normals: Float[Array, "pairs steps dim"]
+    ) -> Float[Array, " pairs"]:
         """Each set of normals is also used with its signs changed."""
-        guide = VectorGuide.fit(model, interval, normals.shape[1])
         both = jnp.concatenate([normals, -normals])[:, :-1]
         weights = jax.vmap(guide.log_density, (None, 0))(model, both)
         # A path outside the domain weighs nothing, but −∞ would poison the gradient.
@@ -138,9 +151,10 @@ def _one_interval(
         return jnp.logaddexp(weights[:pairs], weights[pairs:]) - math.log(2)
 
     normals = jax.vmap(draw)(row * pairs + jnp.arange(pairs))
-    fine, coarse = weigh(normals), weigh((normals[:, ::2] + normals[:, 1::2]) * 0.5**0.5)
+    fine = weigh(guides[0], normals)
+    coarse = weigh(guides[1], (normals[:, ::2] + normals[:, 1::2]) * 0.5**0.5)
     (value, variance), rough = _log_mean(fine), _log_mean(coarse)[0]
-    share = 1 / 3 if has_constant_noise(model, interval.end) else 1  # for order 2, and order 1
+    share = 1 / 3 if has_constant_noise(model, end) else 1  # for order 2, and order 1
     # The grids share their noise, so most of it cancels in their difference.
     difference = jax.nn.softmax(fine) - jax.nn.softmax(coarse)
     variance = jnp.maximum(
@@ -155,26 +169,27 @@ def _one_interval(
 def guided_sum(
     key: PRNGKeyArray,
     model: VectorDiffusion,
-    rows: VectorInterval,
-    sizes: Sizes,
+    guides: Guides,
+    num_samples: int,
     devices: Devices = None,
 ) -> Estimate:
     """The log-likelihood from guided proposals on two grids; NaN for bad input."""
+    rows = guides[0].interval
 
-    def of_part(common: tuple, part: tuple[VectorInterval, Array]) -> Estimate:
+    def of_part(common: tuple, part: tuple[Guides, Array]) -> Estimate:
         count = len(part[1])
-        chunks = -(-count // max(1, _POINTS_PER_CHUNK // (sizes.num_steps * sizes.num_samples)))
+        chunks = -(-count // max(1, _POINTS_PER_CHUNK // (guides[0].num_steps * num_samples)))
         indices = jnp.arange(chunks * -(-count // chunks)).reshape(chunks, -1)
 
         def one_row(index: Array) -> Estimate:
-            interval, row = jax.tree.map(lambda column: column.at[index].get(mode="clip"), part)
-            return _one_interval(common[0], common[1], interval, row, sizes)
+            own, row = jax.tree.map(lambda column: column.at[index].get(mode="clip"), part)
+            return _one_interval(common[0], common[1], own, row, num_samples)
 
         # A gradient then holds the paths of one chunk at a time.
         chunk = jax.vmap(one_row) if chunks == 1 else jax.checkpoint(jax.vmap(one_row))
         return jax.tree.map(lambda terms: terms.ravel()[:count], lax.map(chunk, indices))
 
-    numbered = rows, jnp.arange(len(rows.duration))  # a row's noise goes by its number
+    numbered = guides, jnp.arange(len(rows.duration))  # a row's noise goes by its number
     totals = jax.tree.map(
         jnp.sum, over_rows(of_part, (standard_key(key), model), numbered, devices)
     )
@@ -197,7 +212,11 @@ def vector_log_likelihood(
         return value, jnp.zeros_like(value), jnp.zeros_like(value)
     sizes: Any = Sizes.first(problem, num_steps)
     while True:  # bounded: the sizes cannot grow for ever
-        estimate = guided_sum(key, model, problem.rows, sizes, devices)
+        # The guides are fixed, but the data in them may be differentiated.
+        guides: Any = tuple(
+            VectorGuide(problem.rows, guide.gains) for guide in guides_of(problem, sizes.num_steps)
+        )
+        estimate = guided_sum(key, model, guides, sizes.num_samples, devices)
         noise, bias = jnp.sqrt(detached(estimate.variance)), jnp.abs(detached(estimate.grid_change))
         if is_traced(noise) or inside_jit():
             return estimate.best, noise, bias

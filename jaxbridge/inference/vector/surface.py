@@ -14,12 +14,14 @@ from jaxbridge.data.observations import Observations
 from jaxbridge.inference.euler import euler_log_likelihood
 from jaxbridge.inference.maximum_likelihood import MaximumLikelihood, Surface
 from jaxbridge.inference.parameters import ParameterSpace, Vector
-from jaxbridge.inference.search import Point, climb
-from jaxbridge.inference.vector.likelihood import Moves, Sizes, guided_sum, linear_sum
+from jaxbridge.inference.search import Peak, Point, Report, climb
+from jaxbridge.inference.vector.likelihood import Moves, Sizes, guided_sum, guides_of, linear_sum
 from jaxbridge.inference.vector.starting import regressed
 from jaxbridge.models.vector import is_linear
 
 _MOST_POINTS = 2**24  # of all the paths of one evaluation, of which a climb needs about a hundred
+_MOST_MOVES = 6
+_SMALL_GAIN = 8.0  # for each parameter: a move of four standard errors
 
 
 @compiled
@@ -48,7 +50,7 @@ def _evaluate(
 
 
 class VectorSurface(Surface):
-    """One key drives every evaluation, which makes the surface smooth."""
+    """One key and one set of guides serve a whole climb, which makes the surface smooth."""
 
     def __init__(
         self,
@@ -64,11 +66,17 @@ class VectorSurface(Surface):
         self.moves = Moves.of(*self.intervals)
         self.with_walls = self.needs_walls = False
         self.errors = np.zeros(2)  # at the last point
-        self._size_for(np.asarray(space.vector))
+        self.sizes, self.centre = Sizes(0, 0), np.asarray(space.vector)
+        self.guides: Any = None
+        pose_vector(space.model, *self.intervals)  # which raises for singular noise
 
-    def _size_for(self, vector: np.ndarray) -> None:
-        problem = pose_vector(self.space.model_at(jnp.asarray(vector)), *self.intervals)
-        self.rows, self.sizes = problem.rows, Sizes.first(problem, self.method.num_steps)
+    def recentre(self, vector: np.ndarray) -> None:
+        """Fits the guides to the model there, on a grid that never becomes coarser."""
+        if not self.closed:
+            problem = pose_vector(self.space.model_at(jnp.asarray(vector)), *self.intervals)
+            sizes = Sizes.first(problem, self.method.num_steps)
+            self.sizes = sizes if sizes.num_steps > self.sizes.num_steps else self.sizes
+            self.centre, self.guides = vector, guides_of(problem, self.sizes.num_steps)
 
     def _at(self, vector: np.ndarray, data: Any, grid: Any, crudeness: float = 0) -> Point:
         (value, errors), gradient = _evaluate(
@@ -81,7 +89,9 @@ class VectorSurface(Surface):
     def __call__(self, vector: np.ndarray, crudeness: float = 0) -> Point:
         if self.closed:
             return self._at(vector, self.moves, "closed")
-        return self._at(vector, self.rows, self.sizes, crudeness)
+        if self.guides is None:
+            self.recentre(vector)
+        return self._at(vector, self.guides, self.sizes.num_samples, crudeness)
 
     def _point(self, vector: np.ndarray, grid: Any, crudeness: float = 0) -> tuple[Point, bool]:
         return self._at(vector, self.intervals, "euler"), False
@@ -92,12 +102,23 @@ class VectorSurface(Surface):
     def refine(self) -> bool:
         """Takes more steps or more paths, whichever error is the larger."""
         finer = self.method.num_steps is None and bool(self.errors[1] > self.errors[0])
-        sizes = self.sizes.grown(len(self.rows.duration), finer, _MOST_POINTS)
-        self.sizes = sizes or self.sizes
-        return not self.closed and sizes is not None
+        sizes = (
+            None if self.closed else self.sizes.grown(len(self.moves.start), finer, _MOST_POINTS)
+        )
+        if sizes is not None:
+            self.sizes = sizes
+            self.recentre(self.centre)
+        return sizes is not None
+
+    def height(self, vector: np.ndarray, careful: bool) -> float:
+        try:
+            self.recentre(vector)
+        except ValueError:  # a probe so far out that the noise is singular
+            return np.nan
+        return super().height(vector, False)
 
     def first_point(self) -> Point:
-        """The better of the model's own values and a fit that needs no paths."""
+        """A fit that needs no paths, unless it fails or the model's own values are better."""
         own = np.asarray(self.space.vector)
         other = regressed(self.space, *self.intervals)
         if other is None and (rough := self._point(own, "euler")[0]).finite:
@@ -106,9 +127,22 @@ class VectorSurface(Surface):
             )
             other = peak.point.vector if peak.converged else None
         if other is not None:
-            self._size_for(other)
             point, given = self(other), self(own)
             if point.finite and not (given.finite and given.value - given.error > point.value):
                 return point
-            self._size_for(own)
+            self.recentre(own)
         return super().first_point()
+
+    def maximise(self, point: Point, report: Report) -> tuple[Peak, float]:
+        """Guides serve only nearby models well, so they follow a first, rough climb."""
+        used = 0
+        for _ in range(0 if self.closed else _MOST_MOVES):
+            left = min(self.method.max_iterations, 20)
+            peak = climb(self, point, self.space.is_logarithm, left, report)
+            gain, used = peak.point.value - point.value, used + peak.num_iterations
+            self.recentre(peak.point.vector)
+            point = self(peak.point.vector)
+            if gain < len(point.vector) * _SMALL_GAIN:
+                break
+        peak, shift = super().maximise(point, report)
+        return peak._replace(num_iterations=peak.num_iterations + used), shift
