@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import expm, solve_continuous_lyapunov
+from scipy.stats import multivariate_normal
 
 import jaxbridge as jb
 
@@ -106,3 +107,32 @@ def exact_series(parameters, gap, count):
     for shock in generator.multivariate_normal(0 * mean, covariance, count - 1, method="cholesky"):
         values.append(mean + flow @ (values[-1] - mean) + shock)
     return np.array(values)
+
+
+def exact_bridges(parameters, start, end, count, num_steps):
+    """In time 1, by correcting free paths with the gain Γₜ exp(−Bᵀ(T − t)) Γ_T⁻¹."""
+    generator, (flow, covariance) = np.random.default_rng(0), free_law(parameters, 1 / num_steps)
+    mean, root = parameters[1], np.linalg.cholesky(covariance)
+    paths = [np.tile(start, (count, 1))]
+    for _ in range(num_steps):
+        shocks = generator.normal(size=(count, len(mean))) @ root.T
+        paths.append(mean + (paths[-1] - mean) @ flow.T + shocks)
+    miss = np.linalg.solve(free_law(parameters, 1)[1], (end - paths[-1]).T).T
+    for index, time in enumerate(np.linspace(0, 1, num_steps + 1)):
+        paths[index] += miss @ free_law(parameters, 1 - time)[0] @ free_law(parameters, time)[1]
+    return np.stack(paths, axis=1)
+
+
+def exact_log_density(parameters, start, end, gap):
+    (flow, covariance), mean = free_law(parameters, gap), parameters[1]
+    return multivariate_normal.logpdf(end - mean - (start - mean) @ flow.T, cov=covariance)
+
+
+def log_stretch(y):
+    """The log determinant of the slope of `curve`."""
+    return np.log(np.cosh(y[..., 0])) + y[..., 2] / 2
+
+
+def rescaled(parameters, units):
+    reversion, mean, sigma = parameters
+    return units[:, None] * reversion / units, units * mean, units[:, None] * sigma

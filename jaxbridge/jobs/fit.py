@@ -34,6 +34,7 @@ from jaxbridge.jobs.records import as_json, fit_record, posterior_record, save_d
 from jaxbridge.jobs.registry import find_model
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.measurement import Integrated, Measured, Noisy, model_name
+from jaxbridge.models.vector import VectorDiffusion
 from jaxbridge.sampling import simulate
 
 _LOG = logging.getLogger("jaxbridge")
@@ -148,10 +149,14 @@ def _save_pictures(job: FitJob, out: Path, model: Any, series: Series) -> list[P
     # matplotlib is slow to import
     from jaxbridge.plot import save_imputation, save_residuals
     from jaxbridge.plot_chain import save_chain_picture
+    from jaxbridge.plot_vector import save_vector_imputation
 
     paths, residuals = out / "paths.png", out / "residuals.png"
     if job.is_chain:
         save_chain_picture(paths, _key(job, "paths"), model, series.data, series.time_label)
+        return [paths]
+    if isinstance(model, VectorDiffusion):
+        save_vector_imputation(paths, _key(job, "paths"), model, series)
         return [paths]
     save_imputation(paths, _key(job, "paths"), model, series)
     if isinstance(model, Measured):

@@ -1,0 +1,113 @@
+"""The coupling proposal, against the theorem that the two MCMC kernels rest on."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import polar
+from vector_cases import (
+    PAPER,
+    SPIRAL,
+    SPIRAL_ENDS,
+    UNLIKELY,
+    CurvedWithLaw,
+    Linear,
+    assert_law,
+    curve,
+    exact_bridges,
+    flatten,
+    free_law,
+    law_error,
+    midpoint_law,
+    rescaled,
+)
+
+import jaxbridge as jb
+from jaxbridge.bridges.vector.coupling import rotation
+from jaxbridge.bridges.vector.motion import Noise
+from jaxbridge.core.noise import Stream
+
+COUNT, STEPS = 20_000, 50
+
+
+def posed(method, model, start, end):
+    return method.family.pose(method.family.check(model, start, end, 1.0), STEPS, 1, False)
+
+
+@eqx.filter_jit
+def hits(method, problem, paths):
+    def hit(lane, path):
+        return method.auxiliary(Stream.of(jax.random.key(1), lane), problem, problem.row(0), path)
+
+    return jax.vmap(hit)(jnp.arange(COUNT), paths).hit
+
+
+def reflected(model, start, end):
+    options = {"num_samples": COUNT, "num_steps": STEPS, "method": jb.Coupling()}
+    return jb.sample_bridges(jax.random.key(0), model, start, end, 1.0, **options)
+
+
+def assert_same_law(proposed, hit, bias):
+    effective = 1 / (1 / len(proposed) + 1 / len(hit))
+    assert_law(proposed, (hit.mean(0), np.cov(hit.T)), effective, bias)
+
+
+class PrintedStart(Linear):
+    """Starts the auxiliary path where the reversed process is after time 1, as the paper does."""
+
+    def sample_stationary(self, key):
+        flow, covariance = free_law(PAPER, 1)
+        root = jnp.asarray(np.linalg.cholesky(covariance))
+        return jnp.asarray(flow @ UNLIKELY[1]) + root @ jax.random.normal(key, (2,))
+
+
+def test_proposals_are_the_bridges_that_a_stationary_path_hits():
+    bridges = exact_bridges(PAPER, *UNLIKELY, COUNT, STEPS)
+    proposed = np.asarray(reflected(Linear(*PAPER), *UNLIKELY).paths[:, STEPS // 2])
+    assert law_error(proposed, midpoint_law(PAPER, *UNLIKELY, 1))[0] > 0.3
+
+    def hit_by(kind):
+        problem = posed(jb.Coupling(), kind(*PAPER), *UNLIKELY)
+        return bridges[np.asarray(hits(jb.Coupling(), problem, bridges)), STEPS // 2]
+
+    assert_same_law(proposed, hit_by(Linear), bias=0)
+    with pytest.raises(AssertionError):
+        assert_same_law(proposed, hit_by(PrintedStart), bias=0.03)
+
+
+def test_the_same_holds_for_noise_that_turns():
+    method, model = jb.Coupling(0.3), CurvedWithLaw(*SPIRAL)
+    problem = posed(method, model, *map(curve, SPIRAL_ENDS))
+
+    def propose(lane):
+        return method.candidate(Stream.of(jax.random.key(0), lane), problem, problem.row(0))
+
+    paths, verdicts = map(np.asarray, jax.jit(jax.vmap(propose))(jnp.arange(COUNT)))
+    bridges = exact_bridges(SPIRAL, *SPIRAL_ENDS, COUNT, STEPS)
+    hit = bridges[np.asarray(hits(method, problem, curve(bridges))), STEPS // 2]
+    assert_same_law(flatten(paths[verdicts == jb.Status.OK, STEPS // 2]), hit, bias=0.01)
+
+
+def test_meetings_are_found_in_any_units():
+    """The printed rule finds 44% of them, and next to none once a coordinate is rescaled."""
+    units = np.array([1000, 1.0])
+    plain = reflected(Linear(*PAPER), *UNLIKELY)
+    scaled = reflected(Linear(*rescaled(PAPER, units)), *(units * end for end in UNLIKELY))
+    assert plain.stats.acceptance_rate > 0.98
+    assert scaled.stats.acceptance_rate == pytest.approx(plain.stats.acceptance_rate, abs=2e-3)
+    first, second = np.asarray(plain.paths), np.asarray(scaled.paths) / units
+    assert_same_law(first[:, STEPS // 2], second[:, STEPS // 2], bias=0)
+    np.testing.assert_array_equal(first[:, -1], np.tile(np.float32(UNLIKELY[1]), (COUNT, 1)))
+
+
+@pytest.mark.parametrize("size", [2, 3, 4])
+def test_the_rotation_cancels_a_turn_of_the_noise(size):
+    """The printed rotation, which is its transpose, doubles the turn."""
+    generator = np.random.default_rng(size)
+    bridge = np.float32(generator.normal(size=(size, size)) + 2 * np.eye(size))
+    turn = np.float32(np.linalg.qr(generator.normal(size=(size, size)))[0])
+    free = bridge @ turn @ np.diag(np.geomspace(1, 30, size, dtype=np.float32))
+    found = jax.jit(rotation)(*(Noise(sigma, np.linalg.inv(sigma)) for sigma in (bridge, free)))
+    np.testing.assert_allclose(found, polar(np.linalg.solve(bridge, free))[0], atol=1e-4)
+    np.testing.assert_allclose(found, turn, atol=1e-4)
