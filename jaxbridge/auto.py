@@ -75,6 +75,6 @@ class _VectorAuto(Method):
 def auto_for_vectors(auto: Auto, model: VectorDiffusion, states: Any) -> Method:
     """What `Auto` means for this model, which takes states like these."""
     if is_linear(model, states):
-        return Gaussian()
+        return Gaussian(substeps=auto.substeps)
     couples = defines(model, "log_stationary") and defines(model, "sample_stationary")
     return _VectorAuto(auto.substeps, couples)

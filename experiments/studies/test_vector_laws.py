@@ -68,7 +68,7 @@ def test_a_model_that_is_not_reversible_in_two_sets_of_units(name):
     assert_exact(points, stats, law)
     scaled, other = draw(name, Linear(*rescaled(SPIRAL, units)), *(units * x for x in SPIRAL_ENDS))
     assert_exact(scaled / units, other, law)
-    assert other.acceptance_rate == pytest.approx(stats.acceptance_rate, abs=0.005)
+    assert other.acceptance_rate == pytest.approx(float(stats.acceptance_rate), abs=0.005)
 
 
 @pytest.mark.parametrize("name", list(METHODS)[1:])

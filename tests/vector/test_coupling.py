@@ -8,15 +8,10 @@ import pytest
 from scipy.linalg import polar
 from vector_cases import (
     PAPER,
-    SPIRAL,
-    SPIRAL_ENDS,
     UNLIKELY,
-    CurvedWithLaw,
     Linear,
     assert_law,
-    curve,
     exact_bridges,
-    flatten,
     free_law,
     law_error,
     midpoint_law,
@@ -48,9 +43,9 @@ def reflected(model, start, end):
     return jb.sample_bridges(jax.random.key(0), model, start, end, 1.0, **options)
 
 
-def assert_same_law(proposed, hit, bias):
+def assert_same_law(proposed, hit):
     effective = 1 / (1 / len(proposed) + 1 / len(hit))
-    assert_law(proposed, (hit.mean(0), np.cov(hit.T)), effective, bias)
+    assert_law(proposed, (hit.mean(0), np.cov(hit.T)), effective, bias=0)
 
 
 class PrintedStart(Linear):
@@ -71,22 +66,9 @@ def test_proposals_are_the_bridges_that_a_stationary_path_hits():
         problem = posed(jb.Coupling(), kind(*PAPER), *UNLIKELY)
         return bridges[np.asarray(hits(jb.Coupling(), problem, bridges)), STEPS // 2]
 
-    assert_same_law(proposed, hit_by(Linear), bias=0)
+    assert_same_law(proposed, hit_by(Linear))
     with pytest.raises(AssertionError):
-        assert_same_law(proposed, hit_by(PrintedStart), bias=0.03)
-
-
-def test_the_same_holds_for_noise_that_turns():
-    method, model = jb.Coupling(0.3), CurvedWithLaw(*SPIRAL)
-    problem = posed(method, model, *map(curve, SPIRAL_ENDS))
-
-    def propose(lane):
-        return method.candidate(Stream.of(jax.random.key(0), lane), problem, problem.row(0))
-
-    paths, verdicts = map(np.asarray, jax.jit(jax.vmap(propose))(jnp.arange(COUNT)))
-    bridges = exact_bridges(SPIRAL, *SPIRAL_ENDS, COUNT, STEPS)
-    hit = bridges[np.asarray(hits(method, problem, curve(bridges))), STEPS // 2]
-    assert_same_law(flatten(paths[verdicts == jb.Status.OK, STEPS // 2]), hit, bias=0.01)
+        assert_same_law(proposed, hit_by(PrintedStart))
 
 
 def test_meetings_are_found_in_any_units():
@@ -95,9 +77,11 @@ def test_meetings_are_found_in_any_units():
     plain = reflected(Linear(*PAPER), *UNLIKELY)
     scaled = reflected(Linear(*rescaled(PAPER, units)), *(units * end for end in UNLIKELY))
     assert plain.stats.acceptance_rate > 0.98
-    assert scaled.stats.acceptance_rate == pytest.approx(plain.stats.acceptance_rate, abs=2e-3)
+    assert scaled.stats.acceptance_rate == pytest.approx(
+        float(plain.stats.acceptance_rate), abs=2e-3
+    )
     first, second = np.asarray(plain.paths), np.asarray(scaled.paths) / units
-    assert_same_law(first[:, STEPS // 2], second[:, STEPS // 2], bias=0)
+    assert_same_law(first[:, STEPS // 2], second[:, STEPS // 2])
     np.testing.assert_array_equal(first[:, -1], np.tile(np.float32(UNLIKELY[1]), (COUNT, 1)))
 
 

@@ -60,8 +60,14 @@ def test_hard_matrices(reversion, duration):
 def test_models_with_no_stationary_law():
     assert_law(midpoints(np.zeros((2, 2)), 2.0), (np.mean(ENDS, 0), np.eye(2) / 2), bias=0)
     # With a symmetric B, the bridges of B and −B are the same.
-    law = midpoint_law((np.eye(2), np.zeros(2), np.eye(2)), *ENDS, 100.0)
-    assert_law(midpoints(-np.eye(2), 100.0), law, bias=0)
+    law = midpoint_law((np.eye(2), np.zeros(2), np.eye(2)), *ENDS, 40.0)
+    assert_law(midpoints(-np.eye(2), 40.0), law, bias=0)
+
+
+@pytest.mark.parametrize("reversion", [-3 * np.eye(2), [[0, 1], [1, 0]]], ids=["size", "rank"])
+def test_growth_within_a_step_that_float32_cannot_hold_is_a_failure(reversion):
+    with pytest.raises(jb.SamplingError, match="raise substeps"):
+        midpoints(reversion, 40.0)
 
 
 def test_guided_weights_give_the_density_and_the_bridge(key):

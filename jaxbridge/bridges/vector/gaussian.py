@@ -38,9 +38,13 @@ class Gaussian(Method):
 
     The model, scalar or vector, must have an affine drift and constant noise on the whole space.
     It needs no stationary law, and the gap may be of any length.
+
+    Attributes:
+        substeps: steps for each step of the output. More are needed only where an explosive model
+            grows so much within one step that the draw fails.
     """
 
-    substeps: int = eqx.field(static=True, default=1, init=False, repr=False)
+    substeps: int | None = eqx.field(static=True, default=1, kw_only=True)
 
     @property
     def family(self) -> Family:
@@ -64,7 +68,8 @@ class _LinearModels(Diffusions):
                 "jb.Gaussian() needs an affine drift and constant noise on the whole space, which "
                 f"{type(model).__name__} does not have. Use jb.Auto()."
             )
-        problem = pose_vector(vector, start, end, duration, stop_at_failure).on_grid(num_steps, 1)
+        problem = pose_vector(vector, start, end, duration, stop_at_failure)
+        problem = problem.on_grid(num_steps, substeps or 1)
         if scalar:
             problem = with_rows(problem, start=problem.rows.start[:, 0], end=problem.rows.end[:, 0])
         return with_rows(problem, relaxations=problem.rows.unevenness)  # zero: no grid is coarse
@@ -81,7 +86,11 @@ def _steps(
     gains = gains_of(
         jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (num_steps, *leaf.shape)), link)
     )
-    squeeze = jax.vmap(product, (0, None))(gains.squeeze, cholesky(law.covariance))
+    root = cholesky(law.covariance)
+    # A coordinate that the others fix to within rounding would be drawn wrongly.
+    resolved = jnp.diag(root) ** 2 > 100 * jnp.finfo(root.dtype).eps * jnp.diag(law.covariance)
+    root = jnp.where(resolved.all(), root, jnp.nan)
+    squeeze = jax.vmap(product, (0, None))(gains.squeeze, root)
     return link.flow, link.shift, gains._replace(squeeze=squeeze)
 
 
@@ -92,11 +101,11 @@ class _GaussianStage(Stage):
 
     def block_shape(self, problem: VectorProblem, num_samples: int) -> tuple[int, int]:
         size = problem.rows.start.size // problem.num_rows
-        lanes = 2 * lane_count(problem.num_steps * size)
+        lanes = 2 * lane_count(problem.fine_steps * size)
         return rectangle(lanes, problem.num_rows, num_samples, size)
 
     def plan(self, key: PRNGKeyArray, problem: Any, active: Array, num_samples: int) -> Plan:
-        steps = jax.vmap(lambda row: _steps(problem.unit.model, row, problem.num_steps))
+        steps = jax.vmap(lambda row: _steps(problem.unit.model, row, problem.fine_steps))
         status, tally = problem.row_status, Tally.of(problem)
         coarse = jnp.zeros_like(active)
         return Plan(active, status, jnp.zeros_like(status), coarse, tally, steps(problem.rows))
@@ -111,7 +120,7 @@ class _GaussianStage(Stage):
                 return x, x + interval.end.reshape(-1)
 
             stream = Stream.of(key, lane)
-            normals = paired_normals(stream, problem.num_steps - 1, len(first), problem.dtype)
+            normals = paired_normals(stream, problem.fine_steps - 1, len(first), problem.dtype)
             inner = lax.scan(advance, first, (gains, normals))[1]
             return jnp.pad(inner, ((1, 1), (0, 0)))  # the driver writes the two ends
 
@@ -122,4 +131,8 @@ class _GaussianStage(Stage):
         status = jnp.where(finite, Status.OK.value, Status.NOT_FINITE.value).astype(jnp.int32)
         count = (wanted & finite).sum(1)
         tally = Tally.of(problem, accepted=count, proposed=wanted.sum(1), effective=count)
-        return Draws(paths.reshape(*paths.shape[:3], *point_shape(problem)), status, tally)
+        return Draws(
+            paths[:, :, :: problem.substeps].reshape(*wanted.shape, -1, *point_shape(problem)),
+            status,
+            tally,
+        )
