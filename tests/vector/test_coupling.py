@@ -24,6 +24,7 @@ from jaxbridge.bridges.vector.motion import Noise
 from jaxbridge.core.noise import Stream
 
 COUNT, STEPS = 20_000, 50
+SLOW = np.array([1.0, -1]), np.array([1.5, -1.5])  # along this line a start is long remembered
 
 
 def posed(method, model, start, end):
@@ -54,16 +55,16 @@ class PrintedStart(Linear):
     def sample_stationary(self, key):
         flow, covariance = free_law(PAPER, 1)
         root = jnp.asarray(np.linalg.cholesky(covariance))
-        return jnp.asarray(flow @ UNLIKELY[1]) + root @ jax.random.normal(key, (2,))
+        return jnp.asarray(flow @ SLOW[1]) + root @ jax.random.normal(key, (2,))
 
 
 def test_proposals_are_the_bridges_that_a_stationary_path_hits():
-    bridges = exact_bridges(PAPER, *UNLIKELY, COUNT, STEPS)
-    proposed = np.asarray(reflected(Linear(*PAPER), *UNLIKELY).paths[:, STEPS // 2])
-    assert law_error(proposed, midpoint_law(PAPER, *UNLIKELY, 1))[0] > 0.3
+    bridges = exact_bridges(PAPER, *SLOW, COUNT, STEPS)
+    proposed = np.asarray(reflected(Linear(*PAPER), *SLOW).paths[:, STEPS // 2])
+    assert law_error(proposed, midpoint_law(PAPER, *SLOW, 1))[0] > 0.25
 
     def hit_by(kind):
-        problem = posed(jb.Coupling(), kind(*PAPER), *UNLIKELY)
+        problem = posed(jb.Coupling(), kind(*PAPER), *SLOW)
         return bridges[np.asarray(hits(jb.Coupling(), problem, bridges)), STEPS // 2]
 
     assert_same_law(proposed, hit_by(Linear))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, stats
-from test_export import foreign_calls
+from test_export import foreign_in, lowered
 from vector_cases import PAPER, SPIRAL, Curved, CurvedWithLaw, Linear, curve, free_law
 
 import jaxbridge as jb
@@ -108,6 +108,5 @@ def test_lowers_for_cuda(monkeypatch):
         return [(jb.impute(key, model, data, num_samples=8), gradient(model)) for model in models]
 
     monkeypatch.setattr("jaxbridge.core.compiling.on_cpu", lambda: False)  # a GPU's block sizes
-    assert (
-        foreign_calls(program, (Turning(1.0), Linear(np.eye(4), np.zeros(4), np.eye(4)))) == set()
-    )
+    models = Turning(1.0), Linear(np.eye(4), np.zeros(4), np.eye(4))
+    assert foreign_in(lowered(program, models).mlir_module()) == set()
