@@ -6,6 +6,7 @@ Contenders take turns, and each keeps its best time. Compilation is left out.
 """
 
 import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +78,7 @@ def dimensions():
     methods = {
         "Coupling": (jb.Coupling(), 4096),
         "Refresh(Coupling)": (jb.Refresh(jb.Coupling()), 256),
-        "Guided": (jb.Guided(), 2048),
+        "Guided": (jb.Guided(), 1024),
     }
     print(f"\n{'d':>3}{'time':>6}  {'method':24}{'acceptance':>11}{'burn-in':>9}{'µs a draw':>11}")
     for dim in (2, 5, 10, 20):
@@ -86,9 +87,10 @@ def dimensions():
         for duration in (1.0, 8.0):
             for name, (method, count) in methods.items():
                 arguments = model, *ends, method, count, duration
-                stats = bridges(*arguments).stats
-                seconds = timed(lambda arguments=arguments: bridges(*arguments))()
-                cost = 1e6 * seconds / stats.effective_sample_size
+                stats = jax.block_until_ready(bridges(*arguments)).stats
+                began = time.perf_counter()
+                jax.block_until_ready(bridges(*arguments))
+                cost = 1e6 * (time.perf_counter() - began) / stats.effective_sample_size
                 print(
                     f"{dim:3}{duration:6g}  {stats.method if name == 'Guided' else name:24}"
                     f"{stats.acceptance_rate:11.3f}{stats.burn_in:9}{cost:11.1f}",
