@@ -151,3 +151,14 @@ def test_gibbs_study_with_coupling_bridges(key, hyperbolic):
     (state, _), draws = jax.lax.scan(sweep, (state, jnp.float32(1)), jax.random.split(key, 5000))
     assert not state.status.any()
     assert_recovers(np.asarray(draws)[500:], hyperbolic)
+
+
+def test_em_for_a_scalar_model_with_gaussian_bridges(key):
+    values = exact_series((np.eye(1), np.full(1, 5.0), 3 * np.eye(1)), 1.0, 200)[:, 0]
+    data, start = jb.Observations(np.arange(200.0), values), jb.models.OrnsteinUhlenbeck(1, 5, 3)
+    exact, result = (
+        jb.fit(key, start, data),
+        jb.fit(key, start, data, method=jb.EM(sampler=jb.Gaussian())),
+    )
+    for name, error in exact.standard_errors.items():
+        assert abs(result.params[name] - exact.params[name]) < 0.15 * error

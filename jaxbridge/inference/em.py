@@ -13,6 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxbridge.auto import Auto
 from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.stages import Method, run_stages
+from jaxbridge.bridges.vector.gaussian import Gaussian
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
 from jaxbridge.core.compiling import is_traced, power_of_two_above
 from jaxbridge.core.status import raise_for_failure
@@ -167,7 +168,12 @@ class EM(eqx.Module):
             paths = (layout, chains, jnp.int32(_SWEEPS))
             return dataclasses.replace(state, model=measured, _paths=paths), info
         problem = pose_data(state.model, data, state.num_steps)
-        finer = problem.on_grid(state.num_steps, self.sampler.substeps or 1)
+        finer: Any = problem.on_grid(state.num_steps, self.sampler.substeps or 1)
+        if isinstance(self.sampler, Gaussian):  # which does not work on the Lamperti scale
+            model, intervals = data_intervals(state.model, data)
+            finer = self.sampler.family.pose_again(
+                (model, *intervals), state.num_steps, finer.substeps
+            )
         bridges = run_stages(key, self.sampler, finer, state.num_samples, chosen)
         if not is_traced(bridges, data):
             raise_for_failure(bridges.status, lambda index: data.describe(index[0]))

@@ -163,7 +163,7 @@ def is_stationary_at(model: Any, x: State) -> Bool[Array, ""]:
 
     forward, backward = terms(drift_at), terms(reversed_drift)
     size = jnp.sum(jnp.abs(forward) + jnp.abs(backward))
-    return (jnp.abs(jnp.sum(forward - backward)) <= _BALANCE * size) & (size > 0)
+    return jnp.abs(jnp.sum(forward - backward)) <= _BALANCE * size
 
 
 def require(model: VectorDiffusion, name: str, purpose: str, remedy: str = "") -> None:
