@@ -70,7 +70,7 @@ def starting_model(model_class: Any, data: Observations) -> Any:
     stride = -(-len(data.durations) // _MAX_INTERVALS)
     start, end, duration = (np.asarray(column) for column in (*data.end_points(), data.durations))
     level, spread = np.abs(data.values).mean(), data.values.std()
-    noise = np.sqrt(np.mean((end - start) ** 2 / duration))
+    noise = np.sqrt(np.mean((end - start).T ** 2 / duration))
     rate = noise**2 / (2 * spread**2)
     sizes = [
         0.5,
