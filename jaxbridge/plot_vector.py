@@ -72,6 +72,7 @@ def save_vector_imputation(
         for axes in (whole, detail):
             axes.set_xlabel(names[0], parse_math=False)
             axes.set_ylabel(names[1], parse_math=False)
+            axes.locator_params(nbins=5)
     for axes in panels.flat:
         axes.ticklabel_format(useOffset=False, style="plain")
         axes.spines[["top", "right"]].set_visible(False)

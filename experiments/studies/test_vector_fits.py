@@ -125,7 +125,7 @@ def test_gibbs_study(key, hyperbolic):
         jb.models.MultivariateHyperbolic(1.0, 2),
         hyperbolic[0],
         lambda model: -((model.alpha - 1) ** 2) / 2,
-        num_draws=5000,
+        num_draws=1700,  # of three Gibbs sweeps each
         num_chains=1,
     )
     print(posterior)

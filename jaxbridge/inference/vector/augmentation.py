@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbridge.bridges.guided import compiled_guides
 from jaxbridge.bridges.vector.guide import VectorGuide
 from jaxbridge.bridges.vector.problem import check_vector_data
-from jaxbridge.core.compiling import compiled
+from jaxbridge.core.compiling import compiled, power_of_two_above
 from jaxbridge.core.noise import Stream, fold_in, split, standard_key
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
@@ -187,7 +187,9 @@ def posterior_of(
     vector, steps = rough.point.vector if rough.converged else vector, 0
     for turn in range(3):  # the guides and the grid follow the model
         problem = pose_vector_data(space.model_at(jnp.asarray(vector)), data, num_steps)
-        steps = num_steps or min(max(steps, problem.num_steps), _MOST_STEPS)
+        steps = num_steps or min(
+            max(steps, power_of_two_above(problem.enough_steps())), _MOST_STEPS
+        )
         guides = compiled_guides(problem.on_grid(steps, 1))
         density = Driven(prior, guides)
         normals = _typical_normals(jax.random.fold_in(key, turn), density, jnp.asarray(vector))

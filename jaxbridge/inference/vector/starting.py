@@ -11,13 +11,15 @@ from jaxbridge.models.multivariate import MultivariateOrnsteinUhlenbeck
 
 
 def linear_regression(start: Any, end: Any, duration: Any) -> MultivariateOrnsteinUhlenbeck:
-    """The Euler fit, with the mean held at that of the data."""
+    """The Euler fit. A climb could not take the mean through infinity, so it is fitted too."""
     start, end, root = np.asarray(start), np.asarray(end), np.sqrt(duration)[:, None]
     mean, spread = start.mean(0), start.std(0)
     scale = np.where(spread > 0, spread, 1)
     pulls, moves = (mean - start) / scale * root, (end - start) / scale / root
-    reversion = np.linalg.lstsq(pulls, moves)[0].T
-    residuals = moves - pulls @ reversion.T
+    design = np.hstack([pulls, root])
+    slopes = np.linalg.lstsq(design, moves)[0]
+    reversion, residuals = slopes[:-1].T, moves - design @ slopes
+    mean = mean + scale * np.linalg.lstsq(reversion, slopes[-1])[0]
     covariance = residuals.T @ residuals / len(moves)
     sizes = np.linalg.eigvalsh(covariance)
     if not sizes[0] > 1e-12 * sizes[-1]:
