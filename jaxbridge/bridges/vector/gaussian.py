@@ -122,7 +122,7 @@ class _GaussianStage(Stage):
             stream = Stream.of(key, lane)
             normals = paired_normals(stream, problem.fine_steps - 1, len(first), problem.dtype)
             inner = lax.scan(advance, first, (gains, normals))[1]
-            return jnp.pad(inner, ((1, 1), (0, 0)))  # the driver writes the two ends
+            return jnp.vstack([interval.start, inner, interval.end])
 
         lanes = jnp.arange(wanted.size).reshape(wanted.shape)
         paths = jax.vmap(jax.vmap(bridge, (None, None, 0)))(problem.rows, plan.details, lanes)

@@ -215,7 +215,7 @@ class VectorGuide(eqx.Module):
             return (means, weights + ratios), ((landings + means) / 2, parents)
 
         first = jnp.tile(splitting.first[None], (count, 1)), jnp.zeros(count, dtype)
-        inputs = self.gains, normals.reshape(steps, count, normals.shape[1]), uniforms[1:]
+        inputs = self.gains, normals.reshape(steps, count, *normals.shape[1:]), uniforms[1:]
         (means, weights), history = lax.scan(advance, first, inputs)
         shares, level = _shares(weights + jax.vmap(splitting.log_last_step)(means))
 

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from jaxbridge.bridges.batch import Arguments, Batch, ScalarDiffusions, along_paths
+from jaxbridge.bridges.batch import Arguments, Batch, ScalarDiffusions
 from jaxbridge.bridges.problem import (
     COARSE_STEP,
     FEWEST_STEPS,
@@ -90,10 +90,8 @@ class VectorProblem(Grid):
         return min(max(needed, uneven, FEWEST_STEPS), MAX_STEPS)
 
     def states(self, paths: Float[Array, "rows samples times *point"]) -> Array:
-        """The paths, holding the end points exactly."""
-        time: Int[Array, ...] = along_paths(jnp.arange(paths.shape[2])[None, None], paths)
-        inner = jnp.where(time == paths.shape[2] - 1, self.rows.end[:, None, None], paths)
-        return jnp.where(time == 0, self.rows.start[:, None, None], inner)
+        """The samplers work in the user's coordinates, and write the end points themselves."""
+        return paths
 
 
 def check_vector_intervals(

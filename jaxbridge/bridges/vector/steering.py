@@ -75,14 +75,16 @@ def gains_of(links: Links) -> Gains:
 
 def paired_normals(
     stream: Stream, steps: int, size: int, dtype: DTypeLike
-) -> Complex[Array, "steps pairs"]:
+) -> Complex[Array, "*steps_and_pairs"]:
     """`size` normals for each step, left in pairs until `unpair` reads them inside the loop."""
     pairs = (size + 1) // 2
-    return stream.normal_pairs(steps * pairs, dtype).reshape(steps, pairs)
+    normals = stream.normal_pairs(steps * pairs, dtype)
+    # An axis of length 1 would make the compiler transpose them all.
+    return normals if pairs == 1 else normals.reshape(steps, pairs)
 
 
 def unpair(normals: Array, size: int) -> State:
     """One step of `paired_normals`. Real numbers pass as they are."""
     if not jnp.iscomplexobj(normals):
         return normals
-    return jnp.concatenate([normals.real, normals.imag])[:size]
+    return jnp.hstack([normals.real, normals.imag])[:size]
