@@ -1,5 +1,6 @@
 """Beskos, Papaspiliopoulos and Roberts (2006): the exact algorithm EA2, in sections 5 and 6.1."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -90,35 +91,38 @@ def table_1():
 
 
 def profiles(name, build, truth, start, labels):
-    """Over a grid of two parameters: by Monte Carlo as in the paper, and without it."""
+    """Over a grid of two parameters, and along its ridges by the paper's estimator and another."""
     times = np.arange(100.0 if QUICK else 1001.0)
     data = jb.Observations(
         times, jb.simulate(new_key(), build(truth, truth), start, times).paths[0]
     )
     grid = truth + 0.05 * (np.arange(-1, 2) if QUICK else np.arange(-2, 3))
-    method, key = jb.RaoBlackwell(algorithm=jb.EA2(), num_samples=128 if QUICK else 1024), new_key()
+    methods = {
+        "EA2": jb.RaoBlackwell(algorithm=jb.EA2(), num_samples=128 if QUICK else 2048),
+        "Poisson": jb.PoissonEstimator(num_samples=512),
+    }
 
-    def surface(**options):
-        def at(*values):
-            return jb.log_likelihood(key, build(*values), data, with_error=True, **options)[:2]
+    @functools.cache
+    def at(first, second, method=None):
+        model = build(first, second)
+        return jb.log_likelihood(
+            new_key(), model, data, method=methods.get(method), with_error=True
+        )
 
-        return np.array([[at(first, second) for second in grid] for first in grid])
-
-    sampled, exact = surface(method=method), surface()[..., 0]
+    exact = np.array([[at(first, second).value for second in grid] for first in grid])
     (figure, axes), rows = panels(2), []
     for axis, label in enumerate(labels):
-        own = np.moveaxis(sampled, axis, 0)
-        heights, errors = own[np.arange(len(grid)), own[..., 0].argmax(1)].T
-        best = exact.max(1 - axis)
-        axes[axis].plot(grid, best, color="black", label="closed form or quadrature")
-        axes[axis].errorbar(grid, heights, 2 * errors, fmt="o", label="EA2, ± 2 errors")
+        ridge = np.array([grid, grid[exact.argmax(1 - axis)]])[:: -1 if axis else 1].T
+        found = np.array([[at(*point, method)[:2] for point in ridge] for method in methods])
+        axes[axis].plot(grid, exact.max(1 - axis), color="black", label="no Monte Carlo")
+        for method, (heights, errors) in zip(methods, found.swapaxes(1, 2), strict=True):
+            axes[axis].errorbar(grid, heights, 2 * errors, fmt=".", label=f"{method}, ± 2 errors")
         axes[axis].set(xlabel=label, ylabel="profile log-likelihood")
-        rows += [
-            [f"{label} = {value:.2f}", f"{top:.2f}", plus_minus(*found)]
-            for value, top, *found in zip(grid, best, heights, errors, strict=True)
-        ]
+        for value, top, own in zip(grid, exact.max(1 - axis), found.swapaxes(0, 1), strict=True):
+            rows.append([f"{label} = {value:.2f}", f"{top:.2f}", *(plus_minus(*e) for e in own)])
     axes[0].legend(fontsize="small")
-    table(f"Figure {name}: both true values are {truth}", ["", "profile", "by EA2"], rows)
+    title = f"Figure {name}, with true values of {truth}. The log of a noisy estimate lies low"
+    table(title, ["", "profile", *methods], rows)
     save(figure, f"beskos_papaspiliopoulos_roberts_figure_{name}")
 
 

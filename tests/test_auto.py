@@ -18,6 +18,7 @@ def worst_error(midpoints, truth):
     return np.abs(errors(midpoints, truth)).max()
 
 
+@pytest.mark.slow
 def test_it_chooses_for_each_interval_under_jit(key):
     # A move of ten standard deviations, a gap of 30 relaxation times, and a gap far from the mean.
     intervals = np.array([[0, 1, 0.01], [0, 1, 30], [5, 5, 8]])
@@ -44,6 +45,7 @@ def test_it_chooses_for_each_interval_under_jit(key):
     assert doubtful.stats.effective_sample_size[2] < 10
 
 
+@pytest.mark.slow
 def test_one_draw_a_row(key):
     model, chain = jb.models.CoxIngersollRoss(1.0, 1.0, 0.8), square_root_chain(1.0, 1.0, 0.8, 9)
     intervals = np.array([[0.4, 1.2, 1], [2, 0.5, 10]])
@@ -79,6 +81,7 @@ def test_the_units_do_not_matter(key):
         assert worst_error(bridges.paths[:, 50] / unit, truth) < TOLERANCE
 
 
+@pytest.mark.slow
 def test_a_drift_with_a_jump_goes_to_crossing(key):
     class BangBang(jb.Diffusion):
         def drift(self, x):

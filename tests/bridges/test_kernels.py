@@ -41,6 +41,7 @@ def test_chains_move_from_the_approximate_law_to_the_exact_one(key, kernel):
     assert np.abs(errors(after, TRUTH)).max() < TOLERANCE
 
 
+@pytest.mark.slow
 def test_guided_chains(key):
     case = CASES["cir"]
     _, after, rates = run(key, jb.Guided(), lambda index: case.build(), case.interval, 4)
@@ -48,6 +49,7 @@ def test_guided_chains(key):
     assert 0.8 < rates[-1] < 1
 
 
+@pytest.mark.slow
 def test_counts_are_redrawn_size_biased_when_the_parameters_move(key):
     """Redrawing them as plain geometrics, as the approximate variant does, is biased."""
 
@@ -64,6 +66,7 @@ def test_counts_are_redrawn_size_biased_when_the_parameters_move(key):
     assert TOLERANCE < errors(plain.paths[:, 10], TRUTH)[0] < 0.2
 
 
+@pytest.mark.slow
 def test_a_count_is_not_carried_over_to_other_parameters(key):
     # Far from the mean the counts are large. Carried over, they would freeze the chains.
     def moving(index):

@@ -38,10 +38,11 @@ def test_the_oracle_agrees_with_the_closed_form():
     ("name", "method"),
     [
         *((name, "Auto") for name in CASES if name != "well"),
-        ("well", "Guided"),
         ("ou", "Refresh"),
-        ("cir", "Refresh"),
-        ("ou", "PseudoMarginal"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [("well", "Guided"), ("cir", "Refresh"), ("ou", "PseudoMarginal")]
+        ),
     ],
 )
 def test_exact_methods(key, name, method):

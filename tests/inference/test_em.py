@@ -38,6 +38,7 @@ def test_stopping_early_is_reported(key):
     assert "DID NOT CONVERGE" in result.summary()
 
 
+@pytest.mark.slow
 def test_a_linear_drift_steps_in_closed_form(key, monkeypatch):
     monkeypatch.setattr("jaxbridge.inference.maximisation.maximise", None)
     data = series()

@@ -11,6 +11,7 @@ import jaxbridge as jb
 OU = jb.models.OrnsteinUhlenbeck
 
 
+@pytest.mark.slow
 def test_the_fit_of_integrals(key):
     data = measured(ou_series(0.3, 2.0, 1.0, 20_001, 0.01), 0.6, True)
     best, spreads = maximum(lambda point: kalman(*point, data.values, True)[0], [0.3, 2, 1, 0.6])

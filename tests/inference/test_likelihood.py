@@ -43,6 +43,7 @@ def test_beside_a_bound_in_any_units(key, float64, degrees, unit):
     assert built_in == pytest.approx(exact, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_long_gaps_in_a_double_well_with_subjects_and_a_minibatch(key):
     data = jb.Observations([0, 0, 0.5, 1, 9.5], [-1, 1, -0.4, 0.8, 1.2], ["a", "b", "a", "b", "a"])
     chain, model = noisy_well_chain(1.0, 0.8), NoisyWell(1.0, 0.8)
@@ -55,6 +56,7 @@ def test_long_gaps_in_a_double_well_with_subjects_and_a_minibatch(key):
     assert 0.05 < abs(coarse.value - sum(truth)) < 3 * coarse.grid_error
 
 
+@pytest.mark.slow
 def test_the_gradient_is_the_slope_of_the_value_even_across_a_kink(key, float64):
     class Kinked(jb.Diffusion):
         place: float
@@ -115,6 +117,7 @@ def test_bad_input(key):
     assert np.isnan(jax.tree.leaves(value_and_gradient(negative, data))).all()
 
 
+@pytest.mark.slow
 def test_nuts_runs_on_it_unchanged(key):
     import blackjax
 
