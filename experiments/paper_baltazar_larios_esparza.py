@@ -7,10 +7,10 @@ from reporting import QUICK, new_key, panels, plus_minus, save, table, timed
 
 import jaxbridge as jb
 
-COUNT = 2000 if QUICK else 40_000
+COUNT = 1000 if QUICK else 5000
 FOUR_STATES = np.array([[-4, 2, 1, 1], [0, -3, 2, 1], [1, 0, -3, 2], [2, 1, 1, -4]], float)
 NAMES = ["Rejection", "ModifiedRejection", "Direct", "Uniformization", "Bisection", "TimeReverse"]
-METHODS = {name: getattr(jb.jump, name)(max_jumps=128) for name in NAMES}
+METHODS = {name: getattr(jb.jump, name)(max_jumps=64) for name in NAMES}
 # For each rate: the printed Monte Carlo EM estimate, and the ends of the Gibbs interval.
 TABLE_1 = {
     (2, 1): (0.006, -0.002, 0.025),
@@ -38,11 +38,15 @@ def table_1():
     states = np.asarray(jb.simulate(new_key(), jb.MarkovChain(FOUR_STATES), 0, times).paths[0])
     short, long = (jb.Observations(times[:count], states[:count]) for count in (101, len(times)))
     start, prior = even_chain(4, 0.5), jb.jump.GammaPrior(1, 1)
-    with warnings.catch_warnings(action="ignore", category=jb.AccuracyWarning):  # two rates are 0
+    with warnings.catch_warnings(
+        action="ignore", category=jb.AccuracyWarning
+    ):  # from the zero rates
         fit = jb.fit(new_key(), start, long, method=jb.EM(num_samples=100, tolerance=0.1))
-    posteriors = (
-        jb.sample_posterior(new_key(), start, data, prior, num_chains=2) for data in (short, long)
-    )
+        posteriors = [
+            jb.sample_posterior(new_key(), start, data, prior, num_chains=2)
+            for data in (short, long)
+        ]
+    worst = max(np.max(posterior.r_hat["generator"]) for posterior in posteriors)
     intervals = [np.quantile(own.draws["generator"], [0.025, 0.975], (0, 1)) for own in posteriors]
     rows = []
     for (row, column), (estimate, *printed) in TABLE_1.items():
@@ -63,12 +67,14 @@ def table_1():
         )
     length = f"{len(times) - 1:,}"
     headings = ["rate", "truth", "EM", f"ours, {length}", "Gibbs", "ours, 100", f"ours, {length}"]
-    table("Table 1, with our standard errors and numbers of observations", headings, rows)
+    table(
+        f"Table 1, by our numbers of observations; the worst R-hat is {worst:.2f}", headings, rows
+    )
 
 
 def accuracy():
     """The sum of the means' absolute errors, beside what Monte Carlo error alone would give."""
-    sizes, errors, rows = [3] if QUICK else [3, 4, 6, 10, 15, 20], [], []
+    sizes, errors, rows = [3] if QUICK else [3, 5, 10, 15, 20], [], []
     for size in sizes:
         chain = even_chain(size, 1 / (size - 1))
         interval = (
