@@ -14,12 +14,17 @@ import tempfile
 import time
 from pathlib import Path
 
+import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 import jaxbridge as jb
+from jaxbridge.core.compiling import compiled, lane_count
+from jaxbridge.core.noise import Stream, fold_in
 
+jax.config.update("jax_num_cpu_devices", 2)
 COUNT, STEPS, ROUNDS = 200_000, 100, 7
 KEY = jax.random.key(0)
 MODELS = {
@@ -28,10 +33,18 @@ MODELS = {
 }
 
 
-def sample(model, method, count=COUNT, duration=1.0):
+def sample(model, method, count=COUNT, duration=1.0, devices=None):
     steps = round(STEPS * duration)
     bridges = jb.sample_bridges(
-        KEY, model, 0.0, 1.0, duration, num_samples=count, num_steps=steps, method=method
+        KEY,
+        model,
+        0.0,
+        1.0,
+        duration,
+        num_samples=count,
+        num_steps=steps,
+        method=method,
+        devices=devices,
     )
     return jax.block_until_ready(bridges)
 
@@ -85,6 +98,54 @@ def plain_bridges(key):
     return lax.while_loop(lambda carry: ~carry[1], attempt, (key, False, jnp.zeros(STEPS + 1)))[2]
 
 
+def noise_alone(key, rounds):
+    """The normals of this many rounds of `Crossing` candidates, written to memory and no more."""
+    lanes = jnp.arange(lane_count(STEPS) + 16)
+
+    def one_round(index, _):
+        streams = jax.vmap(
+            lambda lane: Stream.of(fold_in(key, index), lane).normal_pairs(STEPS + 1, jnp.float32)
+        )
+        return streams(lanes).T
+
+    return lax.fori_loop(0, rounds, one_round, jnp.zeros((STEPS + 1, len(lanes)), jnp.complex64))
+
+
+def noise_for_bridges():
+    candidates = COUNT / float(sample(MODELS["OU"], jb.Crossing()).stats.acceptance_rate)
+    rounds, function = (
+        round(candidates / (lane_count(STEPS) + 16)),
+        compiled(noise_alone, rejects=True),
+    )
+    return rate_of(lambda: function(KEY, rounds).block_until_ready().size and COUNT)
+
+
+def free_paths():
+    times, method = np.linspace(0, 1, STEPS + 1), jb.Euler(substeps=1)
+    paths = jb.simulate(KEY, MODELS["OU"], 0.0, times, num_samples=COUNT, method=method).paths
+    return len(paths.block_until_ready())
+
+
+@jax.jit
+@jax.vmap
+def diffrax_paths(key):
+    """The same Euler paths, with Diffrax's quickest source of noise."""
+    noise = diffrax.ControlTerm(lambda *_: 1.0, diffrax.UnsafeBrownianPath((), key))
+    terms = diffrax.MultiTerm(diffrax.ODETerm(lambda _, x, __: -0.5 * x), noise)
+    return diffrax.diffeqsolve(
+        terms,
+        diffrax.Euler(),
+        0.0,
+        1.0,
+        None,
+        0.0,
+        saveat=diffrax.SaveAt(t0=True, steps=True),
+        stepsize_controller=diffrax.StepTo(jnp.linspace(0, 1, STEPS + 1)),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=STEPS,
+    ).ys
+
+
 def first_call(method, count):
     """Run in a fresh process, where nothing is compiled and peak memory means something."""
     seconds = []
@@ -119,7 +180,12 @@ def main():
         for name, model in MODELS.items():
             contenders[f"C, {name}"] = baseline(folder, name)
             contenders[f"Crossing, {name}"] = library(model, jb.Crossing())
+            both = library(model, jb.Crossing(), devices=jax.devices())
+            contenders[f"Crossing, {name}, two devices"] = both
             contenders[f"Auto, {name}"] = library(model, jb.Auto())
+        contenders["its noise alone"] = noise_for_bridges()
+        contenders["free paths"] = rate_of(free_paths)
+        contenders["Diffrax"] = rate_of(lambda: len(diffrax_paths(keys).block_until_ready()))
         for method in (jb.Crossing(), jb.Auto()):
             long = library(MODELS["OU"], method, count=COUNT // 10, duration=10.0)
             contenders[f"{type(method).__name__}, OU, ten times as long"] = long
@@ -128,10 +194,14 @@ def main():
             for name, contender in contenders.items():
                 best[name] = max(best[name], contender())
 
-    print(*(f"{name:36}{rate:12,.0f} bridges/s" for name, rate in best.items()), sep="\n")
+    print(*(f"{name:36}{rate:12,.0f} paths/s" for name, rate in best.items()), sep="\n")
     for numerator, denominator, factor, target in [
         ("Crossing, OU", "C, OU", 1, "at least 0.7"),
         ("Crossing, hyperbolic", "C, hyperbolic", 1, "at least 1.7"),
+        ("Crossing, OU, two devices", "C, OU", 1, "at least 1.25, with a goal of 2"),
+        ("Crossing, hyperbolic, two devices", "C, hyperbolic", 1, "at least 3.2, with a goal of 5"),
+        ("Crossing, OU", "its noise alone", 1, "the share of the time that is noise"),
+        ("free paths", "Diffrax", 1, "no target"),
         ("Crossing, OU", "plain vmap", 1, "at least 10"),
         ("Auto, OU", "Crossing, OU", 1, "at least 0.25"),
         ("Auto, hyperbolic", "Crossing, hyperbolic", 1, "at least 0.25"),

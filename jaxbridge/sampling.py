@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from jaxbridge.core.checks import (
     first_index,
     real_array,
     subscript,
+    without_derivative,
     working_dtype,
 )
 from jaxbridge.core.compiling import inside_jit, is_traced
@@ -275,7 +275,7 @@ def pose_bridges(
     if isinstance(model, VectorDiffusion) and isinstance(method, Auto):
         method = auto_for_vectors(method, *check_vector_intervals(model, *intervals)[:2])
     method = method_for(model, method)
-    arguments = _forbid_differentiation(method.family.check(model, *intervals))
+    arguments = without_derivative(method.family.check(model, *intervals))
     if throw and isinstance(model, MarkovChain):
         check_reachable(arguments, describe)
     # Only a call that is going to raise may stop at the first failure.
@@ -333,24 +333,6 @@ def warn_about_bridges(too_coarse: Any, mixed: Any, describe: Describe) -> None:
         "The chains have not mixed",
         "These draws may be biased; stats.mixed marks them. Try another method.",
     )
-
-
-@jax.custom_jvp
-def _not_differentiable(arrays: Any) -> Any:
-    return arrays
-
-
-@_not_differentiable.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise ValueError(
-        "Bridges are accepted or rejected, so they have no derivative in the model or the end "
-        "points. Wrap those in jax.lax.stop_gradient, or differentiate jb.log_likelihood."
-    )
-
-
-def _forbid_differentiation(tree: Any) -> Any:
-    tracers, rest = eqx.partition(tree, is_traced)
-    return eqx.combine(_not_differentiable(tracers), rest) if is_traced(tracers) else tree
 
 
 def _warn(flags: Any, describe: Describe, what: str, remedy: str) -> None:

@@ -3,6 +3,7 @@
 import numbers
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,3 +70,23 @@ def first_index(mask: Any) -> tuple[int, ...]:
 def subscript(index: tuple[int, ...]) -> str:
     """An index as it is written after a name: `[2, 0]`, or nothing for a scalar."""
     return str(list(index)) if index else ""
+
+
+@jax.custom_jvp
+def _guard(tracers: Any) -> Any:
+    return tracers
+
+
+@_guard.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        "Draws that are accepted or rejected have no derivative in the model or the end points. "
+        "Wrap those in jax.lax.stop_gradient, or differentiate paths from jb.Milstein(), or "
+        "jb.log_likelihood by its default method or by jb.PoissonEstimator()."
+    )
+
+
+def without_derivative(tree: Any) -> Any:
+    """The tree as it is; differentiating through it raises."""
+    tracers, rest = eqx.partition(tree, is_traced)
+    return eqx.combine(_guard(tracers), rest) if is_traced(tracers) else tree

@@ -58,7 +58,8 @@ def split(key: PRNGKeyArray, count: int = 2) -> PRNGKeyArray:
     return _derived_keys(key, jnp.uint32(1), jnp.arange(count, dtype=jnp.uint32))
 
 
-def _open_unit_interval(word: Array, dtype: DTypeLike) -> Float[Array, "..."]:
+def open_unit_interval(word: Array, dtype: DTypeLike) -> Float[Array, "..."]:
+    """A uniform strictly between 0 and 1 from each word."""
     # Scaling an integer, unlike filling a mantissa, keeps small values fine-grained in float32.
     fraction = ((word >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
     return jnp.minimum(fraction, 1 - float(jnp.finfo(dtype).epsneg))
@@ -75,7 +76,7 @@ def _taylor(square: Array, first_power: int) -> Array:
 
 def box_muller(words: Words, dtype: DTypeLike) -> Complex[Array, "..."]:
     """Two independent standard normals from two words. Their radius is at most 6.66."""
-    radius = jnp.sqrt(-2 * jnp.log(_open_unit_interval(words[0], dtype)))
+    radius = jnp.sqrt(-2 * jnp.log(open_unit_interval(words[0], dtype)))
     half_angle = lax.bitcast_convert_type(words[1], jnp.int32).astype(dtype) * (math.pi * 2.0**-32)
     # jnp.sin and jnp.cos are not vectorised on CPU.
     sine = half_angle * _taylor(half_angle**2, 1)
@@ -110,7 +111,7 @@ def _pair_generator(dtype: DTypeLike) -> Callable[[Array, Array, Array], Array]:
 def _draw_once(key: Array, lane: Array, index: Array, normal: bool, dtype: DTypeLike) -> Array:
     counter = index.astype(jnp.uint32) + jnp.uint32(0 if normal else _UNIFORM_RANGE)
     words = threefry(key, lane, counter)
-    value = box_muller(words, dtype).real if normal else _open_unit_interval(words[0], dtype)
+    value = box_muller(words, dtype).real if normal else open_unit_interval(words[0], dtype)
     # The compiler takes hashing to be cheap, and repeats it for each user of the number. It never
     # repeats a division, and cannot see that this one is by 1.
     return value / jnp.minimum(words[0] | 1, 1).astype(dtype)
@@ -147,7 +148,7 @@ class Stream(eqx.Module):
     def uniforms(self, count: int, dtype: DTypeLike) -> Float[Array, " count"]:
         """Uniforms strictly between 0 and 1, independent of the normals."""
         counter = jnp.arange(count, dtype=jnp.uint32) + jnp.uint32(_UNIFORM_RANGE)
-        return _open_unit_interval(threefry(self.words, self.lane, counter)[0], dtype)
+        return open_unit_interval(threefry(self.words, self.lane, counter)[0], dtype)
 
     def uniform_at(self, index: ArrayLike, dtype: DTypeLike) -> Float[Array, "..."]:
         """The numbers of `uniforms` at any indices."""

@@ -7,13 +7,12 @@ import numbers
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbridge.bridges.problem import check_intervals, pose
 from jaxbridge.bridges.stages import Method, Stage
-from jaxbridge.core.checks import check_count, check_key
+from jaxbridge.core.checks import check_count, check_key, without_derivative
 from jaxbridge.core.compiling import inside_jit, is_traced, power_of_two_above
 from jaxbridge.core.status import raise_for_failure
 from jaxbridge.exact.bridging import MAX_POINTS, MAX_TRIES, ExactStage, Sampler
@@ -171,23 +170,3 @@ class AdaptiveLayers(_WithLayers):
             "AdaptiveLayers cannot draw free paths: its weights depend on the end point, which "
             "they would bias. Use jb.EA3()."
         )
-
-
-@jax.custom_jvp
-def _guard(tracers: Any) -> Any:
-    return tracers
-
-
-@_guard.defjvp
-def _no_derivative(primals: Any, tangents: Any) -> Any:
-    raise ValueError(
-        "The draws of an exact algorithm jump as the model or the end points move, so they have no "
-        "derivative. Use jax.lax.stop_gradient, jb.Milstein() for differentiable paths, or "
-        "jb.PoissonEstimator() for a differentiable density."
-    )
-
-
-def without_derivative(tree: Any) -> Any:
-    """The tree as it is; differentiating through it raises."""
-    tracers, rest = eqx.partition(tree, is_traced)
-    return eqx.combine(_guard(tracers), rest) if is_traced(tracers) else tree

@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.special import pdtrc
 
 from jaxbridge.bridges.problem import Problem, check_intervals, pose
-from jaxbridge.core.checks import check_count
+from jaxbridge.core.checks import check_count, without_derivative
 from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.noise import Stream, standard_key
 from jaxbridge.core.status import SamplingError, Status
-from jaxbridge.exact.algorithms import EA1, EA2, without_derivative
+from jaxbridge.exact.algorithms import EA1, EA2
 from jaxbridge.exact.bridging import Sampler, legs_of
 from jaxbridge.exact.brownian import brownian_point, depth_at, log_point_density
 from jaxbridge.exact.candidate import Ticket, first_that_holds, in_lanes

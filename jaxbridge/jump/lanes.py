@@ -9,7 +9,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbridge.core.noise import Stream, _open_unit_interval, threefry
+from jaxbridge.core.noise import Stream, open_unit_interval, threefry
 from jaxbridge.core.status import Status
 
 Carry = TypeVar("Carry")
@@ -33,7 +33,7 @@ def _(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
 def uniform_pair(stream: Stream, index: ArrayLike, dtype: DTypeLike) -> Uniforms:
     """Two uniforms strictly between 0 and 1 for each index."""
     first, second = threefry(stream.words, stream.lane, jnp.asarray(index).astype(jnp.uint32))
-    return _open_unit_interval(first, dtype), _open_unit_interval(second, dtype)
+    return open_unit_interval(first, dtype), open_unit_interval(second, dtype)
 
 
 def repeat(
