@@ -14,7 +14,7 @@ from jaxbridge.data.series import read_series
 from jaxbridge.inference.chain.results import labels_of
 from jaxbridge.inference.chain.surface import crude_rates
 from jaxbridge.jobs.config import ChainSettings, DataFile
-from jaxbridge.jobs.priors import _parse
+from jaxbridge.jobs.priors import parse_prior
 from jaxbridge.jump.prior import GammaPrior
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.semigroup import generator_of
@@ -97,7 +97,7 @@ def chain_prior(tables: dict[str, Any], model: MarkovChain, data: ChainData) -> 
     table = tables.get("generator")
     if len(tables) > 1 or not isinstance(table, dict) or table.get("distribution") != "gamma":
         raise ValueError('A chain has one prior: priors.generator, with distribution = "gamma".')
-    return GammaPrior(*_parse("generator", table)[1])
+    return GammaPrior(*parse_prior("generator", table)[1])
 
 
 def chain_record(model: MarkovChain, record: dict[str, Any]) -> dict[str, Any]:

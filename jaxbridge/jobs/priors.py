@@ -42,7 +42,7 @@ _FAMILIES = {
 _SIGNED = ("mean", "low", "high")
 
 
-def _parse(name: str, table: Any) -> tuple[_Family, list[float]]:
+def parse_prior(name: str, table: Any) -> tuple[_Family, list[float]]:
     kind = table.get("distribution") if isinstance(table, dict) else None
     if not isinstance(kind, str) or kind not in _FAMILIES:
         raise ValueError(
@@ -82,7 +82,7 @@ def read_priors(tables: dict[str, Any], start: Any) -> tuple[TablePrior, Any, li
     space = ParameterSpace(start)
     for name in tables.keys() - set(space.names):
         raise ValueError(f"priors.{name}: the parameters are {', '.join(space.names)}.")
-    laws = {name: _parse(name, table) for name, table in tables.items()}
+    laws = {name: parse_prior(name, table) for name, table in tables.items()}
     values, defaults = np.array(space.to_natural(space.vector)), []
     for index, (name, positive) in enumerate(zip(space.names, space.is_logarithm, strict=True)):
         if name in laws:
