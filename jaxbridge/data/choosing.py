@@ -10,7 +10,9 @@ from jaxbridge.data import columns
 
 _TIME_NAMES = {"t", "time", "times", "date", "day", "days", "year", "years", "timestamp"}
 _STATE_NAMES = {"state", "status", "stage", "rating"}
-_LOOSE_TIME_NAME = re.compile(r"(time|age|years?|days?|months?|weeks?|hours?)([\W_].*)?", re.I)
+_LOOSE_TIME_NAME = re.compile(
+    r"(time|age|(year|month|week|day|hour|minute|second|generation)s?)([\W_].*)?", re.I
+)
 
 
 class Names(NamedTuple):

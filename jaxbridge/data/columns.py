@@ -13,7 +13,8 @@ _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+" for mark 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _YEAR, _MONTH = r"(1[6-9]|2[01])\d\d", r"(0[1-9]|1[0-2])"
 # Dates such as 20240131, 202401 and 01.2024, which would also pass for numbers.
-_NUMERIC_DATES = (rf"{_YEAR}{_MONTH}(0[1-9]|[12]\d|3[01])", _YEAR + _MONTH, rf"{_MONTH}\.{_YEAR}")
+_NUMERIC_DAY = rf"{_YEAR}{_MONTH}(0[1-9]|[12]\d|3[01])(\.0|[0-2]\d([0-5]\d){{1,2}})?"
+_NUMERIC_MONTHS = (rf"{_YEAR}{_MONTH}(\.0)?", rf"{_MONTH}\.{_YEAR}", rf"{_YEAR}\.({_MONTH}|1)")
 
 
 def looks_like_labels(cells: pd.Series) -> bool:
@@ -48,7 +49,10 @@ def looks_like_dates(cells: pd.Series) -> bool:
     if len(present := first_present(cells)) == 0:
         return False
     if looks_numeric(present):
-        return any(present.str.fullmatch(pattern).all() for pattern in _NUMERIC_DATES)
+        # Few numbers look like a day by chance, so among these a slip gets its own error.
+        return bool(present.str.fullmatch(_NUMERIC_DAY).mean() > 0.5) or any(
+            present.str.fullmatch(pattern).all() for pattern in _NUMERIC_MONTHS
+        )
     return bool(present.map(is_date).mean() > 0.5)
 
 
@@ -65,7 +69,7 @@ def _decimal_mark(cells: pd.Series, marked: dict[str, pd.Series], delimiter: str
     if marked["."].any() and marked[","].any():
         return max(".,", key=lambda mark: (not may_group(mark), marked[mark].sum()))
     mark = "," if marked[","].any() else "."
-    if (mark == "," or (delimiter == ";" and not marked["."].all())) and may_group(mark):
+    if (mark == "," or (delimiter in ";\t" and not marked["."].all())) and may_group(mark):
         raise CellError(
             cells,
             marked[mark],
@@ -105,6 +109,8 @@ def _usual_floats(cells: pd.Series, decimal: str | None) -> np.ndarray | None:
 def parse_numbers(cells: pd.Series, delimiter: str, decimal: str | None) -> np.ndarray:
     """The cells, none of which is missing, as floats."""
     is_plain = delimiter != ";" and decimal != ","  # a point can then only be a decimal mark
+    if is_plain and delimiter == "\t":  # unless it is in some cells only, as in 999 and 1.234
+        is_plain = cells.str.contains(".", regex=False).nunique() == 1
     if (numbers := _floats(cells) if is_plain else None) is not None:
         return numbers
     if (numbers := _usual_floats(cells, decimal)) is not None:

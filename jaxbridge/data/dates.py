@@ -165,9 +165,23 @@ def _clocks(cells: pd.Series, clocks: pd.Series) -> np.ndarray:
     raise CellError(cells, moments.isna(), "has a time of day that cannot be read.")
 
 
+def _spelt_out(cells: pd.Series) -> pd.Series:
+    """Dates that were saved as numbers: 20240131.0, 202401311430, and 2024.1 for October."""
+    if not re.fullmatch(r"\d{4}\.\d\d?|\d{6,8}\.0|\d{12,14}", cells.iloc[0]):
+        return cells
+    for pattern, spelling in (
+        (r"^(\d{6,8})\.0$", r"\1"),
+        (r"^(\d{4})\.1$", r"\1-10"),
+        (r"^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3 \4:\5"),
+        (r"^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3 \4:\5:\6"),
+    ):
+        cells = cells.str.replace(pattern, spelling, regex=True)
+    return cells
+
+
 def parse_dates(cells: pd.Series, day_first: bool | None) -> np.ndarray:
     """The cells, none of which is missing, as NumPy dates in UTC."""
-    text = pa.array(cells, pa.large_string())
+    text = pa.array(_spelt_out(cells), pa.large_string())
     for zone in (None, "UTC"):  # ISO 8601, which is by far the quickest
         with contextlib.suppress(pa.ArrowInvalid):
             text[:100].cast(pa.timestamp("us", zone))  # to fail on all of them would be slow

@@ -1,5 +1,6 @@
 """From a table of strings to observations: which rows, and in what order."""
 
+import contextlib
 import logging
 import math
 import os
@@ -12,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxbridge.data import columns
-from jaxbridge.data.cells import CellError, distinct, is_missing, is_missing_label
+from jaxbridge.data.cells import CellError, distinct, first_present, is_missing, is_missing_label
 from jaxbridge.data.choosing import Names, choose_columns, listed
 from jaxbridge.data.dates import parse_dates
 from jaxbridge.data.labels import as_number, canonical
@@ -107,6 +108,7 @@ def read_series(
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     _mention_doubts(table, names, data, note)
+    _mention_unused_times(table, names, data._dated, day_first, note)
     time_label = "year" if data._dated else names.time or "time"
     return Series(
         data, time_label, ", ".join(names.values), names.values if data.values.ndim > 1 else ()
@@ -194,6 +196,26 @@ def _in_order(rows: pd.DataFrame, table: pd.DataFrame, names: Names, note: Note)
     moved = np.count_nonzero(order != np.arange(len(order)))
     note(f"moved {moved} rows to put them in order of subject and time.")
     return rows.iloc[order]
+
+
+def _mention_unused_times(
+    table: pd.DataFrame, names: Names, dated: bool, day_first: bool | None, note: Note
+) -> None:
+    for name, column in table.head(2000).items() if dated or names.time is None else ():
+        if name in (names.time, *names.values, *names.subjects):
+            continue
+        if len(cells := first_present(column)) < 2:
+            continue
+        if dated and cells.str.match(r"\d\d?:\d\d").all() and cells.nunique() > 1:
+            note(f"the times of day in column {name!r} are not used. Join them to the dates.")
+        elif not dated and columns.looks_like_dates(cells):
+            with contextlib.suppress(CellError):
+                dates = parse_dates(column.loc[cells.index], day_first)
+                if np.mean(dates[1:] < dates[:-1]) > 0.5:
+                    note(
+                        f"column {name!r} has the newest row first, but with dt the rows are "
+                        "taken as they stand, so time runs backwards. Leave out dt, or sort them."
+                    )
 
 
 def _mention_doubts(table: pd.DataFrame, names: Names, data: Observations, note: Note) -> None:

@@ -1,5 +1,6 @@
 """A file as a table of strings, however it was saved."""
 
+import logging
 import re
 from pathlib import Path
 
@@ -17,6 +18,7 @@ _COMPRESSED = (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 _TOP_ROWS = 1000  # in which the header is looked for
 _MOST_NOTES = 20
 _FIGURES = re.compile(r"[-+−]?[.,]?\d[\d\s.,:/+\-tze]*", re.IGNORECASE)
+_TIME_NAME = re.compile(r"t|time|timestamp|datum|(\w+_)?date", re.IGNORECASE)
 
 
 def _holds_data(row: list[str]) -> bool:
@@ -68,24 +70,66 @@ def _below_notes(rows: list[Row], first: int, filled: int) -> int:
     return first
 
 
-def _header_and_start(rows: list[Row]) -> tuple[list[str], int] | None:
+def _has_numbers_as_names(row: list[str]) -> bool:
+    """As in `date,10`, or in `,0`, which is how pandas saves a series that has no name."""
+    return row == ["", *map(str, range(len(row) - 1))] or bool(_TIME_NAME.fullmatch(row[0]))
+
+
+def _likeliest_header(above: list[Row], filled: int) -> Row:
+    """The fullest row: a title mostly has fewer cells, and a row of units no more.
+
+    A title with commas may be as full, but names no time, or is set apart by an empty line.
+    """
+
+    def merit(index: int) -> tuple[bool, bool, int]:
+        line, row = above[index]
+        is_full = _filled(row) >= filled
+        is_near = above[-1][0] - line == len(above) - 1 - index
+        return is_full and any(map(_TIME_NAME.fullmatch, row)), is_full and is_near, _filled(row)
+
+    return above[max(range(len(above)), key=merit)] if above else (0, [])
+
+
+def _header_and_start(rows: list[Row]) -> tuple[Row, int] | None:
     """The names, which are empty if there are none, and the index of the first row of data."""
     first = next((index for index, (_, row) in enumerate(rows) if _holds_data(row)), None)
     if first is None:
         return None
     filled = usual_width([(line, list(filter(None, row))) for line, row in rows[first:]])[0]
     first = _below_notes(rows, first, filled)
-    # The header is the fullest row above the data: a title has fewer cells, a row of units no more.
-    header = max((row for _, row in rows[:first] if not _holds_data(row)), key=_filled, default=[])
+    above = [(line, row) for line, row in rows[:first] if not _holds_data(row)]
+    line, header = _likeliest_header(above, filled)
+    if _filled(header) < filled and first + 1 < len(rows) and _has_numbers_as_names(rows[first][1]):
+        return rows[first], first + 1
     if 2 * _filled(header) <= filled and not (len(header) == filled and header[-1]):
-        header = [""] * usual_width(rows[first:])[0]
-    return header, first
+        line, header = rows[first][0], [""] * usual_width(rows[first:])[0]
+    return (line, header), first
 
 
-def _body(path: Path, source: Text | Workbook, first_line: int, width: int) -> pd.DataFrame:
-    if isinstance(source, Text) and (cells := source.regular_body(first_line, width)) is not None:
+def _check_quotes(path: Path, rows: list[Row], first_line: int, delimiter: str, width: int) -> None:
+    """Raises where a stray quote has made whole rows a part of one cell."""
+    for last_line, row in rows:
+        for cell in (cell for cell in row if "\n" in cell):
+            opening, *rest = cell.split("\n")
+            inner = (text.split(delimiter) for text in rest)
+            if any(len(cells) >= width and _holds_data(cells) for cells in inner):
+                raise ValueError(
+                    f"{path}, line {first_line}: the quote before {opening!r} is not closed on its "
+                    "line, and so takes in the rows below. Remove it, or close it."
+                )
+        first_line = last_line + 1
+
+
+def _body(path: Path, source: Text | Workbook, top: list[Row], width: int) -> pd.DataFrame:
+    """The cells from the last row of `top` on."""
+    first_line, first_row = top[-1]
+    is_simple = "\n" not in "".join(first_row)  # a row has the number of its last line
+    cells = source.regular_body(first_line, width) if isinstance(source, Text) else None
+    if is_simple and cells is not None:
         return cells
     rows = [(line, row) for line, row in source.rows() if line >= first_line]
+    if isinstance(source, Text):
+        _check_quotes(path, rows, top[-2][0] + 1 if len(top) > 1 else 1, source.delimiter, width)
     for line, row in rows:
         if any(row[width:]):
             raise ValueError(
@@ -114,8 +158,15 @@ def read_table(path: Path, sheet: str | None = None) -> tuple[pd.DataFrame, str]
     top = source.rows(_TOP_ROWS)
     if (found := _header_and_start(top)) is None:
         raise ValueError(f"{path} has no rows of numbers.")
-    header, first = found
-    cells = _body(path, source, top[first][0], len(header))
+    (header_line, header), first = found
+    cells = _body(path, source, top[: first + 1], len(header))
+    skipped = source.comments | {line for line, _ in top[:first]}
+    if below := [line for line in skipped if line > header_line]:
+        logging.getLogger("jaxbridge").warning(
+            "%s: left out %d lines below the header, which start with # or hold no number. The "
+            "first is line %d.",
+            *(path, len(below), min(below)),
+        )
     if len(header) == 1 and (np.diff(cells.index) == 1).any():
         # With one column, an empty line is how a spreadsheet saves a missing value.
         lines = pd.RangeIndex(cells.index[0], cells.index[-1] + 1).difference(list(source.comments))

@@ -27,7 +27,8 @@ _BYTE_ORDER_MARKS = (
 # In order of preference: with semicolons or tabs about, a comma is likely to be a decimal mark.
 _DELIMITERS = ("\t", ";", "|", ",")
 _LINES_SNIFFED = 200
-_COMMENT = re.compile(rb'^[^\S\n]*(?:"?#(?!N/A)|"?sep=).*', re.MULTILINE)
+_SHEET_ERRORS = rb"N/A|DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!"  # which are cells, not comments
+_COMMENT = re.compile(rb'^[^\S\n]*(?:"?#(?!%s)|"?sep=).*' % _SHEET_ERRORS, re.MULTILINE)
 STRINGS = pd.StringDtype("pyarrow")
 
 Row = tuple[int, list[str]]
@@ -62,6 +63,17 @@ def usual_width(rows: list[Row]) -> tuple[int, int]:
     """The commonest number of cells, and how many rows have it."""
     counts = collections.Counter(len(row) for _, row in rows)
     return max(counts.items(), key=lambda item: item[::-1], default=(0, 0))
+
+
+def _is_one_column(lines: list[str]) -> bool:
+    """Whether one name stands over numbers like 3,5, whose first parts could not be times."""
+    numbers = [re.fullmatch(r"\s*(-?\d+)(,\d+)?\s*", line) for line in lines]
+    first = next((index for index, number in enumerate(numbers) if number), 0)
+    words = (line for number, line in zip(numbers, lines, strict=True) if number is None)
+    if first == 0 or any("," in line for line in words):
+        return False
+    steps = np.diff([float(number[1]) for number in numbers if number])
+    return not ((steps > 0).all() or (steps < 0).all())
 
 
 class Text:
@@ -105,7 +117,7 @@ class Text:
             rows = self._split(sample, delimiter)
             width, count = usual_width(rows)
             if width > 1 and 2 * count >= len(rows):
-                return delimiter
+                return ";" if delimiter == "," and _is_one_column(sample) else delimiter
         return " " if usual_width(self._split(sample, " "))[0] > 1 else ","
 
     def rows(self, most: int | None = None) -> list[Row]:

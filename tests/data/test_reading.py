@@ -129,3 +129,68 @@ def test_what_is_wrong_is_named(read, content, options, message):
 )
 def test_real_files(shared_data, name, options, rows):
     assert len(jb.read_observations(shared_data / name, **options)) == rows
+
+
+@pytest.mark.parametrize(
+    "content, options",
+    [
+        ("Rates, daily\ndate,x\n{},3.5\n{},1.25\n{},2\n", {"value": "x"}),
+        ("Rates, daily, percent\n\nwhen,x\n{},3.5\n{},1.25\n{},2\n", {"value": "x"}),
+        ("when,x\nday,percent\n{},3.5\n{},1.25\n{},2\n", {"value": "x"}),
+        ("date,10\n{},3.5\n{},1.25\n{},2\n", {"dt": 1}),
+        (",0\n{},3.5\n{},1.25\n{},2\n", {}),
+        ("Rates\n\nx\n3.5\n1.25\n2\n", {"dt": 1, "value": "x"}),
+        ("x\n3,5\n1,25\n2\n", {"dt": 1}),
+        ('t,x,note\n0,3.5,"two\nlines, 2"\n1,1.25,\n2,2,\n', {"value": "x"}),
+    ],
+)
+def test_the_header_is_told_from_titles_and_data(read, content, options):
+    text = content.format("2024-01-01", "2024-01-02", "2024-01-03")
+    assert read(text, **options).values.tolist() == [3.5, 1.25, 2]
+
+
+@pytest.mark.parametrize(
+    "cells, days",
+    [
+        ("20240131.0 20240201.0 20240202.0", [1, 1]),
+        ("202401311200 202402010000 202402020000", [0.5, 1]),
+        ("20240131120000 20240201000000 20240202000000", [0.5, 1]),
+        ("2023.09 2023.1 2024.01", [30, 92]),
+    ],
+)
+def test_dates_that_were_saved_as_numbers(read, cells, days):
+    data = read("when,x\n{},3\n{},1\n{},2\n".format(*cells.split()))
+    np.testing.assert_allclose(data.durations * 365.25, days)
+
+
+@pytest.mark.parametrize(
+    "content, message",
+    [
+        ('t,x,note\n0,1,a\n1,2,"b\n2,3,c\n3,5,d\n', "line 3: the quote before 'b'"),
+        ('t,x,note\n0,1,"a\n1,2,b\n2,3,c"\n3,5,d\n4,1,e\n', "line 2: the quote before 'a'"),
+        ("x,t\n1,0\n#DIV/0!,1\n3,2\n4,3\n", "line 3: '#DIV/0!'"),
+        ("day,x\n20240130,1\n20240131,2\n20241301,5\n", "line 4: '20241301'"),
+        ("t\tx\n0\t1.234\n1\t999\n2\t1.100\n", "line 2: '1.234'.*--decimal"),
+    ],
+)
+def test_what_would_be_misread_is_refused(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, value="x")
+
+
+@pytest.mark.parametrize(
+    "content, options, message",
+    [
+        ("id,t,x\n#1,0,1\n#1,1,2\nb,0,3\nb,1,4\n", {"subject": "id"}, "left out 2 lines"),
+        ("x\nabout\n1\n2\n4\n", {"dt": 1}, "The first is line 2"),
+        ("date,x\n2024-03-01,1\n2024-02-01,2\n2024-01-01,5\n", {"dt": 1}, "runs backwards"),
+        ("date,time,x\n2024-01-01,10:00,1\n2024-01-02,22:00,2\n", {}, "'time' are not used"),
+    ],
+)
+def test_what_is_left_unused_is_mentioned(read, caplog, content, options, message):
+    read(content, **options)
+    assert message in caplog.text
+
+
+def test_the_time_may_be_the_second_column(read):
+    assert read("count,minutes\n1,0\n2,10\n5,20\n").times.tolist() == [0, 10, 20]
