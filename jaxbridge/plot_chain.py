@@ -49,6 +49,7 @@ def _example(model: MarkovChain, data: ChainData) -> tuple[np.ndarray, np.ndarra
 def _draw_forecast(axes: Axes, model: MarkovChain, data: ChainData, time_label: str) -> None:
     moves, _ = moves_in(data, model.states, model.num_states)
     exits = -np.diag(np.asarray(model.generator))
+    starts: np.ndarray
     if isinstance(data, TransitionCounts):
         starts, horizon = np.bincount(moves.first, moves.weight, len(exits)), _STEPS_AHEAD * data.dt
     else:

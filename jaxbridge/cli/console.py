@@ -94,7 +94,7 @@ class Screen(logging.Handler):
         if issubclass(category, AccuracyWarning):  # held back, since the table may say the same
             self._doubts.append(str(message))
         elif "reading persistent compilation cache" in str(message):
-            folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
+            folder = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined, unused-ignore]
             self.note(
                 f"An entry of the compilation cache is damaged. It is safe to delete {folder}."
             )

@@ -36,7 +36,7 @@ app = typer.Typer(
 
 def _cache_compilations() -> None:
     """In the user's cache folder, unless JAX has one. Without any, a run is only slower."""
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined, unused-ignore]
         try:
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxbridge"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

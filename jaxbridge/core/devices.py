@@ -31,7 +31,7 @@ def check_devices(devices: Sequence[Any] | None) -> Devices:
             "devices must belong to this process: pass jax.local_devices(). To use several "
             "machines, run `jaxbridge sample` or `jaxbridge impute` with --coordinator."
         )
-    default = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined]
+    default = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined, unused-ignore]
     return None if chosen == (default,) else chosen
 
 

@@ -30,7 +30,7 @@ def holds_counts(path: Path, sheet: str | None = None) -> bool:
     """Whether most rows begin with the name of a column, as no table of observations does."""
     names, body = _header_and_body(read_rows(path, sheet, MOST_STATES)[0])
     named = positions((row[0] for _, row in body), names) >= 0
-    return 0 < len(body) <= len(names) + 1 and named.mean() > 0.5
+    return 0 < len(body) <= len(names) + 1 and bool(named.mean() > 0.5)
 
 
 def read_count_table(
