@@ -1,5 +1,7 @@
 """What all readers of a column of strings share."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -9,6 +11,9 @@ MISSING = ["", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "
 MISSING += ["..", "–", "—", "n.a.", "\\n"]
 _LONGEST = max(len(word.encode()) for word in MISSING)
 _SAMPLE = 100
+
+Note = Callable[[str], None]
+"""Tells the user of a doubt about the file."""
 
 
 class CellError(ValueError):

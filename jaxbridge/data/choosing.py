@@ -7,12 +7,14 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxbridge.data import columns
+from jaxbridge.data.cells import Note
 
 _TIME_NAMES = {"t", "time", "times", "date", "day", "days", "year", "years", "timestamp"}
 _STATE_NAMES = {"state", "status", "stage", "rating"}
 _LOOSE_TIME_NAME = re.compile(
     r"(time|age|(year|month|week|day|hour|minute|second|generation)s?)([\W_].*)?", re.I
 )
+_MONTH_NAME = re.compile(r"date|datum|time|month|monat|mois|period|yy|^(ym|mes|t)$", re.I)
 
 
 class Names(NamedTuple):
@@ -52,7 +54,43 @@ def _state_column(table: pd.DataFrame, others: tuple[str | None, ...]) -> tuple[
     return tuple(candidates) if len(candidates) == 1 else ()
 
 
-def choose_columns(table: pd.DataFrame, given: Names, *, find_time: bool, states: bool) -> Names:
+def _date_columns(
+    table: pd.DataFrame, free: list[str], given: Names, find_time: bool, note: Note
+) -> list[str]:
+    """Without numbers that only look like 202401, where the time is to be had elsewhere."""
+    dates = [name for name in free if columns.looks_like_dates(table[name])]
+    doubtful = [
+        name
+        for name in dates
+        if not _MONTH_NAME.search(name) and columns.looks_like_numeric_months(table[name])
+    ]
+    if not doubtful:
+        return dates
+    sure = [name for name in dates if name not in doubtful]
+    numbers = [name for name in free if name not in dates and columns.looks_numeric(table[name])]
+    clocks = [
+        name
+        for name in numbers
+        if name.casefold() in _TIME_NAMES and _runs_one_way(table, name, given.subjects)
+    ]
+    if sure or given.time is not None or (not find_time and not numbers):
+        return sure
+    if clocks and not given.values and numbers == clocks:
+        note(
+            f"column {doubtful[0]!r} is read as numbers. If it holds months, name it with --time "
+            "(time= in Python)."
+        )
+        return sure
+    note(
+        f"column {doubtful[0]!r} is read as months, such as {table[doubtful[0]].iloc[0]!r}. If it "
+        "holds the values, name it with --value (value= in Python)."
+    )
+    return dates
+
+
+def choose_columns(
+    table: pd.DataFrame, given: Names, note: Note, *, find_time: bool, states: bool
+) -> Names:
     """The given names as the table spells them, and those that it leaves no doubt about."""
     time = None if given.time is None else _find(table, given.time)
     values, subjects = (tuple(_find(table, name) for name in names) for names in given[1:])
@@ -65,7 +103,7 @@ def choose_columns(table: pd.DataFrame, given: Names, *, find_time: bool, states
         return Names(time, values, subjects)
 
     others = {name: table[_find(table, name)] for name in table.columns if name not in named}
-    dates = [name for name, cells in others.items() if columns.looks_like_dates(cells)]
+    dates = _date_columns(table, list(others), Names(time, values, subjects), find_time, note)
     numbers = [
         name for name, cells in others.items() if name not in dates and columns.looks_numeric(cells)
     ]

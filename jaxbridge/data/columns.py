@@ -56,6 +56,18 @@ def looks_like_dates(cells: pd.Series) -> bool:
     return bool(present.map(is_date).mean() > 0.5)
 
 
+def looks_like_numeric_months(cells: pd.Series) -> bool:
+    """As 202401 does, which may as well be a value."""
+    present = first_present(cells)
+    return any(present.str.fullmatch(pattern).all() for pattern in _NUMERIC_MONTHS)
+
+
+def looks_like_short_days(cells: pd.Series) -> bool:
+    """As 240131 does, which may as well be a number."""
+    pattern = rf"\d\d?{_MONTH}(0[1-9]|[12]\d|3[01])(\.0)?"
+    return all(part.str.fullmatch(pattern).all() for part in (cells.head(100), cells))
+
+
 def _decimal_mark(cells: pd.Series, marked: dict[str, pd.Series], delimiter: str) -> str:
     if (both := marked["."] & marked[","]).any():
         return max(".,", key=cells[both].iloc[0].rfind)

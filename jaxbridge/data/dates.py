@@ -179,9 +179,24 @@ def _spelt_out(cells: pd.Series) -> pd.Series:
     return cells
 
 
+def _split_years(cells: pd.Series) -> pd.Series:
+    """Seasons or fiscal years such as 2001/02, which as months would all lie 13 months apart."""
+    if not all(part.str.fullmatch(r"\d{4}[/-]\d\d").all() for part in (cells.head(1), cells)):
+        return cells
+    spellings = cells.unique()
+    if len(spellings) < 2 or any((int(text[:4]) + 1) % 100 != int(text[5:]) for text in spellings):
+        return cells
+    logging.getLogger("jaxbridge").warning(
+        "%r in column %r is read as a span of two years, and counts as 1 January of the first. If "
+        "it is a month, write it like 2001M02.",
+        *(cells.iloc[0], cells.name),
+    )
+    return cells.str[:4] + "-01-01"
+
+
 def parse_dates(cells: pd.Series, day_first: bool | None) -> np.ndarray:
     """The cells, none of which is missing, as NumPy dates in UTC."""
-    text = pa.array(_spelt_out(cells), pa.large_string())
+    text = pa.array(_spelt_out(_split_years(cells)), pa.large_string())
     for zone in (None, "UTC"):  # ISO 8601, which is by far the quickest
         with contextlib.suppress(pa.ArrowInvalid):
             text[:100].cast(pa.timestamp("us", zone))  # to fail on all of them would be slow

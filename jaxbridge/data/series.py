@@ -13,7 +13,14 @@ import numpy as np
 import pandas as pd
 
 from jaxbridge.data import columns
-from jaxbridge.data.cells import CellError, distinct, first_present, is_missing, is_missing_label
+from jaxbridge.data.cells import (
+    CellError,
+    Note,
+    distinct,
+    first_present,
+    is_missing,
+    is_missing_label,
+)
 from jaxbridge.data.choosing import Names, choose_columns, listed
 from jaxbridge.data.dates import parse_dates
 from jaxbridge.data.labels import as_number, canonical
@@ -25,6 +32,11 @@ _SUBJECT_NAME = re.compile(
     r"(.*[\W_])?id|ptnum|(subject|subj|patient|person|individual|issuer|firm)[\W_]?(id|no|num)?",
     re.I,
 )
+_SUMMARY = (
+    r"(?i)(grand |sub-?)?(totals?|totale|sum|summe|gesamt|mean|average|avg|median|mittelwert)"
+    r"( ?[:.]| \(?\d{4}\)?)?"
+)
+_ROWS_AT_AN_END = 1000  # in which a row of totals is looked for
 
 
 class Series(NamedTuple):
@@ -34,9 +46,6 @@ class Series(NamedTuple):
     time_label: str
     value_label: str
     value_names: tuple[str, ...] = ()  # of the columns, if there are several
-
-
-Note = Callable[[str], None]
 
 
 def _several(names: str | Sequence[str] | None) -> tuple[str, ...]:
@@ -67,7 +76,7 @@ def read_series(
     given = Names(time, _several(value), _several(subject))
     if states and len(given.values) > 1:
         raise ValueError("The states of a jump process are one column, not several.")
-    table, delimiter = read_table(Path(path), sheet)
+    table, delimiter = read_table(Path(path), sheet, decimal)
 
     def note(text: str) -> None:
         _LOG.warning("%s: %s", path, text)
@@ -76,7 +85,7 @@ def read_series(
         return columns.parse_numbers(cells, delimiter, decimal)
 
     try:
-        names = choose_columns(table, given, find_time=dt is None, states=states)
+        names = choose_columns(table, given, note, find_time=dt is None, states=states)
         states = states or (
             len(names.values) == 1 and columns.looks_like_labels(table[names.values[0]])
         )
@@ -86,6 +95,7 @@ def read_series(
             {"subject": subjects.loc[kept.index] if len(kept) < len(table) else subjects}
         )
         if names.time is None:  # a row with no value still takes up its place in time
+            _check_for_summaries(kept, names, note)
             rows["time"] = subjects.groupby(subjects, observed=True).cumcount() * float(dt or 1)
         elif columns.looks_like_dates(cells := kept[names.time]):
             rows["time"] = parse_dates(cells, day_first)
@@ -108,6 +118,12 @@ def read_series(
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     _mention_doubts(table, names, data, note)
+    if names.time is not None and columns.looks_like_short_days(cells := kept[names.time]):
+        note(
+            f"{cells.iloc[0]!r} in column {names.time!r} is read as "
+            f"{'a year and a month' if data._dated else 'a number'}. If it is a day, written "
+            "yymmdd, give the years four digits."
+        )
     _mention_unused_times(table, names, data._dated, day_first, note)
     time_label = "year" if data._dated else names.time or "time"
     return Series(
@@ -129,6 +145,24 @@ def _rows_with_values(table: pd.DataFrame, names: Names, states: bool, note: Not
         cause = "have no value" if len(names.values) == 1 else "lack a value"
         note(f"dropped {lacking.sum()} of {len(table)} rows, which {cause}.")
     return kept
+
+
+def _check_for_summaries(kept: pd.DataFrame, names: Names, note: Note) -> None:
+    """With no time column to give it away, a row of totals would pass for an observation."""
+    if len(kept) > 2 * _ROWS_AT_AN_END:
+        kept = pd.concat([kept.head(_ROWS_AT_AN_END), kept.tail(_ROWS_AT_AN_END)])
+    for name, cells in kept.items():
+        if name in names.values or not (found := cells.str.fullmatch(_SUMMARY)).any():
+            continue
+        rest = cells[~found]
+        if found.all():
+            continue
+        if not columns.looks_like_labels(rest) or columns.looks_like_dates(rest):
+            raise CellError(cells, found, "marks a summary, not an observation. Remove the row.")
+        note(
+            f"line {found.idxmax()}, with {cells[found.idxmax()]!r} in column {name!r}, is read as "
+            "an observation. If it sums up other rows, remove it."
+        )
 
 
 def _relabelled(cells: pd.Series, spell: Callable[[pd.Series], pd.Series]) -> pd.Series:

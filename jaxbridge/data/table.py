@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxbridge.core.limits import MOST_FILE_BYTES
-from jaxbridge.data.cells import MISSING
+from jaxbridge.data import headers
+from jaxbridge.data.cells import MISSING, Note
 from jaxbridge.data.dates import is_date
 from jaxbridge.data.sheets import Workbook, read_parquet
 from jaxbridge.data.text import STRINGS, Row, Text, usual_width
@@ -25,7 +26,9 @@ def _holds_data(row: list[str]) -> bool:
     return any(_FIGURES.fullmatch(cell) or is_date(cell) for cell in row)
 
 
-def _open(path: Path, sheet: str | None) -> Text | Workbook | pd.DataFrame:
+def _open(
+    path: Path, sheet: str | None, decimal: str | None = None
+) -> Text | Workbook | pd.DataFrame:
     """The content says what a file is, whatever its name."""
     try:
         if (size := path.stat().st_size) > MOST_FILE_BYTES:
@@ -42,7 +45,7 @@ def _open(path: Path, sheet: str | None) -> Text | Workbook | pd.DataFrame:
         raise ValueError(f"{path} is not a workbook, so it has no sheet {sheet!r}.")
     if raw.startswith(_COMPRESSED):
         raise ValueError(f"{path} is compressed. Unpack it first.")
-    return read_parquet(path, raw) if raw.startswith(b"PAR1\x15") else Text(path, raw)
+    return read_parquet(path, raw) if raw.startswith(b"PAR1\x15") else Text(path, raw, decimal)
 
 
 def read_rows(path: Path, sheet: str | None, most: int | None = None) -> tuple[list[Row], str]:
@@ -90,7 +93,9 @@ def _likeliest_header(above: list[Row], filled: int) -> Row:
     return above[max(range(len(above)), key=merit)] if above else (0, [])
 
 
-def _header_and_start(rows: list[Row]) -> tuple[Row, int] | None:
+def _header_and_start(
+    source: Text | Workbook, rows: list[Row], note: Note
+) -> tuple[Row, int] | None:
     """The names, which are empty if there are none, and the index of the first row of data."""
     first = next((index for index, (_, row) in enumerate(rows) if _holds_data(row)), None)
     if first is None:
@@ -101,7 +106,17 @@ def _header_and_start(rows: list[Row]) -> tuple[Row, int] | None:
     line, header = _likeliest_header(above, filled)
     if _filled(header) < filled and first + 1 < len(rows) and _has_numbers_as_names(rows[first][1]):
         return rows[first], first + 1
+    has_commas = isinstance(source, Text) and source.delimiter == ","
+    if isinstance(source, Text) and above and line == above[-1][0]:
+        if headers.has_row_names(source, (line, header), rows[first:], note):
+            return (line, ["", *header]), first
+        if has_commas and headers.is_cut_short((line, header), rows[first:]):
+            return (line, header), first
     if 2 * _filled(header) <= filled and not (len(header) == filled and header[-1]):
+        if headers.is_default_header(rows[first:], note):
+            return rows[first], first + 1
+        if has_commas:
+            headers.mention_commas(rows[first:], note)
         line, header = rows[first][0], [""] * usual_width(rows[first:])[0]
     return (line, header), first
 
@@ -130,8 +145,11 @@ def _body(path: Path, source: Text | Workbook, top: list[Row], width: int) -> pd
     rows = [(line, row) for line, row in source.rows() if line >= first_line]
     if isinstance(source, Text):
         _check_quotes(path, rows, top[-2][0] + 1 if len(top) > 1 else 1, source.delimiter, width)
+    has_commas = isinstance(source, Text) and source.delimiter == ","
+    shortest = max(width, min(len(row) for _, row in rows))  # all may end in a spare delimiter
     for line, row in rows:
-        if any(row[width:]):
+        is_split = has_commas and len(row) > shortest and headers.has_split_number(row)
+        if is_split or any(row[width:]):
             raise ValueError(
                 f"{path}, line {line}: found {len(row)} cells where {width} were expected: "
                 f"{source.delimiter.join(row)!r}. Quote any cell that holds the delimiter "
@@ -146,26 +164,31 @@ def _is_row_numbers(cells: pd.Series) -> bool:
     return top[0] in ("0", "1") and top == [str(int(top[0]) + row) for row in range(len(top))]
 
 
-def read_table(path: Path, sheet: str | None = None) -> tuple[pd.DataFrame, str]:
+def read_table(
+    path: Path, sheet: str | None = None, decimal: str | None = None
+) -> tuple[pd.DataFrame, str]:
     """The cells as stripped strings, indexed by line number, and the delimiter.
 
     Comments, and titles above the header, are left out. Without a header the columns are named
     "1", "2" and so on.
     """
-    source = _open(path, sheet)
+
+    def note(text: str) -> None:
+        logging.getLogger("jaxbridge").warning("%s: %s", path, text)
+
+    source = _open(path, sheet, decimal)
     if isinstance(source, pd.DataFrame):
         return source, ","
     top = source.rows(_TOP_ROWS)
-    if (found := _header_and_start(top)) is None:
+    if (found := _header_and_start(source, top, note)) is None:
         raise ValueError(f"{path} has no rows of numbers.")
     (header_line, header), first = found
     cells = _body(path, source, top[: first + 1], len(header))
     skipped = source.comments | {line for line, _ in top[:first]}
     if below := [line for line in skipped if line > header_line]:
-        logging.getLogger("jaxbridge").warning(
-            "%s: left out %d lines below the header, which start with # or hold no number. The "
-            "first is line %d.",
-            *(path, len(below), min(below)),
+        note(
+            f"left out {len(below)} lines below the header, which start with # or hold no number. "
+            f"The first is line {min(below)}."
         )
     if len(header) == 1 and (np.diff(cells.index) == 1).any():
         # With one column, an empty line is how a spreadsheet saves a missing value.

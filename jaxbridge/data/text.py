@@ -6,6 +6,7 @@ import contextlib
 import csv
 import io
 import itertools
+import logging
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -29,6 +30,8 @@ _DELIMITERS = ("\t", ";", "|", ",")
 _LINES_SNIFFED = 200
 _SHEET_ERRORS = rb"N/A|DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!"  # which are cells, not comments
 _COMMENT = re.compile(rb'^[^\S\n]*(?:"?#(?!%s)|"?sep=).*' % _SHEET_ERRORS, re.MULTILINE)
+_COMMA_NUMBER = r"[-+]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?"
+_SPACED_CELL = rf'(?:{_COMMA_NUMBER}|\d[\d./:-]+\d|"[^"]*"|NA)'
 STRINGS = pd.StringDtype("pyarrow")
 
 Row = tuple[int, list[str]]
@@ -65,21 +68,43 @@ def usual_width(rows: list[Row]) -> tuple[int, int]:
     return max(counts.items(), key=lambda item: item[::-1], default=(0, 0))
 
 
-def _is_one_column(lines: list[str]) -> bool:
-    """Whether one name stands over numbers like 3,5, whose first parts could not be times."""
+def _is_one_column(lines: list[str], decimal: str | None) -> bool:
+    """Whether the lines are numbers like 3,5, whose two parts could not be times and values."""
     numbers = [re.fullmatch(r"\s*(-?\d+)(,\d+)?\s*", line) for line in lines]
     first = next((index for index, number in enumerate(numbers) if number), 0)
     words = (line for number, line in zip(numbers, lines, strict=True) if number is None)
-    if first == 0 or any("," in line for line in words):
+    if not any(numbers) or any("," in line for line in words):
+        return False
+    if decimal == "," or any(
+        not number[2] or number[1] == "-0" or re.match(r",0\d", number[2])
+        for number in filter(None, numbers)
+    ):
+        return True
+    if first == 0:
         return False
     steps = np.diff([float(number[1]) for number in numbers if number])
     return not ((steps > 0).all() or (steps < 0).all())
 
 
+def _is_spaced(lines: list[str]) -> bool:
+    """Whether spaces part the cells, and every comma stands inside a number, as in `1 3,5`."""
+    rows = [line.strip() for line in lines if "," in line]
+    if all(re.fullmatch(rf"{_SPACED_CELL}(?: +{_SPACED_CELL})+", row) for row in rows):
+        return True
+    names = lines[0].split()  # below a header, words may be cells too
+    return len(names) > 1 and all(
+        len(cells := row.split()) == len(names)
+        and all(re.fullmatch(_COMMA_NUMBER, cell) for cell in cells if "," in cell)
+        and "," not in lines[0]
+        and not re.fullmatch(r"[^,]*\b\d{4},[^,]*", row)  # as in Jan 2024,5
+        for row in rows
+    )
+
+
 class Text:
     """A decoded file, in which comments have become empty lines."""
 
-    def __init__(self, path: Path, raw: bytes) -> None:
+    def __init__(self, path: Path, raw: bytes, decimal: str | None = None) -> None:
         text = _as_utf8(path, raw)
         if b"\r" in text:  # alone it ends a line too, and before a line feed it is stripped later
             codes = np.frombuffer(text, np.uint8)
@@ -96,7 +121,7 @@ class Text:
             self.comments = {number for number, line in lines if _COMMENT.match(line)}
             text = _COMMENT.sub(b"", text[:end]) + text[end:]
         self._text = text
-        self.delimiter = self._find_delimiter()
+        self.delimiter = self._find_delimiter(decimal)
 
     def _lines(self) -> Iterator[str]:
         return (line.rstrip(b" \r\n").decode() + "\n" for line in io.BytesIO(self._text))
@@ -111,14 +136,31 @@ class Text:
                 f"{self.path}, line {reader.line_num}: not valid CSV: {error}."
             ) from None
 
-    def _find_delimiter(self) -> str:
+    def _find_delimiter(self, decimal: str | None) -> str:
         sample = list(itertools.islice(filter(str.strip, self._lines()), _LINES_SNIFFED))
         for delimiter in _DELIMITERS:
             rows = self._split(sample, delimiter)
             width, count = usual_width(rows)
             if width > 1 and 2 * count >= len(rows):
-                return ";" if delimiter == "," and _is_one_column(sample) else delimiter
+                return self._beside_commas(sample, decimal) if delimiter == "," else delimiter
         return " " if usual_width(self._split(sample, " "))[0] > 1 else ","
+
+    def _beside_commas(self, sample: list[str], decimal: str | None) -> str:
+        """The delimiter of a file in which most lines have a comma."""
+        if _is_one_column(sample, decimal):
+            return ";"
+        if not _is_spaced(sample):
+            return ","
+        if all(re.fullmatch(r"\s*-?\d{1,3}( \d{3})+(,\d+)?\s*", line) for line in sample):
+            logging.getLogger("jaxbridge").warning(
+                "%s: the spaces in rows such as %r are taken to part columns. If they stand "
+                "between thousands, remove them.",
+                *(self.path, sample[0].strip()),
+            )
+        return " "
+
+    def begins_with_quote(self, line: int) -> bool:
+        return next(itertools.islice(self._lines(), line - 1, None)).lstrip().startswith('"')
 
     def rows(self, most: int | None = None) -> list[Row]:
         """The first rows that hold something, or all."""
