@@ -157,6 +157,12 @@ class Text:
                 "between thousands, remove them.",
                 *(self.path, sample[0].strip()),
             )
+        elif worded := [line for line in sample if re.match(r"\s*[^\W\d][^,]*,[^,]*$", line)]:
+            logging.getLogger("jaxbridge").warning(
+                "%s: the comma in %r is taken as a decimal mark. If it parts columns, add a header "
+                "with commas.",
+                *(self.path, worded[0].strip()),
+            )
         return " "
 
     def begins_with_quote(self, line: int) -> bool:

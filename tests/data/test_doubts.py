@@ -47,6 +47,7 @@ def test_what_leaves_no_doubt_is_read_quietly(read, caplog, content, options, va
         ("site,x|a,1|b,2|Sum,3", {"dt": 1}, [1, 2, 3], "line 4, with 'Sum'"),
         ("d,x|240131,1|240201,2", {}, [1, 2], "read as a number. If it is a day"),
         ("date,x|200101,1|200201,2", {}, [1, 2], "a year and a month. If it is a day"),
+        ("site x|a 3,5|b 2,5", {"dt": 1}, [3.5, 2.5], "taken as a decimal mark"),
         ("3,5|4,1", {}, [5, 1], "read as two columns"),
         ("t,x|0,200105|1,199911", {}, [200105, 199911], "'x' is read as numbers"),
         ("t,x|0,200105|1,199911", {"dt": 1}, [200105, 199911], "'x' is read as numbers"),
