@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, Bool
 
 from jaxbridge.core.checks import first_index, real_array, subscript
@@ -22,6 +23,7 @@ from jaxbridge.models.diffusion import (
 from jaxbridge.models.matrices import Matrix, State, apply, dense, log_determinant, product
 
 _BALANCE = 0.02  # how much of its terms' size the equation of a stationary density may leave over
+_STEPS = ("sign", "floor", "ceil", "round", "rem", "stop_gradient")
 
 
 class VectorDiffusion(Equation):
@@ -79,8 +81,34 @@ def is_constant(function: Callable[[State], Array], like: Any) -> bool:
     return True
 
 
+def _can_jump(jaxpr: Jaxpr, varying: list[bool]) -> bool:
+    """Whether an input that varies reaches an operation whose effect no derivative shows."""
+    reached = {id(name) for name, flag in zip(jaxpr.invars, varying, strict=True) if flag}
+    for equation in jaxpr.eqns:
+        flags = [id(name) in reached for name in equation.invars]
+        if not any(flags):
+            continue
+        kinds = (getattr(name.aval, "dtype", bool) for name in equation.outvars)
+        if equation.primitive.name in _STEPS or not all(
+            jnp.issubdtype(kind, jnp.inexact) for kind in kinds
+        ):
+            return True
+        linear = equation.primitive.name == "custom_linear_solve"
+        for inner in () if linear else jaxprs_in_params(equation.params):
+            # Only a plain call hands its arguments on one for one, and just once.
+            plain = equation.primitive.name in ("jit", "custom_jvp_call")
+            if _can_jump(inner, flags if plain else [True] * len(inner.invars)):
+                return True
+        reached.update(map(id, equation.outvars))
+    return False
+
+
 def is_affine(function: Callable[[State], State], like: Any) -> bool:
-    return is_constant(jax.jacfwd(function), like)
+    """A constant slope is not enough: that of sign(x) is 0."""
+    if not is_constant(jax.jacfwd(function), like):
+        return False
+    state = jax.ShapeDtypeStruct(like.shape[-1:], jax.dtypes.canonicalize_dtype(like.dtype))
+    return not _can_jump(jax.make_jaxpr(function)(state).jaxpr, [True])
 
 
 def has_constant_noise(model: VectorDiffusion, like: Any) -> bool:

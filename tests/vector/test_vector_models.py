@@ -9,7 +9,7 @@ from test_export import foreign_in, lowered
 from vector_cases import PAPER, SPIRAL, Curved, CurvedWithLaw, Linear, curve, free_law
 
 import jaxbridge as jb
-from jaxbridge.models.vector import is_stationary_at, reversed_drift
+from jaxbridge.models.vector import is_affine, is_stationary_at, reversed_drift
 
 ORIGIN = np.zeros(2)
 
@@ -110,3 +110,17 @@ def test_lowers_for_cuda(monkeypatch):
     monkeypatch.setattr("jaxbridge.core.compiling.on_cpu", lambda: False)  # a GPU's block sizes
     models = Turning(1.0), Linear(np.eye(4), np.zeros(4), np.eye(4))
     assert foreign_in(lowered(program, models).mlir_module()) == set()
+
+
+@pytest.mark.parametrize(
+    ("drift", "affine"),
+    [
+        (lambda x: -jnp.sign(x), False),
+        (lambda x: jnp.where(x > 0, 1.0, -1.0) - x, False),
+        (jax.jit(lambda x: jnp.round(x) - x), False),
+        (lambda x: jnp.where(jnp.arange(2) > 0, x, -x[::-1]), True),
+        (lambda x: jnp.linalg.solve(jnp.eye(2) + 1, x), True),
+    ],
+)
+def test_a_drift_with_steps_is_not_taken_for_affine(drift, affine):
+    assert is_affine(drift, np.zeros(2, np.float32)) == affine
