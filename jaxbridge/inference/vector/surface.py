@@ -12,6 +12,7 @@ from jaxbridge.core.compiling import compiled
 from jaxbridge.core.devices import Devices
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.euler import euler_log_likelihood
+from jaxbridge.inference.likelihood import GOOD_ERROR
 from jaxbridge.inference.maximum_likelihood import MaximumLikelihood, Surface
 from jaxbridge.inference.parameters import ParameterSpace, Vector
 from jaxbridge.inference.search import Peak, Point, Report, climb
@@ -19,9 +20,12 @@ from jaxbridge.inference.vector.likelihood import Moves, Sizes, guided_sum, guid
 from jaxbridge.inference.vector.starting import regressed
 from jaxbridge.models.vector import is_linear
 
-_MOST_POINTS = 2**24  # of all the paths of one evaluation, of which a climb needs about a hundred
+_MOST_POINTS = 2**24  # of all the paths of one evaluation
 _MOST_MOVES = 6
 _SMALL_GAIN = 8.0  # for each parameter: a move of four standard errors
+_NEAR, _ARRIVED = 1.0, 0.01  # standard errors
+_SHRINKING = 0.1
+_THINNING, _FEWEST_PATHS = 32, 32
 
 
 @compiled
@@ -68,6 +72,7 @@ class VectorSurface(Surface):
         self.errors = np.zeros(2)  # at the last point
         self.sizes, self.centre = Sizes(0, 0), np.asarray(space.vector)
         self.guides: Any = None
+        self.thinned = False  # a rough climb needs about a hundred evaluations, but few paths
         pose_vector(space.model, *self.intervals)  # which raises for singular noise
 
     def recentre(self, vector: np.ndarray) -> None:
@@ -91,7 +96,9 @@ class VectorSurface(Surface):
             return self._at(vector, self.moves, "closed")
         if self.guides is None:
             self.recentre(vector)
-        return self._at(vector, self.guides, self.sizes.num_samples, crudeness)
+        count = self.sizes.num_samples
+        count = max(count // _THINNING, _FEWEST_PATHS) if self.thinned else count
+        return self._at(vector, self.guides, count, crudeness)
 
     def _point(self, vector: np.ndarray, grid: Any, crudeness: float = 0) -> tuple[Point, bool]:
         return self._at(vector, self.intervals, "euler"), False
@@ -119,7 +126,7 @@ class VectorSurface(Surface):
 
     def first_point(self) -> Point:
         """A fit that needs no paths, unless it fails or the model's own values are better."""
-        own = np.asarray(self.space.vector)
+        own, self.thinned = np.asarray(self.space.vector), True
         other = regressed(self.space, *self.intervals)
         if other is None and (rough := self._point(own, "euler")[0]).finite:
             peak = climb(
@@ -133,16 +140,45 @@ class VectorSurface(Surface):
             self.recentre(own)
         return super().first_point()
 
+    def _follow(self, peak: Peak, point: Point) -> Peak | None:
+        """Newton's steps from `point` with the curvature of `peak`, if the maximum is near it.
+
+        A new curvature costs two evaluations for each parameter, and a climb takes two of them.
+        """
+        limit = _NEAR if peak.converged else 0
+        for count in range(_MOST_MOVES):
+            move = peak.covariance @ point.gradient
+            distance = float(np.sqrt(abs(move @ point.gradient)))
+            if not (point.finite and distance < limit):
+                break
+            if distance < _ARRIVED:
+                return peak._replace(point=point, distance=distance, num_iterations=count)
+            # Steps that shrink this fast show that the curvature still holds.
+            point, limit = self(point.vector + move), max(distance * _SHRINKING, _ARRIVED)
+        return None
+
     def maximise(self, point: Point, report: Report) -> tuple[Peak, float]:
         """Guides serve only nearby models well, so they follow a first, rough climb."""
+        if self.closed:
+            return super().maximise(point, report)
         used = 0
-        for _ in range(0 if self.closed else _MOST_MOVES):
+        for _ in range(_MOST_MOVES):
             left = min(self.method.max_iterations, 20)
             peak = climb(self, point, self.space.is_logarithm, left, report)
             gain, used = peak.point.value - point.value, used + peak.num_iterations
             self.recentre(peak.point.vector)
-            point = self(peak.point.vector)
             if gain < len(point.vector) * _SMALL_GAIN:
                 break
-        peak, shift = super().maximise(point, report)
-        return peak._replace(num_iterations=peak.num_iterations + used), shift
+            point = self(peak.point.vector)
+        self.thinned = False
+        while True:  # bounded: the sizes cannot grow for ever
+            point, left = self(peak.point.vector), max(self.method.max_iterations - used, 1)
+            peak = self._follow(peak, point) or climb(
+                self, point, self.space.is_logarithm, left, report
+            )
+            used += peak.num_iterations
+            change = self(peak.point.vector, crudeness=1).gradient - peak.point.gradient
+            shift = float(np.sqrt(change @ peak.covariance @ change))
+            accurate = shift < self.method.tolerance and peak.point.error < GOOD_ERROR
+            if accurate or not self.refine():
+                return peak._replace(num_iterations=used), shift
