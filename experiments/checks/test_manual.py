@@ -3,13 +3,18 @@
 import os
 import re
 import runpy
+import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
+import pandas as pd
 import pytest
+from cases import ou_series, square_root_series
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -49,6 +54,36 @@ def test_a_paper_in_quick_mode(path):
 def test_the_python_of_a_page_runs_in_order(path):
     Path("page.py").write_text("\n".join(blocks(path, "python")), encoding="utf-8")
     run(sys.executable, "page.py")
+
+
+def commands():
+    """Those of `jaxbridge` itself. The other lines install it, measure it, or need Slurm."""
+    text = "".join(block for page in PAGES for block in blocks(page, "sh"))
+    return re.findall(r"^jaxbridge .*", text.replace("\\\n", ""), re.MULTILINE)
+
+
+@pytest.fixture
+def user_files():
+    rates = square_root_series(30, 100)
+    pd.DataFrame({"time": rates.times, "rate": rates.values}).to_csv("rates.csv", index=False)
+    east, north = (ou_series(0.5, 0.0, 1.0, 120, seed=seed) for seed in (0, 1))
+    tracks = {"ID": np.repeat(["a", "b"], 60), "Easting": east, "Northing": north}
+    pd.DataFrame(tracks).to_csv("tracks.csv", index=False)
+
+
+@pytest.mark.parametrize("line", commands(), ids=lambda line: "-".join(line.split()[1:3]))
+def test_a_command_of_the_manual(line, user_files, request):
+    words = shlex.split(line)
+    if words[2].endswith(".csv") and not Path(words[2]).exists():
+        shutil.copy(request.getfixturevalue("shared_data") / words[2], words[2])
+    run(*words)
+
+
+@each(page for page in PAGES if blocks(page, "toml"))
+def test_the_configs_of_a_page(path, user_files):
+    for block in blocks(path, "toml"):
+        Path("job.toml").write_text(block, encoding="utf-8")
+        run("jaxbridge", "run", "job.toml")
 
 
 @each(sorted((ROOT / "experiments").glob("*.ipynb")))
