@@ -71,6 +71,7 @@ def test_linear_drift_from_an_outlier_to_thirty_relaxation_times(key):
             )
 
 
+@pytest.mark.slow
 def test_the_units_do_not_matter(key):
     truth = square_root_chain(1.0, 1.0, 0.8, 9).midpoint(0.4, 1.2, 0.1)
     for unit, clock in [(1e-4, 1e3), (1e6, 1e-3)]:

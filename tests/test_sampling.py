@@ -26,6 +26,7 @@ def test_importing_is_light_and_changes_no_setting():
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
 
 
+@pytest.mark.slow
 def test_new_values_are_not_traced_again(key):
     traces = []
 
@@ -54,6 +55,7 @@ def test_new_values_are_not_traced_again(key):
     assert len(traces) > count
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_over_keys_models_and_end_points(key):
     check_jit_and_vmap(key, jb.Guided(), np.float64)
 

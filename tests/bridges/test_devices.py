@@ -37,6 +37,7 @@ def test_devices_share_the_samples_of_one_row(key):
     assert_same(one, many)
 
 
+@pytest.mark.slow
 def test_devices_share_rows_that_do_not_divide_evenly(key):
     ends, durations = np.arange(21).reshape(3, 7) % 2, np.geomspace(0.1, 2, 7)
     one, many = both(

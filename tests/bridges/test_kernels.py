@@ -32,6 +32,7 @@ def steady(index):
     return jb.models.OrnsteinUhlenbeck(0.5, 0.0, 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel", [jb.Refresh(jb.Crossing()), jb.PseudoMarginal(jb.Crossing(), num_counts=3)]
 )

@@ -37,11 +37,18 @@ def test_the_oracle_agrees_with_the_closed_form():
 @pytest.mark.parametrize(
     ("name", "method"),
     [
-        *((name, "Auto") for name in CASES if name != "well"),
+        ("ou", "Auto"),
+        ("cir", "Auto"),
         ("ou", "Refresh"),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
-            for case in [("well", "Guided"), ("cir", "Refresh"), ("ou", "PseudoMarginal")]
+            for case in [
+                ("hyperbolic", "Auto"),
+                ("logistic", "Auto"),
+                ("well", "Guided"),
+                ("cir", "Refresh"),
+                ("ou", "PseudoMarginal"),
+            ]
         ),
     ],
 )

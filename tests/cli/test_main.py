@@ -32,6 +32,7 @@ def test_federal_funds_rate(command, shared_data):
     assert_matches(json.loads(output), reference, 0.1)
 
 
+@pytest.mark.slow
 def test_a_posterior_with_priors_from_a_config(command):
     text = QUICKSTART.read_text().replace('out = "runs/quickstart"', 'method = "bayes"')
     priors = '[priors]\nkappa = { distribution = "uniform", low = 2, high = 2.1 }\n'
@@ -45,6 +46,7 @@ def test_a_posterior_with_priors_from_a_config(command):
     assert "priors.kappa.high must be a finite number above 2" in command("run", "job.toml")[2]
 
 
+@pytest.mark.slow
 def test_paramecium_with_a_model_from_a_file(command, shared_data):
     table = pd.read_csv(shared_data / "gause_paramecium.csv")
     table.query("Species == 'Paramecium aurelia' and Treatment == 'Monoculture'").to_csv(

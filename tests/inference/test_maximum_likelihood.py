@@ -76,6 +76,7 @@ def test_a_boundary_a_ridge_and_stopping_early_are_reported(key):
     assert "DID NOT CONVERGE" in early.summary()
 
 
+@pytest.mark.slow
 def test_an_equation_alone_on_the_federal_funds_rate(key, shared_data):
     data = jb.read_observations(shared_data / "FEDFUNDS.csv")
     result = jb.fit(key, SquareRoot(0.2, 5, 0.5), data)

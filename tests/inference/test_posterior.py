@@ -32,6 +32,7 @@ def worst_error(draws, truths):
     return max(np.abs(errors(own, truth)).max() for own, truth in zip(draws, truths, strict=True))
 
 
+@pytest.mark.slow
 def test_data_augmentation_on_a_fine_grid(key):
     result = jb.sample_posterior(
         key, Affine(0, 3, 3), DATA, lambda model: prior(*jax.tree.leaves(model)), num_steps=32

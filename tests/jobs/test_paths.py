@@ -143,6 +143,7 @@ def test_a_chunk_that_was_lost_is_drawn_again(command, unbroken):
     xarray.testing.assert_identical(opened("run"), opened(unbroken))
 
 
+@pytest.mark.slow
 def test_two_processes_of_which_one_is_killed(command, unbroken, monkeypatch):
     first, second = ([*JOB, "--out", "run", *flags] for flags in on_loopback(2))
     with (

@@ -119,6 +119,7 @@ def test_time_reverse_runs_the_reversed_generator_and_is_approximate():
     assert worst_error(*result) > LIMIT
 
 
+@pytest.mark.slow
 def test_refresh_makes_time_reverse_exact():
     for rates, bridges in [(GENERATORS["four-state"], BRIDGES), (GENERATORS["cyclic"], None)]:
         result = draw(jb.Refresh(REVERSE), rates, *(bridges or all_pairs(rates)))

@@ -93,6 +93,7 @@ def test_a_drift_with_no_slope_can_still_need_short_steps(key, model, stationary
     assert np.abs(errors(paths[:, 1], stationary)).max() < 0.06  # four errors, at kurtosis 9
 
 
+@pytest.mark.slow
 def test_milstein_has_the_higher_strong_order(key):
     def final(model, method):
         return jb.simulate(
