@@ -16,12 +16,13 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbridge.models.diffusion import Scalar
+from jaxbridge.models.elimination import cholesky_column, inverse_and_log_determinant
 
 State = Float[Array, " dim"]
 Matrix = Float[Array, "dim dim"]
 
 SMALL = 3
-_POLAR_ITERATIONS = 6  # enough for a condition number of 10,000
+_POLAR_ITERATIONS = 6  # enough for a condition number of 10,000; larger matrices take two more
 
 
 def lean_scan(body: Callable[..., Any], first: Any, inputs: Any, reverse: bool = False) -> Any:
@@ -73,14 +74,12 @@ def inverse(matrix: Matrix | State) -> Matrix | State:
     if matrix.ndim == 1:
         return 1 / matrix
     if len(matrix) > SMALL:
-        return jnp.linalg.inv(matrix)
+        return inverse_and_log_determinant(matrix)[0]
     cofactors = _cofactors(matrix)
     return cofactors.T / dot(matrix[0], cofactors[0])
 
 
 def solve(matrix: Matrix | State, vector: State) -> State:
-    if matrix.ndim == 2 and len(matrix) > SMALL:
-        return jnp.linalg.solve(matrix, vector)
     return apply(inverse(matrix), vector)
 
 
@@ -89,7 +88,7 @@ def log_determinant(matrix: Matrix | State) -> Scalar:
     if matrix.ndim == 1:
         return jnp.log(jnp.abs(matrix)).sum()
     if len(matrix) > SMALL:
-        return jnp.linalg.slogdet(matrix)[1]
+        return inverse_and_log_determinant(matrix)[1]
     return jnp.log(jnp.abs(dot(matrix[0], _cofactors(matrix)[0])))
 
 
@@ -101,27 +100,23 @@ def log_normal(root: Matrix | State, x: State) -> Scalar:
 
 def cholesky(matrix: Matrix) -> Matrix:
     if len(matrix) > SMALL:
-        return jnp.linalg.cholesky(matrix)
+        return lax.scan(cholesky_column, matrix, jnp.arange(len(matrix)))[1].T
     columns = []
     for index in range(len(matrix)):
-        below = jnp.arange(len(matrix)) >= index
-        columns.append(jnp.where(below, matrix[:, index], 0) * lax.rsqrt(matrix[index, index]))
-        matrix = matrix - jnp.outer(columns[-1], columns[-1])
+        matrix, column = cholesky_column(matrix, index)
+        columns.append(column)
     return jnp.stack(columns, axis=1)
 
 
 def polar_factor(matrix: Matrix) -> Matrix:
-    """The nearest orthogonal matrix; in few dimensions by Newton's iteration, with scaling."""
-    if len(matrix) > SMALL:
-        left, _, right = jnp.linalg.svd(matrix)
-        return product(left, right)
+    """The nearest orthogonal matrix, by Newton's iteration with scaling."""
 
     def size(square: Matrix) -> Scalar:
-        return _total(dot(row, row) for row in square)
+        return jnp.sum(square**2) if len(square) > SMALL else _total(map(dot, square, square))
 
     def improve(_: int, guess: Matrix) -> Matrix:
         other = inverse(guess).T
         scale = jnp.sqrt(jnp.sqrt(size(other) / size(guess)))
         return (guess * scale + other / scale) / 2
 
-    return lax.fori_loop(0, _POLAR_ITERATIONS, improve, matrix)
+    return lax.fori_loop(0, _POLAR_ITERATIONS + 2 * (len(matrix) > SMALL), improve, matrix)

@@ -20,7 +20,7 @@ from jaxbridge.models.diffusion import (
     coefficients,
     has_closed_form,
 )
-from jaxbridge.models.matrices import Matrix, State, apply, dense, log_determinant, product
+from jaxbridge.models.matrices import Matrix, State, apply, dense, inverse, log_determinant, product
 
 _BALANCE = 0.02  # how much of its terms' size the equation of a stationary density may leave over
 _STEPS = ("sign", "floor", "ceil", "round", "rem", "stop_gradient")
@@ -157,7 +157,7 @@ def is_regular(model: VectorDiffusion, x: State) -> Bool[Array, ""]:
     if len(x) <= 3:
         invertible = log_determinant(rows) > least
     else:  # here a small determinant need not mean a small singular value
-        invertible = jnp.log(jnp.linalg.svd(jnp.nan_to_num(rows), compute_uv=False)[-1]) > least
+        invertible = -jnp.log(jnp.linalg.norm(inverse(rows))) > least
     finite = jnp.isfinite(drift_at(model, x) + x).all()
     return contains(model, x) & finite & invertible
 
