@@ -8,19 +8,28 @@ lanes share one key and differ in the counter, so their streams cannot overlap.
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, UInt32
+from numpy.polynomial import Chebyshev, Polynomial
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
 # The second counter word is split into ranges, one for each kind of draw.
 _UNIFORM_RANGE = 1 << 31
 _KEY_COUNTER = (1 << 32) - 1
+_BITS_OF_ROOT_HALF = 0x3F3504F3  # in float32
+_APPROXIMATED = {
+    "logarithm": (lambda excess: -2 * np.log1p(excess) / excess, (0.5**0.5 - 1, 2**0.5 - 1)),
+    "sine": (lambda square: np.sin(square**0.5) / square**0.5, (0, math.pi**2 / 4)),
+    "cosine": (lambda square: np.cos(square**0.5), (0, math.pi**2 / 4)),
+}
 
 Words = tuple[UInt32[Array, "..."], UInt32[Array, "..."]]
 
@@ -65,22 +74,38 @@ def open_unit_interval(word: Array, dtype: DTypeLike) -> Float[Array, "..."]:
     return jnp.minimum(fraction, 1 - float(jnp.finfo(dtype).epsneg))
 
 
-def _taylor(square: Array, first_power: int) -> Array:
-    """cos(t) for power 0 and sin(t)/t for power 1, to rounding error for |t| ≤ π/2."""
-    terms = 7 if square.dtype == jnp.float32 else 11
-    total = jnp.zeros_like(square)
-    for index in reversed(range(terms)):
-        total = total * square + (-1) ** index / math.factorial(2 * index + first_power)
-    return total
+@functools.cache
+def _coefficients(name: str, degree: int) -> list[float]:
+    function, span = _APPROXIMATED[name]
+    return Chebyshev.interpolate(function, degree, span).convert(kind=Polynomial).coef.tolist()
+
+
+def _polynomial(name: str, degree: int, x: Array) -> Array:
+    """A Chebyshev interpolant, summed in pairs so that few operations wait for each other."""
+    terms: list[Any] = _coefficients(name, degree)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
+def _squared_radius(uniform: Array) -> Array:
+    """−2 log u to rounding error. `jnp.log` spends time on zeros, infinities and subnormals."""
+    bits = lax.bitcast_convert_type(uniform.astype(jnp.float32), jnp.int32)
+    exponent = (bits - _BITS_OF_ROOT_HALF) >> 23
+    excess = uniform * lax.bitcast_convert_type((127 - exponent) << 23, jnp.float32) - 1
+    slope = _polynomial("logarithm", 7 if uniform.dtype == jnp.float32 else 19, excess)
+    return excess * slope + exponent.astype(uniform.dtype) * (-2 * math.log(2))
 
 
 def box_muller(words: Words, dtype: DTypeLike) -> Complex[Array, "..."]:
     """Two independent standard normals from two words. Their radius is at most 6.66."""
-    radius = jnp.sqrt(-2 * jnp.log(open_unit_interval(words[0], dtype)))
+    radius = jnp.sqrt(_squared_radius(open_unit_interval(words[0], dtype)))
     half_angle = lax.bitcast_convert_type(words[1], jnp.int32).astype(dtype) * (math.pi * 2.0**-32)
     # jnp.sin and jnp.cos are not vectorised on CPU.
-    sine = half_angle * _taylor(half_angle**2, 1)
-    cosine = _taylor(half_angle**2, 0)
+    degree = 4 if half_angle.dtype == jnp.float32 else 8
+    sine = half_angle * _polynomial("sine", degree, half_angle**2)
+    cosine = _polynomial("cosine", degree, half_angle**2)
     return lax.complex(radius * (1 - 2 * sine**2), radius * 2 * sine * cosine)
 
 

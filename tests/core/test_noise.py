@@ -5,7 +5,15 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxbridge.core.noise import Stream, box_muller, fold_in, split, standard_key, threefry
+from jaxbridge.core.noise import (
+    Stream,
+    box_muller,
+    fold_in,
+    open_unit_interval,
+    split,
+    standard_key,
+    threefry,
+)
 
 
 def test_bits_are_those_of_the_default_generator():
@@ -37,6 +45,15 @@ def test_transform_matches_numpy_out_to_the_far_tail(float64, dtype, tolerance):
         box_muller((jnp.asarray(first), jnp.asarray(second)), dtype), exact, rtol=tolerance
     )
     assert np.abs(exact).max() > 6.6
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 5e-7), (np.float64, 1e-13)])
+def test_the_radius_is_right_in_every_binade_and_beside_zero(float64, dtype, tolerance):
+    spread = np.geomspace(1, 2**32 - 1, 50_000).astype(np.uint32)
+    words = jnp.asarray(np.concatenate([spread, ~spread]))
+    exact = np.sqrt(-2 * np.log(np.asarray(open_unit_interval(words, dtype), float)))
+    radius = jax.jit(box_muller, static_argnums=1)((words, jnp.zeros_like(words)), dtype).real
+    np.testing.assert_allclose(radius, exact, rtol=tolerance)
 
 
 def test_streams_are_normal_and_independent(key):
