@@ -75,14 +75,14 @@ def open_unit_interval(word: Array, dtype: DTypeLike) -> Float[Array, "..."]:
 
 
 @functools.cache
-def _coefficients(name: str, degree: int) -> list[float]:
+def _coefficients(name: str, degree: int) -> list[Any]:
     function, span = _APPROXIMATED[name]
     return Chebyshev.interpolate(function, degree, span).convert(kind=Polynomial).coef.tolist()
 
 
 def _polynomial(name: str, degree: int, x: Array) -> Array:
     """A Chebyshev interpolant, summed in pairs so that few operations wait for each other."""
-    terms: list[Any] = _coefficients(name, degree)
+    terms = _coefficients(name, degree)
     while len(terms) > 1:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
         terms, x = pairs + terms[2 * len(pairs) :], x * x
