@@ -31,6 +31,8 @@ def inverse_and_log_determinant(matrix: Matrix) -> tuple[Matrix, Scalar]:
         return (table, used | chosen), (place, column[place])
 
     table = jnp.hstack([matrix / scales[:, None], jnp.diag(1 / scales)])
+    places: Int[Array, " dim"]
+    pivots: Float[Array, " dim"]
     (table, _), (places, pivots) = lax.scan(clear, (table, jnp.zeros(size, bool)), rows)
     return table[places, size:], jnp.log(jnp.abs(pivots) * scales).sum()
 
