@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,7 +15,6 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxbridge.bridges.problem import COARSE_STEP
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import Stream, split
-from jaxbridge.inference.likelihood import Intervals, closed_form_sum
 from jaxbridge.inference.linear import sufficient_statistics
 from jaxbridge.inference.metropolis import Density
 from jaxbridge.inference.parameters import ParameterSpace, Vector
@@ -43,15 +43,16 @@ class Prior(eqx.Module):
         return density + jnp.sum(vector, where=self.space.is_logarithm)
 
 
-class ClosedForm(Density):
-    """For a model with a transition density, which needs no latent paths."""
+class Marginal(Density):
+    """For a likelihood that needs no latent paths."""
 
     prior: Prior
-    intervals: Intervals
+    log_likelihood: Callable[[Any, Any], Scalar]
+    data: Any
 
     def __call__(self, vector: Vector, latent: None) -> Scalar:
-        return self.prior(vector) + closed_form_sum(
-            self.prior.space.model_at(vector), self.intervals
+        return self.prior(vector) + self.log_likelihood(
+            self.prior.space.model_at(vector), self.data
         )
 
 
@@ -75,6 +76,13 @@ class Conjugate(eqx.Module):
         usable = np.isfinite(bend).all() and (np.linalg.eigvalsh(-bend) >= 0).all()
         precision = -bend if usable else jnp.zeros_like(bend)
         return cls(linear, precision, jnp.nan_to_num(slope) + precision @ natural[chosen])
+
+    def draw(self, stream: Stream, pull: Array, precision: Array) -> tuple[Array, Array, Array]:
+        """A draw given a path's statistics, with its law's mean and the root of its precision."""
+        root = jnp.linalg.cholesky(precision + self.precision)
+        mean = cho_solve((root, True), pull + self.pull)
+        normals = stream.normal_pairs(len(mean), mean.dtype).real
+        return mean + solve_triangular(root.T, normals), mean, root
 
 
 class Augmented(Density):
@@ -128,13 +136,9 @@ class Augmented(Density):
         pull, precision = sufficient_statistics(
             space, vector, self.conjugate.linear, target.unit, (first, last), paths[:, None], steps
         )
-        root = jnp.linalg.cholesky(precision + self.conjugate.precision)
-        mean = cho_solve((root, True), pull + self.conjugate.pull)
-        normals, natural = (
-            stream.normal_pairs(len(chosen), vector.dtype).real,
-            space.to_natural(vector),
-        )
-        proposed = natural.at[chosen].set(mean + solve_triangular(root.T, normals))
+        alpha, mean, root = self.conjugate.draw(stream, pull, precision)
+        natural = space.to_natural(vector)
+        proposed = natural.at[chosen].set(alpha)
 
         def log_weight(values: Vector) -> tuple[Scalar, Scalar, Array]:
             other = self._target(space.from_natural(values))

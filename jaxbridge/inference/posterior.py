@@ -16,15 +16,15 @@ from jaxbridge.core.checks import cast_floats, check_count, check_key, working_d
 from jaxbridge.core.compiling import compiled, inside_jit, is_traced
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
-from jaxbridge.inference.augmentation import Augmented, ClosedForm, Conjugate, Prior, stiffness_at
+from jaxbridge.inference.augmentation import Augmented, Conjugate, Marginal, Prior, stiffness_at
 from jaxbridge.inference.chain.verbs import sample_chain_posterior
 from jaxbridge.inference.draws import Posterior, judge_draws
-from jaxbridge.inference.likelihood import data_intervals
+from jaxbridge.inference.likelihood import closed_form_sum, data_intervals
 from jaxbridge.inference.linear import linear_coordinates
 from jaxbridge.inference.metropolis import Density, Shape, run_metropolis
 from jaxbridge.inference.parameters import ParameterSpace, check_fixed
 from jaxbridge.inference.search import Peak, Point, climb
-from jaxbridge.inference.vector.augmentation import Driven, Marginal, posterior_of, warn_if_coarse
+from jaxbridge.inference.vector.augmentation import Driven, posterior_of, warn_if_coarse
 from jaxbridge.inference.vector.factors import identified
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.densities import closed_form_density
@@ -70,7 +70,7 @@ def laplace_start(prior: Prior, data: Observations, num_steps: int | None) -> tu
 
 def _run(
     key: PRNGKeyArray,
-    density: ClosedForm | Augmented | Marginal | Driven,
+    density: Augmented | Marginal | Driven,
     peak: Peak,
     sizes: tuple[int, int, int],
     report: Callable[[int, int], None],
@@ -205,7 +205,7 @@ def sample_and_report(
             draws = _run(key, joint, peak, sizes, report, checkpoint, latent)
             warn_if_coarse(joint, data, draws)
         elif closed_form and not isinstance(model, Measured) and closed_form_density(model):
-            density = ClosedForm(prior, data_intervals(space.model, data)[1])
+            density = Marginal(prior, closed_form_sum, data_intervals(space.model, data)[1])
             peak = _mode(density, None, space, np.asarray(space.vector))
             draws = _run(key, density, peak, sizes, report, checkpoint)
         else:

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbridge.bridges.guided import compiled_guides
@@ -22,7 +21,7 @@ from jaxbridge.core.compiling import compiled, power_of_two_above
 from jaxbridge.core.noise import Stream, fold_in, split, standard_key
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
-from jaxbridge.inference.augmentation import Conjugate, Prior
+from jaxbridge.inference.augmentation import Conjugate, Marginal, Prior
 from jaxbridge.inference.euler import euler_log_likelihood
 from jaxbridge.inference.linear import linear_coordinates
 from jaxbridge.inference.metropolis import Density
@@ -39,19 +38,6 @@ Normals = Float[Array, "rows steps dim"]
 FindMode = Callable[[Density, Any, Any, np.ndarray], Peak]
 
 _MOST_STEPS = 256
-
-
-class Marginal(Density):
-    """For a likelihood that needs no latent paths."""
-
-    prior: Prior
-    log_likelihood: Callable[[VectorDiffusion, Any], Scalar]
-    data: Any
-
-    def __call__(self, vector: Vector, latent: None) -> Scalar:
-        return self.prior(vector) + self.log_likelihood(
-            self.prior.space.model_at(vector), self.data
-        )
 
 
 def path_terms(
@@ -138,9 +124,7 @@ class Driven(Density):
             guides, latent
         )
         pull, precision = sufficient_statistics(model_at, self.mode[chosen], guides, landings)
-        root = jnp.linalg.cholesky(precision + self.conjugate.precision)
-        mean = cho_solve((root, True), pull + self.conjugate.pull)
-        alpha = mean + solve_triangular(root.T, stream.normal_pairs(len(chosen), mean.dtype).real)
+        alpha, mean, root = self.conjugate.draw(stream, pull, precision)
 
         def log_weight(alpha: Array) -> Scalar:
             height = path_terms(model_at(alpha), guides, landings)[0]
