@@ -122,6 +122,15 @@ class Surface:
         self.needs_walls = meets_wall and not self.with_walls
         return point
 
+    def euler(self, vector: np.ndarray) -> Point:
+        """The Euler approximation, which serves to find a start."""
+        return self._point(vector, "euler")[0]
+
+    def grid_shift(self, peak: Peak) -> float:
+        """How far the grid may have moved the peak, in standard errors."""
+        change = self(peak.point.vector, crudeness=1).gradient - peak.point.gradient
+        return float(np.sqrt(change @ peak.covariance @ change))
+
     def checked(self, vector: np.ndarray) -> np.ndarray:
         """Raises if the model there is not one that the lattice can serve."""
         if not self.closed:
@@ -148,14 +157,9 @@ class Surface:
         """The model's own values or, if the grid cannot serve them, the Euler fit from there."""
         point = self(self.checked(np.asarray(self.space.vector)))
         if not (point.finite and point.error < 1):
-            rough = self._point(point.vector, "euler")[0]
+            rough = self.euler(point.vector)
             if rough.finite:
-                peak = climb(
-                    lambda vector: self._point(vector, "euler")[0],
-                    rough,
-                    self.space.is_logarithm,
-                    self.method.max_iterations,
-                )
+                peak = climb(self.euler, rough, self.space.is_logarithm, self.method.max_iterations)
                 other = self(peak.point.vector)
                 if other.finite and not point.value - point.error > other.value - other.error:
                     point = other
@@ -177,8 +181,7 @@ class Surface:
                 self, point, self.space.is_logarithm, min(left, 20) if hasty else left, report
             )
             used += peak.num_iterations
-            change = self(peak.point.vector, crudeness=1).gradient - peak.point.gradient
-            shift = float(np.sqrt(change @ peak.covariance @ change))
+            shift = self.grid_shift(peak)
             if self.needs_walls:
                 self.with_walls = True
             elif shift < self.method.tolerance and peak.point.error < GOOD_ERROR:

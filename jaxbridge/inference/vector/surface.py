@@ -100,8 +100,8 @@ class VectorSurface(Surface):
         count = max(count // _THINNING, _FEWEST_PATHS) if self.thinned else count
         return self._at(vector, self.guides, count, crudeness)
 
-    def _point(self, vector: np.ndarray, grid: Any, crudeness: float = 0) -> tuple[Point, bool]:
-        return self._at(vector, self.intervals, "euler"), False
+    def euler(self, vector: np.ndarray) -> Point:
+        return self._at(vector, self.intervals, "euler")
 
     def checked(self, vector: np.ndarray) -> np.ndarray:
         return vector
@@ -128,10 +128,8 @@ class VectorSurface(Surface):
         """A fit that needs no paths, unless it fails or the model's own values are better."""
         own, self.thinned = np.asarray(self.space.vector), True
         other = regressed(self.space, *self.intervals)
-        if other is None and (rough := self._point(own, "euler")[0]).finite:
-            peak = climb(
-                lambda vector: self._point(vector, "euler")[0], rough, self.space.is_logarithm, 100
-            )
+        if other is None and (rough := self.euler(own)).finite:
+            peak = climb(self.euler, rough, self.space.is_logarithm, 100)
             other = peak.point.vector if peak.converged else None
         if other is not None:
             point, given = self(other), self(own)
@@ -177,8 +175,7 @@ class VectorSurface(Surface):
                 self, point, self.space.is_logarithm, left, report
             )
             used += peak.num_iterations
-            change = self(peak.point.vector, crudeness=1).gradient - peak.point.gradient
-            shift = float(np.sqrt(change @ peak.covariance @ change))
+            shift = self.grid_shift(peak)
             accurate = shift < self.method.tolerance and peak.point.error < GOOD_ERROR
             if accurate or not self.refine():
                 return peak._replace(num_iterations=used), shift
