@@ -43,8 +43,12 @@ class Posterior:
     def __repr__(self) -> str:
         return self.summary()
 
-    def _summary(self, truth: dict[str, float]) -> str:
+    def _heading(self) -> str:
         chains, count = jax.tree.leaves(self.draws)[0].shape[:2]
+        outcome = "" if self.converged else ", which HAVE NOT CONVERGED"
+        return f"{count} draws from each of {chains} chains{outcome}"
+
+    def _summary(self, truth: dict[str, float]) -> str:
         columns = {
             "mean": self._statistic(np.mean),
             "std. dev.": self._statistic(np.std),
@@ -53,9 +57,8 @@ class Posterior:
             "effective": jax.tree.map(np.round, self.effective_sample_size),
             "R-hat": jax.tree.map(lambda value: np.round(value, 3), self.r_hat),
         }
-        outcome = "" if self.converged else ", which HAVE NOT CONVERGED"
         table = format_table(columns | ({"truth": truth} if truth else {}))
-        return f"{count} draws from each of {chains} chains{outcome}\n\n{table}"
+        return f"{self._heading()}\n\n{table}"
 
     def to_arviz(self) -> Any:
         """The draws in ArviZ's own container. It needs the extra `jaxbridge[arviz]`."""

@@ -118,6 +118,10 @@ class Fit:
     def __repr__(self) -> str:
         return self.summary()
 
+    def _outcome(self) -> str:
+        verdict = "converged" if self.converged else "DID NOT CONVERGE"
+        return f"{self._method_name} {verdict} in {self.num_iterations} iterations"
+
     def _notes(self) -> list[str]:
         notes = {
             "The maximum is on the boundary, at 0 or ∞, for {}.": self.on_boundary,
@@ -134,7 +138,6 @@ class Fit:
             "2.5%": {name: ends[0] for name, ends in intervals.items() if name not in self.fixed},
             "97.5%": {name: ends[1] for name, ends in intervals.items() if name not in self.fixed},
         }
-        outcome = "converged" if self.converged else "DID NOT CONVERGE"
         return "\n".join(
             [
                 f"{self._model_name} fitted to {self.num_observations} observations",
@@ -143,8 +146,7 @@ class Fit:
                 "",
                 f"log-likelihood {self.log_likelihood:.3f} (numerical error "
                 f"{self.log_likelihood_error:.3f}), AIC {self.aic:.3f}",
-                f"{self._method_name} {outcome} in {self.num_iterations} iterations (numerical "
-                f"error {self.numerical_error:.3f} standard errors)",
+                f"{self._outcome()} (numerical error {self.numerical_error:.3f} standard errors)",
                 *self._notes(),
             ]
         )

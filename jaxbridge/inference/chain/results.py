@@ -87,7 +87,6 @@ class ChainFit(Fit):
                 "97.5%": 1 / np.abs(np.diag(high)[left]),
             }
         labels, count = np.array(labels_of(self.model)), len(self.on_boundary)
-        outcome = "converged" if self.converged else "DID NOT CONVERGE"
         return "\n".join(
             [
                 f"MarkovChain fitted to {self._data_note}",
@@ -98,8 +97,7 @@ class ChainFit(Fit):
                 *([] if left.all() else [f"Absorbing: {', '.join(labels[~left])}"]),
                 *([f"Rates on the boundary, at zero: {count}"] if count else []),
                 f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}",
-                f"{self._method_name} {outcome} in {self.num_iterations} iterations "
-                f"({self.numerical_error:.3f} standard errors from the maximum)",
+                f"{self._outcome()} ({self.numerical_error:.3f} standard errors from the maximum)",
                 *self._notes(),
             ]
         )
@@ -127,10 +125,9 @@ class ChainPosterior(Posterior):
         if truth:
             rates["truth"] = np.asarray(truth["generator"])[allowed]
         labels = np.array(labels_of(self.model))[left.any(1)]
-        outcome = "" if self.converged else ", which HAVE NOT CONVERGED"
         return "\n\n".join(
             [
-                f"{draws.shape[1]} draws from each of {len(draws)} chains{outcome}",
+                self._heading(),
                 _table("transition", transitions_in(self.model, allowed), rates),
                 _table("holding time", labels, columns(left, -1 / draws[:, :, left])),
             ]
