@@ -31,7 +31,7 @@ from jaxbridge.models.measurement import Integrated, Noisy
 from jaxbridge.models.vector import VectorDiffusion
 from jaxbridge.paths.free import Paths
 from jaxbridge.paths.schemes import Euler, Milstein
-from jaxbridge.sampling import impute, sample_bridges, simulate
+from jaxbridge.sampling.verbs import impute, sample_bridges, simulate
 
 __all__ = [
     "EA1",

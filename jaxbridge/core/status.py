@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbridge.core.checks import first_index
+from jaxbridge.core.checks import first_index, subscript
 from jaxbridge.core.compiling import is_traced
 
 
@@ -98,6 +98,12 @@ def describe_failures(status: Any) -> str:
     if not hasattr(status, "dtype") or is_traced(status):
         return ""
     return f", {np.count_nonzero(status)} failed"
+
+
+def describe_interval(index: tuple[int, ...], start: Any, end: Any, duration: float) -> str:
+    """How a message names the interval at this place in a batch."""
+    name = f"interval {subscript(index)}" if index else "the interval"
+    return f"{name} ({start} → {end} in time {duration:g})"
 
 
 class SamplingError(RuntimeError):

@@ -18,7 +18,7 @@ from jaxbridge.inference.result import check_level
 from jaxbridge.models.diffusion import Diffusion, noise_at
 from jaxbridge.models.measurement import Integrated, Measured, process_of
 from jaxbridge.paths.schemes import unit_step
-from jaxbridge.sampling import impute, simulate
+from jaxbridge.sampling.verbs import impute, simulate
 from jaxbridge.smoothing.layout import Model, check_model_and_data, first_anchors, levels_of
 
 

@@ -29,7 +29,7 @@ from jaxbridge.inference.result import Maximum
 from jaxbridge.inference.search import Report
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.vector import VectorDiffusion
-from jaxbridge.sampling import warn_about_bridges
+from jaxbridge.sampling.reporting import warn_about_bridges
 from jaxbridge.smoothing.blocks import recentred
 from jaxbridge.smoothing.filtering import filtered_log_likelihood
 from jaxbridge.smoothing.layout import Model, lay_out, survey

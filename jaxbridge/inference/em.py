@@ -30,7 +30,7 @@ from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.vector import VectorDiffusion
-from jaxbridge.sampling import devices_for
+from jaxbridge.sampling.posing import devices_for
 from jaxbridge.smoothing.blocks import first_chains, recentred
 from jaxbridge.smoothing.layout import Layout, Model, check_model_and_data, lay_out
 from jaxbridge.smoothing.resolution import GridError

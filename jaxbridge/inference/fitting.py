@@ -34,7 +34,7 @@ from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Measured, model_name
 from jaxbridge.models.vector import VectorDiffusion
-from jaxbridge.sampling import devices_for
+from jaxbridge.sampling.posing import devices_for
 from jaxbridge.smoothing.layout import check_model_and_data
 
 

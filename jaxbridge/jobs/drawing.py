@@ -14,7 +14,7 @@ from jaxbridge.core.status import raise_for_failure
 from jaxbridge.data.observations import Observations
 from jaxbridge.jobs.store import PathStore, Place, Variable
 from jaxbridge.jump.problem import JumpProblem
-from jaxbridge.sampling import messages_for
+from jaxbridge.sampling.reporting import messages_for
 
 _CHUNK_BYTES, _MOST_BYTES = 16_000_000, 32_000_000
 _MOST_INTERVALS = 2**16  # of a chunk, whose diagnostics then stay small too

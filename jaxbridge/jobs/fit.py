@@ -35,7 +35,7 @@ from jaxbridge.jobs.registry import find_model
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.measurement import Integrated, Measured, Noisy, model_name
 from jaxbridge.models.vector import VectorDiffusion
-from jaxbridge.sampling import simulate
+from jaxbridge.sampling.verbs import simulate
 
 _LOG = logging.getLogger("jaxbridge")
 _POSTERIOR_CHAINS, _POSTERIOR_WARMUP = 4, 300
@@ -147,9 +147,9 @@ def _table(job: FitJob, result: Fit | Posterior) -> str:
 
 def _save_pictures(job: FitJob, out: Path, model: Any, series: Series) -> list[Path]:
     # matplotlib is slow to import
-    from jaxbridge.plot import save_imputation, save_residuals
-    from jaxbridge.plot_chain import save_chain_picture
-    from jaxbridge.plot_vector import save_vector_imputation
+    from jaxbridge.plot.chain import save_chain_picture
+    from jaxbridge.plot.scalar import save_imputation, save_residuals
+    from jaxbridge.plot.vector import save_vector_imputation
 
     paths, residuals = out / "paths.png", out / "residuals.png"
     if job.is_chain:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge.core.files import write_text
-from jaxbridge.core.status import SamplingError, warn
+from jaxbridge.core.status import SamplingError, describe_interval, warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.series import Series
 from jaxbridge.jobs.config import FitJob, ImputeJob, PathJob, SampleJob
@@ -36,7 +36,8 @@ from jaxbridge.jobs.samplers import find_sampler
 from jaxbridge.jobs.store import PathStore, Place, create_store
 from jaxbridge.jobs.workers import fill
 from jaxbridge.models.chain import MarkovChain
-from jaxbridge.sampling import intervals_of, pose_bridges, warn_about_bridges
+from jaxbridge.sampling.posing import intervals_of, pose_bridges
+from jaxbridge.sampling.reporting import warn_about_bridges
 
 _LOG = logging.getLogger("jaxbridge")
 
@@ -58,7 +59,7 @@ def _describer(job: PathJob, series: Series | None) -> Callable[[int], str]:
     if series is not None:
         return series.data.describe
     assert isinstance(job, SampleJob)
-    return lambda _: f"the interval ({job.start} → {job.end} in time {job.duration:g})"
+    return lambda _: describe_interval((), job.start, job.end, job.duration)
 
 
 def _drawing(

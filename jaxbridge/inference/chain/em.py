@@ -23,7 +23,8 @@ from jaxbridge.inference.search import Report
 from jaxbridge.jump.result import totals
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.semigroup import Matrix, generator_of, off_diagonal
-from jaxbridge.sampling import method_for, sample_bridges
+from jaxbridge.sampling.posing import method_for
+from jaxbridge.sampling.verbs import sample_bridges
 
 _BRIDGES_PER_STEP = 2**18
 _JUDGE_EVERY = 5

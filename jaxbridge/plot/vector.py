@@ -10,8 +10,14 @@ from matplotlib.figure import Figure
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.series import Series
 from jaxbridge.models.vector import VectorDiffusion
-from jaxbridge.plot import PATH_COLOURS, draw_band, longest_subject
-from jaxbridge.sampling import impute
+from jaxbridge.plot.parts import (
+    PATH_COLOURS,
+    close_up,
+    draw_band,
+    draw_paths,
+    imputed_paths,
+    longest_subject,
+)
 
 _CLOSE_UP = 10  # intervals
 _MOST_COORDINATES = 8
@@ -36,12 +42,9 @@ def save_vector_imputation(
     size = values.shape[1]
     names = series.value_names or tuple(f"coordinate {index}" for index in range(size))
     moves = np.diff(values, axis=0)
-    largest = int(np.argmax(np.sum((moves / np.maximum(moves.std(0), 1e-300)) ** 2, axis=1)))
-    first = max(0, min(largest - _CLOSE_UP // 2, len(rows) - 1 - _CLOSE_UP))
-    close = slice(first, first + _CLOSE_UP + 1)
+    close = close_up(np.sum((moves / np.maximum(moves.std(0), 1e-300)) ** 2, axis=1), _CLOSE_UP)
     shown = Observations(times[close], values[close])
-    bridges = impute(key, model, shown, num_samples=1000, num_steps=32)
-    grid, paths = np.asarray(bridges.times), np.asarray(bridges.paths)
+    grid, paths = imputed_paths(key, model, shown)
 
     count = min(size, _MOST_COORDINATES)
     if count < size:
@@ -55,10 +58,7 @@ def save_vector_imputation(
         whole.axvspan(times[close][0], times[close][-1], color="0.85", zorder=0)
         whole.set_ylabel(names[index], parse_math=False)
         draw_band(detail, grid, paths[..., index])
-        for number, colour in enumerate(PATH_COLOURS):
-            label = None if number else "imputed paths"
-            line = paths[:, number, :, index].ravel()
-            detail.plot(grid.ravel(), line, color=colour, linewidth=0.7, label=label)
+        draw_paths(detail, grid, paths[..., index])
         detail.plot(times[close], values[close, index], "ko", markersize=4, label="observations")
     for axes in panels[count - 1]:
         axes.set_xlabel(series.time_label, parse_math=False)

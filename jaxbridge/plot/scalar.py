@@ -1,10 +1,9 @@
-"""Pictures of data with imputed paths, and of residuals."""
+"""Pictures of scalar data with imputed paths, and of residuals."""
 
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -13,30 +12,12 @@ from jaxbridge.data.series import Series
 from jaxbridge.inference.checking import residuals
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Integrated, Measured, model_name
-from jaxbridge.sampling import impute
+from jaxbridge.plot.parts import close_up, draw_band, draw_paths, imputed_paths, longest_subject
 from jaxbridge.smoothing.layout import Model, levels_of
 
 _CLOSE_UP = 14  # intervals
 _MOST_WITH_A_BAND = 250  # intervals; beyond this a band is thinner than the line
 _CONTEXT = 40  # observations with errors that inform a close-up from each side
-PATH_COLOURS = ("#d95f02", "#1b9e77", "#7570b3")
-
-
-def draw_band(axes: Axes, times: np.ndarray, paths: np.ndarray) -> None:
-    low, median, high = np.quantile(paths, [0.025, 0.5, 0.975], axis=1).reshape(3, -1)
-    axes.fill_between(
-        times.ravel(), low, high, color="#c6dbef", linewidth=0, label="95% credible band"
-    )
-    axes.plot(times.ravel(), median, color="#2171b5", linewidth=1, label="median")
-
-
-def longest_subject(data: Observations) -> tuple[np.ndarray, str]:
-    """Its rows, and a note for a title that says which it is."""
-    if (subjects := data.subjects) is None:
-        return np.arange(len(data)), ""
-    labels, counts = np.unique(subjects, return_counts=True)
-    label = labels[counts.argmax()]
-    return np.flatnonzero(subjects == label), f" (subject {label}, one of {len(labels)})"
 
 
 def save_imputation(path: Path, key: PRNGKeyArray, model: Model, series: Series) -> None:
@@ -48,16 +29,14 @@ def save_imputation(path: Path, key: PRNGKeyArray, model: Model, series: Series)
     if isinstance(model, Integrated):
         places = times - np.diff(times, prepend=2 * times[0] - times[1]) / 2
         legend = "observed means"
-    largest = int(np.argmax(np.abs(np.diff(values))))
-    first = max(0, min(largest - _CLOSE_UP // 2, len(rows) - 1 - _CLOSE_UP))
-    close = slice(first, first + _CLOSE_UP + 1)
+    close = close_up(np.abs(np.diff(values)), _CLOSE_UP)
+    first = close.start
 
     everywhere = len(rows) <= _MOST_WITH_A_BAND
     context = _CONTEXT if isinstance(model, Measured) else 0
     imputed = slice(0, None) if everywhere else slice(max(first - context, 0), close.stop + context)
     shown = Observations(times[imputed], data.values[rows][imputed])
-    bridges = impute(key, model, shown, num_samples=1000, num_steps=32)
-    grid, paths = np.asarray(bridges.times), np.asarray(bridges.paths)
+    grid, paths = imputed_paths(key, model, shown)
     near = slice(first - imputed.start, first - imputed.start + _CLOSE_UP)
 
     figure = Figure(figsize=(10, 6.5), dpi=130, layout="constrained")
@@ -69,11 +48,7 @@ def save_imputation(path: Path, key: PRNGKeyArray, model: Model, series: Series)
         whole.plot(places, values, "k", linewidth=0.7)
     whole.axvspan(times[close][0], times[close][-1], color="0.9", zorder=0)
     draw_band(detail, grid[near], paths[near])
-    for index, colour in enumerate(PATH_COLOURS):
-        label = "imputed paths" if index == 0 else None
-        detail.plot(
-            grid[near].ravel(), paths[near, index].ravel(), color=colour, linewidth=0.7, label=label
-        )
+    draw_paths(detail, grid[near], paths[near])
     detail.plot(places[close], values[close], "ko", markersize=5, label=legend)
 
     # Labels come from the user's file, so a dollar sign in one is not mathematics.

@@ -13,7 +13,7 @@ from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.panel import ChainData, moves_in, observed_states
 from jaxbridge.inference.chain.results import labels_of
 from jaxbridge.models.chain import MarkovChain
-from jaxbridge.sampling import sample_bridges
+from jaxbridge.sampling.verbs import sample_bridges
 
 _CLOSE_UP = 14  # intervals
 _STEPS_AHEAD = 20  # for counts, which have no follow-up
@@ -64,10 +64,9 @@ def _draw_forecast(axes: Axes, model: MarkovChain, data: ChainData, time_label: 
     times = np.linspace(0, horizon, 101)
     chances, labels = np.asarray(model.transition_matrix(times))[:, start], labels_of(model)
     shown = np.sort(np.argsort(-chances.max(0))[:_MOST_LINES])
+    colours = colormaps["tab10"]
     lines = [
-        axes.plot(times, chances[:, state], _DASHES[number % 3], color=colormaps["tab10"](number))[
-            0
-        ]
+        axes.plot(times, chances[:, state], _DASHES[number % 3], color=colours(number))[0]
         for number, state in enumerate(shown)
     ]
     title = "state" if len(shown) == len(labels) else "likeliest states"

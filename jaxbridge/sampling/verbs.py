@@ -1,7 +1,7 @@
-"""The sampling verbs."""
+"""The verbs `simulate`, `sample_bridges` and `impute`."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,29 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxbridge.auto import Auto, auto_for_vectors
-from jaxbridge.bridges.batch import Batch
+from jaxbridge.auto import Auto
 from jaxbridge.bridges.stages import Method, run_stages
-from jaxbridge.bridges.vector.problem import check_vector_data, check_vector_intervals
-from jaxbridge.core.checks import (
-    cast_floats,
-    check_count,
-    check_key,
-    first_index,
-    real_array,
-    subscript,
-    without_derivative,
-    working_dtype,
-)
-from jaxbridge.core.compiling import inside_jit, is_traced
-from jaxbridge.core.devices import Devices, check_devices
+from jaxbridge.core.checks import cast_floats, check_count, check_key, real_array, working_dtype
+from jaxbridge.core.compiling import is_traced
+from jaxbridge.core.devices import check_devices
 from jaxbridge.core.limits import check_memory
-from jaxbridge.core.status import Status, raise_for_failure, warn
-from jaxbridge.data.observations import Observations, check_data
-from jaxbridge.data.panel import observed_states
+from jaxbridge.core.status import describe_interval
+from jaxbridge.data.observations import Observations
 from jaxbridge.jump import verbs as jump_verbs
-from jaxbridge.jump.auto import Cheapest
-from jaxbridge.jump.problem import JumpProblem, JumpProcesses, check_ends, check_reachable, naming
+from jaxbridge.jump.problem import JumpProblem, check_ends, naming
 from jaxbridge.jump.result import JumpPaths
 from jaxbridge.models.chain import MarkovChain, check_chain, state_array
 from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model
@@ -40,9 +27,9 @@ from jaxbridge.models.vector import VectorDiffusion, checked_states, show_state
 from jaxbridge.paths.free import Paths, PathSampler, step_paths
 from jaxbridge.paths.schemes import Milstein, Scheme
 from jaxbridge.paths.vector import vector_paths
+from jaxbridge.sampling.posing import devices_for, intervals_of, pose_bridges
+from jaxbridge.sampling.reporting import Describe, report_bridges, report_paths
 from jaxbridge.smoothing.smoother import smooth
-
-Describe = Callable[[tuple[int, ...]], str]
 
 
 def simulate(
@@ -113,15 +100,7 @@ def simulate(
         paths, status, stats = stepper(method, *arguments)
     else:
         paths, status, stats = method._free_paths(*arguments)
-
-    if not is_traced(status):
-
-        def describe(index: tuple[int, ...]) -> str:
-            return f"the path from start{subscript(index)}"
-
-        if throw:
-            raise_for_failure(status, describe, messages_for(model))
-        _warn(stats.step_too_coarse, describe, "The time step is too coarse", "Raise substeps.")
+    report_paths(status, stats, model, throw)
     return Paths(paths, _as_times(grid, dtype), status, stats)
 
 
@@ -156,8 +135,7 @@ def sample_bridges(
             return naming(check_ends(model, start, end, duration))(index)
         lengths = np.expand_dims(duration, -1) if isinstance(model, VectorDiffusion) else duration
         first, last, length = (array[index] for array in np.broadcast_arrays(start, end, lengths))
-        name = f"interval {subscript(index)}" if index else "the interval"
-        return f"{name} ({show_state(first)} → {show_state(last)} in time {length.flat[0]:g})"
+        return describe_interval(index, show_state(first), show_state(last), length.flat[0])
 
     return _sample(
         key, model, (start, end, duration), num_samples, num_steps, method, devices, throw, describe
@@ -189,7 +167,7 @@ def impute(
         shape = (np.size(getattr(data, "durations", 0)), num_samples, num_steps + 1)
         check_memory(shape, working_dtype(model), remedy="Make several smaller calls.")
         smoothed = smooth(key, model, data, num_samples, num_steps)
-        _report(smoothed, model, throw, lambda index: data.describe(index[0]))
+        report_bridges(smoothed, model, throw, lambda index: data.describe(index[0]))
         return smoothed
     bridges = _sample(
         key,
@@ -209,24 +187,6 @@ def impute(
         data.times[data.start_rows], data.times[data.end_rows], num_steps + 1, axis=1
     )
     return dataclasses.replace(bridges, times=_as_times(times, working_dtype(model)))
-
-
-def intervals_of(model: Any, data: Observations) -> tuple[Any, ...]:
-    """The starts, ends and durations of the data's intervals, checked against the model."""
-    dtype = working_dtype(model)
-    ends: tuple[Any, ...]
-    if isinstance(model, MarkovChain):
-        if not isinstance(data, Observations):
-            raise ValueError(f"impute needs jb.Observations, not {type(data).__name__}.")
-        states = observed_states(data, model.states, model.num_states)
-        ends = states[data.start_rows], states[data.end_rows]
-    elif isinstance(model, VectorDiffusion):
-        ends = check_vector_data(model, data)[1:3]
-    else:
-        check_model(model)
-        check_data(data, model.domain, type(model).__name__)
-        ends = tuple(values.astype(dtype) for values in data.end_points())
-    return *ends, data.durations
 
 
 def _as_times(times: Any, dtype: np.dtype) -> Any:
@@ -256,87 +216,7 @@ def _sample(
         )
     method, problem = pose_bridges(model, intervals, num_steps, method, throw, describe, key)
     bridges = run_stages(key, method, problem, int(num_samples), chosen)
-    _report(bridges, model, throw, describe)
+    report_bridges(bridges, model, throw, describe)
     if isinstance(problem, JumpProblem):
         return jump_verbs.as_jump_paths(problem, bridges)
     return bridges
-
-
-def pose_bridges(
-    model: Any,
-    intervals: tuple[Any, ...],
-    num_steps: int,
-    method: Method,
-    throw: bool,
-    describe: Describe,
-    key: PRNGKeyArray | None = None,
-) -> tuple[Method, Batch]:
-    """The sampler that `method` stands for, and its problem. Raises for bad arguments."""
-    if isinstance(model, VectorDiffusion) and isinstance(method, Auto):
-        method = auto_for_vectors(method, *check_vector_intervals(model, *intervals)[:2])
-    method = method_for(model, method)
-    arguments = without_derivative(method.family.check(model, *intervals))
-    if throw and isinstance(model, MarkovChain):
-        check_reachable(arguments, describe)
-    # Only a call that is going to raise may stop at the first failure.
-    will_raise = throw and not (is_traced(key, arguments) or inside_jit())
-    return method, method.family.pose(arguments, int(num_steps), method.substeps, will_raise)
-
-
-def _report(bridges: Any, model: Any, throw: bool, describe: Describe) -> None:
-    if not is_traced(bridges):
-        if throw:
-            raise_for_failure(bridges.status, describe, messages_for(model))
-        warn_about_bridges(bridges.stats.step_too_coarse, bridges.stats.mixed, describe)
-
-
-def devices_for(model: Any, devices: Sequence[jax.Device] | None) -> Devices:
-    """The checked devices. Raises if the model's intervals cannot be shared among them."""
-    if (chosen := check_devices(devices)) is not None and isinstance(model, Measured):
-        raise ValueError(
-            f"A path through jb.{type(model).__name__} data is drawn whole: omit devices."
-        )
-    return chosen
-
-
-def method_for(model: Any, method: Any) -> Method:
-    """The sampler itself, or what `Auto` means for this model. Raises if the two do not match."""
-    if not isinstance(method, Method):
-        raise ValueError(f"method must be a bridge sampler such as jb.Auto(), not {method!r}.")
-    is_chain = isinstance(model, MarkovChain)
-    if is_chain and isinstance(method, Auto):
-        return Cheapest()
-    if is_chain != isinstance(method.family, JumpProcesses):
-        raise ValueError(
-            f"{type(method).__name__} cannot sample a {type(model).__name__}. The samplers in "
-            "jb.jump are those for a jb.MarkovChain, and jb.Auto() serves any model."
-        )
-    return method
-
-
-def messages_for(model: Any) -> Mapping[Status, str]:
-    return jump_verbs.MESSAGES if isinstance(model, MarkovChain) else {}
-
-
-def warn_about_bridges(too_coarse: Any, mixed: Any, describe: Describe) -> None:
-    """Turns concrete diagnostics into warnings."""
-    _warn(
-        too_coarse,
-        describe,
-        "The time step is too coarse",
-        "Raise substeps or num_steps. If the drift jumps, or paths linger at a boundary, a finer "
-        "step helps little: use jb.Auto().",
-    )
-    _warn(
-        ~np.asarray(mixed),
-        describe,
-        "The chains have not mixed",
-        "These draws may be biased; stats.mixed marks them. Try another method.",
-    )
-
-
-def _warn(flags: Any, describe: Describe, what: str, remedy: str) -> None:
-    flags = np.asarray(flags)
-    if flags.any():
-        others = f" and {flags.sum() - 1} more" if flags.sum() > 1 else ""
-        warn(f"{what} for {describe(first_index(flags))}{others}. {remedy}")

@@ -1,0 +1,1 @@
+"""The sampling verbs, and what they share with fits and jobs."""
