@@ -11,15 +11,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbridge.bridges.batch import Arguments, Family
-from jaxbridge.core.checks import (
-    cast_floats,
-    first_index,
-    real_array,
-    subscript,
-    working_dtype,
-)
+from jaxbridge.bridges.problem import check_durations
+from jaxbridge.core.checks import cast_floats, first_index, working_dtype
 from jaxbridge.core.compiling import is_traced, power_of_two_above
-from jaxbridge.core.status import Status
+from jaxbridge.core.status import Status, describe_interval
 from jaxbridge.jump import forecast
 from jaxbridge.jump.result import JumpPaths
 from jaxbridge.models.chain import (
@@ -120,22 +115,7 @@ def check_ends(model: Any, start: Any, end: Any, duration: Any) -> Arguments:
     check_chain(model)
     dtype = working_dtype(model)
     start, end = state_array("start", model, start), state_array("end", model, end)
-    duration = real_array("duration", duration).astype(dtype)
-    shapes = start.shape, end.shape, duration.shape
-    try:
-        empty = 0 in np.broadcast_shapes(*shapes)
-    except ValueError:
-        empty = True
-    if empty:
-        raise ValueError(
-            f"start, end and duration must broadcast to at least one interval, but their shapes "
-            f"are {shapes}."
-        )
-    if not is_traced(duration) and not (good := np.isfinite(duration) & (duration > 0)).all():
-        index = first_index(~good)
-        raise ValueError(
-            f"duration{subscript(index)} must be positive and finite, not {duration[index]:g}."
-        )
+    duration = check_durations(start.shape, end.shape, duration, dtype)
     return cast_floats(model, dtype), start, end, duration
 
 
@@ -144,9 +124,8 @@ def naming(arguments: Arguments) -> Callable[[tuple[int, ...]], str]:
 
     def describe(index: tuple[int, ...]) -> str:
         first, last, duration = (array[index] for array in np.broadcast_arrays(*arguments[1:]))
-        name = f"interval {subscript(index)}" if index else "the interval"
-        states = (describe_state(arguments[0], state) for state in (first, last))
-        return f"{name} ({' → '.join(states)} in time {duration:g})"
+        start, end = (describe_state(arguments[0], state) for state in (first, last))
+        return describe_interval(index, start, end, duration)
 
     return describe
 
