@@ -2,7 +2,7 @@
 
     python experiments/benchmark_jump.py [FOLDER WITH cav.csv]
 
-The peers are skipped where R or its packages are absent, and the fit where the data are.
+The peers are skipped where R or its packages are absent, and the fit without a folder.
 Contenders take turns, and each keeps its best time.
 """
 
@@ -110,8 +110,5 @@ if __name__ == "__main__":
         print(f"JAX {jax.__version__}", flush=True)
         subprocess.run([sys.executable, __file__, "--memory"], check=True)
         samplers()
-        folder = (
-            sys.argv[1] if sys.argv[1:] else Path(__file__).resolve().parents[2] / "shared/data"
-        )
-        if (file := Path(folder) / "cav.csv").exists():
-            panel_fit(file)
+        if sys.argv[1:]:
+            panel_fit(Path(sys.argv[1]) / "cav.csv")

@@ -42,7 +42,10 @@ def copula_plot(axes, points, covariance):
     exact, heights = stats.multivariate_normal(cov=covariance).cdf(corners), np.arange(1, 10) / 10
     axes.contour(levels, levels, exact, heights, colors="black", linewidths=0.8)
     axes.contour(levels, levels, sampled, heights, colors="C1", linestyles="dashed")
-    axes.set(title="Copula: exact (solid), sampled (dashed)", xlabel="first", ylabel="second")
+    axes.plot([], color="black", linewidth=0.8, label="exact")
+    axes.plot([], "C1--", label="sampled")
+    axes.legend(loc="lower left")
+    axes.set(title="Level curves of the copula", xlabel="first", ylabel="second")
 
 
 def section_3():

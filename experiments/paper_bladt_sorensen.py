@@ -106,7 +106,7 @@ def corrections_plot(law, middles):
         left.plot(grid, stats.gaussian_kde(points)(grid), label=name.replace("_", " "))
         right.plot(grid, stats.ecdf(points).cdf.evaluate(grid) - law.cdf(grid))
     left.set(xlabel="state at half time", ylabel="density")
-    right.set(xlabel="state at half time", ylabel="error of the distribution function")
+    right.set(xlabel="state at half time", ylabel="error of the CDF")
     figure.suptitle("The pseudo-marginal sampler on an OU bridge from −2 to −2")
     figure.legend(loc="outside lower center", ncols=3)
     save(figure, "corrections")
