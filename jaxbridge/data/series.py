@@ -76,7 +76,7 @@ def read_series(
     given = Names(time, _several(value), _several(subject))
     if states and len(given.values) > 1:
         raise ValueError("The states of a jump process are one column, not several.")
-    table, delimiter = read_table(Path(path), sheet, decimal)
+    table, delimiter, empty_rows = read_table(Path(path), sheet, decimal)
 
     def note(text: str) -> None:
         _LOG.warning("%s: %s", path, text)
@@ -89,6 +89,8 @@ def read_series(
         states = states or (
             len(names.values) == 1 and columns.looks_like_labels(table[names.values[0]])
         )
+        if names.time is None and len(empty_rows):
+            table = _with_empty_rows(table, empty_rows, names, note)
         kept = _rows_with_values(table, names, states, note)
         subjects = _subjects(table, names.subjects, note)
         rows = pd.DataFrame(
@@ -129,6 +131,19 @@ def read_series(
     return Series(
         data, time_label, ", ".join(names.values), names.values if data.values.ndim > 1 else ()
     )
+
+
+def _with_empty_rows(
+    table: pd.DataFrame, lines: pd.Index, names: Names, note: Note
+) -> pd.DataFrame:
+    """A missed observation leaves a whole row empty only if the file holds nothing but values."""
+    if len(table.columns) == len(names.values) and (np.diff(table.index) == 1).any():
+        return table.reindex(table.index.union(lines), fill_value="")
+    note(
+        f"{len(lines)} empty rows, the first on line {lines[0]}, take up no time. If they stand "
+        "for missed observations, write NA in them."
+    )
+    return table
 
 
 def _rows_with_values(table: pd.DataFrame, names: Names, states: bool, note: Note) -> pd.DataFrame:
@@ -180,6 +195,11 @@ def _subjects(table: pd.DataFrame, names: tuple[str, ...], note: Note) -> pd.Ser
         cells = cells + " / " + table[name]
     subjects = _relabelled(cells, lambda labels: labels.str.normalize("NFKC"))
     _warn_if_alike(subjects, "subjects", note)
+    labels = pd.Series(subjects.cat.categories)
+    if len(doubtful := labels[is_missing_label(labels) & (labels != "")]):
+        note(
+            f"{listed(doubtful.tolist())} is read as a subject. If it means none, remove its rows."
+        )
     return subjects
 
 
@@ -201,7 +221,8 @@ def _with_states(rows: pd.DataFrame, cells: pd.Series, note: Note) -> pd.DataFra
 
 def _warn_if_alike(cells: pd.Series, what: str, note: Note) -> None:
     labels = cells.cat.categories.astype(object)
-    if (alike := labels.str.casefold().str.rstrip(".").duplicated(keep=False)).any():
+    stems = labels.str.casefold().str.replace(r"\.+0*$", "", regex=True)
+    if (alike := stems.duplicated(keep=False)).any():
         note(f"these {what} are told apart: {listed(labels[alike][:10])}.")
 
 

@@ -164,10 +164,19 @@ def _is_row_numbers(cells: pd.Series) -> bool:
     return top[0] in ("0", "1") and top == [str(int(top[0]) + row) for row in range(len(top))]
 
 
+def _empty_rows(source: Text | Workbook, lines: pd.Index) -> pd.Index:
+    """The rows of empty cells between the first and the last of these lines."""
+    span = pd.RangeIndex(lines[0], lines[-1] + 1)
+    if len(span) == len(lines):
+        return span[:0]
+    gaps = span.difference(lines)
+    return gaps.intersection(source.lines_of_empty_cells()) if isinstance(source, Text) else gaps
+
+
 def read_table(
     path: Path, sheet: str | None = None, decimal: str | None = None
-) -> tuple[pd.DataFrame, str]:
-    """The cells as stripped strings, indexed by line number, and the delimiter.
+) -> tuple[pd.DataFrame, str, pd.Index]:
+    """The cells as stripped strings by line number, the delimiter, and the lines of empty cells.
 
     Comments, and titles above the header, are left out. Without a header the columns are named
     "1", "2" and so on.
@@ -178,7 +187,7 @@ def read_table(
 
     source = _open(path, sheet, decimal)
     if isinstance(source, pd.DataFrame):
-        return source, ","
+        return source, ",", source.index[:0]
     top = source.rows(_TOP_ROWS)
     if (found := _header_and_start(source, top, note)) is None:
         raise ValueError(f"{path} has no rows of numbers.")
@@ -199,4 +208,4 @@ def read_table(
         idle.append(0)  # as pandas and R write them
     cells = cells.drop(columns=idle)
     names = [header[place] or str(place + 1) for place in cells.columns]
-    return cells.set_axis(names, axis=1), source.delimiter
+    return cells.set_axis(names, axis=1), source.delimiter, _empty_rows(source, cells.index)

@@ -168,6 +168,13 @@ class Text:
     def begins_with_quote(self, line: int) -> bool:
         return next(itertools.islice(self._lines(), line - 1, None)).lstrip().startswith('"')
 
+    def lines_of_empty_cells(self) -> list[int]:
+        """The lines with delimiters and nothing else. A line with neither holds no cells."""
+        mark = self.delimiter.encode()
+        lines = enumerate(io.BytesIO(self._text), start=1)
+        spare = mark + b' "\r\n'
+        return [number for number, line in lines if mark in line and not line.strip(spare)]
+
     def rows(self, most: int | None = None) -> list[Row]:
         """The first rows that hold something, or all."""
         return self._split(self._lines(), self.delimiter, most)

@@ -80,3 +80,25 @@ def test_what_would_be_misread_is_refused(read, content, options, message):
 def test_split_years_are_a_year_apart(read, caplog, years):
     assert read(f"season,x|{years}").durations == pytest.approx([365 / 365.25])
     assert "span of two years" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("content", "times", "message"),
+    [
+        ("x,y|1.5,2.5|,|,|3.5,4.5|5.5,1.5|,", [0, 3, 4], "dropped 2 of 5"),
+        ('x;y|1,5;2,5|"";""|3,5;4,5|5,5;1,5', [0, 2, 3], "dropped 1 of 4"),
+        ("x,y|1.5,2.5||# a remark|3.5,4.5|5.5,1.5", [0, 1, 2], "left out 1 lines"),
+        ("n,x,y|7,1.5,2.5|,,|8,3.5,4.5|9,5.5,1.5", [0, 1, 2], "line 3, take up no time"),
+    ],
+)
+def test_empty_rows_under_dt(read, caplog, content, times, message):
+    assert read(content, value=["x", "y"], dt=1).times.tolist() == times
+    assert message in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("other", "message"), [("NA", "'NA' is read as a subject"), ("1.0", "are told apart")]
+)
+def test_doubtful_subjects(read, caplog, other, message):
+    read(f"id,t,x|1,0,3|1,1,4|{other},2,5|{other},3,7", time="t", value="x", subject="id")
+    assert message in caplog.text
