@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxbridge.bridges.independence import effective_size
+from jaxbridge.bridges.problem import COARSE_STEP
 from jaxbridge.bridges.result import Bridges, BridgeStats
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
 from jaxbridge.core.compiling import compiled, inside_jit, is_traced, power_of_two_above
@@ -17,7 +18,7 @@ from jaxbridge.core.status import Status
 from jaxbridge.data.observations import Observations
 from jaxbridge.models.measurement import Measured
 from jaxbridge.smoothing.blocks import first_chains, recentred, run_sweeps
-from jaxbridge.smoothing.layout import Layout, check_model_and_data, lay_out
+from jaxbridge.smoothing.layout import Layout, check_model_and_data, lay_out, survey
 from jaxbridge.smoothing.target import Normals, Target
 
 BURN_IN = 60
@@ -86,12 +87,13 @@ def _draw(
     paths = drawn.reshape(len(drawn), -1, drawn.shape[-1])[:, :num_samples]
     ok, renewals = np.isfinite(paths).all(-1), np.asarray(renewals)
     effective = np.minimum(_effective_size(middles, jnp.isfinite(middles)), num_samples)
+    links = survey(model, layout.anchors, layout.durations, layout.joined).rows
     stats = BridgeStats(
         acceptance_rate=jnp.asarray(renewals.mean(0) / count, paths.dtype),
         effective_sample_size=jnp.asarray(effective),
         mixed=jnp.asarray(have_mixed(renewals, _FEWEST_SWEEPS) & forgotten),
         burn_in=jnp.asarray(np.full(len(paths), burn_in)),
-        step_too_coarse=jnp.asarray(np.zeros(len(paths), bool)),
+        step_too_coarse=(links.relaxations > COARSE_STEP * layout.num_steps)[layout.data_links],
         _stage=jnp.asarray(np.zeros(len(paths), np.int32)),
         _stage_names=("Random blocks",),
         substeps=substeps,

@@ -55,3 +55,11 @@ def test_bad_input(key):
     with pytest.raises(ValueError, match="subject's only one"):
         alone = jb.Observations(data.times, data.values, [0] * 8 + [1])
         jb.fit(key, jb.Integrated(OU(1, 0, 1), 1), alone)
+
+
+@pytest.mark.slow
+def test_a_gap_too_long_for_the_finest_grid_is_reported(key):
+    data = jb.Observations([0, 0.001, 1], [0.01, -0.02, 0.03])
+    with pytest.warns(jb.AccuracyWarning, match="too coarse"):
+        bridges = jb.impute(key, jb.Noisy(OU(2000, 0, 2), 0.01), data, num_samples=4, num_steps=2)
+    assert bridges.stats.step_too_coarse.tolist() == [False, True]
