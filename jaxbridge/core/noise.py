@@ -170,6 +170,12 @@ class Stream(eqx.Module):
 
         return normal
 
+    def normal_array(self, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "*shape"]:
+        """The numbers of `normal_pairs` as one real array, for work that is not a loop over it."""
+        count = math.prod(shape)
+        pairs = self.normal_pairs((count + 1) // 2, dtype)
+        return jnp.concatenate([pairs.real, pairs.imag])[:count].reshape(shape)
+
     def uniforms(self, count: int, dtype: DTypeLike) -> Float[Array, " count"]:
         """Uniforms strictly between 0 and 1, independent of the normals."""
         counter = jnp.arange(count, dtype=jnp.uint32) + jnp.uint32(_UNIFORM_RANGE)

@@ -26,10 +26,8 @@ _MEMORIES = (0.0, 0.0, 0.6, 0.9)
 
 
 def fresh_normals(stream: Stream, like: Normals) -> Normals:
-    count = like.knots.size + like.modes.size
-    pairs = stream.normal_pairs((count + 1) // 2, like.knots.dtype)
-    flat = jnp.concatenate([pairs.real, pairs.imag])
-    return Normals(flat[: like.knots.size], flat[like.knots.size : count].reshape(like.modes.shape))
+    flat = stream.normal_array((like.knots.size + like.modes.size,), like.knots.dtype)
+    return Normals(flat[: like.knots.size], flat[like.knots.size :].reshape(like.modes.shape))
 
 
 def log_weights(target: Target, knots: Knots, modes: Array) -> Knots:

@@ -23,8 +23,7 @@ def _log_mean_weight(key: PRNGKeyArray, target: Target) -> Scalar:
     end_counts = jnp.zeros_like(layout.anchors).at[layout.ends.ravel()].add(1)
 
     def extend(index: Array, before: Scalar, stream: Stream) -> tuple[Scalar, Scalar]:
-        pairs = stream.normal_pairs((layout.num_steps + 1) // 2, dtype)
-        normals = jnp.concatenate([pairs.real, pairs.imag])[: layout.num_steps]
+        normals = stream.normal_array((layout.num_steps,), dtype)
         knot = chain.mean[index] + chain.decay[index] * before + chain.spread[index] * normals[0]
         link = jax.tree.map(lambda column: column[index - 1], reference.links)
         ends = jnp.stack([before, knot, jnp.ones_like(knot)])

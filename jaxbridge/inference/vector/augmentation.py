@@ -86,8 +86,7 @@ class Driven(Density):
 
     def renew(self, stream: Stream, vector: Vector, normals: Normals) -> Normals:
         """A Metropolis step for each bridge. Half are fresh proposals, and half keep some noise."""
-        pairs = stream.normal_pairs((normals.size + 1) // 2, normals.dtype)
-        fresh = jnp.concatenate([pairs.real, pairs.imag])[: normals.size].reshape(normals.shape)
+        fresh = stream.normal_array(normals.shape, normals.dtype)
         boldness, level = stream.uniforms(2 * len(normals), normals.dtype).reshape(2, -1)
         share = jnp.minimum(2 * boldness, 1)[:, None, None] ** 2
         proposed = jnp.sqrt(1 - share**2) * normals + share * fresh
