@@ -20,7 +20,7 @@ FIGURES = {
     "3.3": (UNLIKELY, 0.5, None, ""),
     "3.4": (UNLIKELY, 0.9, None, ""),
     "3.5": (UNLIKELY, 0.5, jb.PseudoMarginal, "44"),
-    "3.6": (UNLIKELY, 0.5, jb.Refresh, "32"),
+    "3.6": (UNLIKELY, 0.5, jb.Refresh, "32 (500,000 steps)"),
     "3.7": (EXTREME, 0.5, None, "10 to 40"),
     "3.8": (EXTREME, 0.9, None, "10 to 40"),
 }

@@ -36,6 +36,8 @@ TABLE_3 = [(0.6, 0.14), (0.8, 0.36), (2.1, 0.77), (2.0, 0.76), (12.6, 0.96)]
 CROSSING_REJECTIONS = [819, 307, 102, 44, 17, 6, 2, 0, 0, 0]
 EA1_REJECTIONS = [14497, 53087, 163599, 457226, 1242922, 3491838]
 EA1_REJECTIONS += [9357310, 25232418, 69299642, 187069771]
+CROSSING_SECONDS = [0.52, 0.99, 1.45, 1.93, 2.40, 2.88, 3.36, 3.83, 4.31, 4.79]
+EA1_SECONDS = [0.28, 0.59, 1.05, 1.92, 4.00, 10.01, 26.86, 75.79, 222.09, 641.70]
 
 
 class PrintedStart(jb.models.OrnsteinUhlenbeck):
@@ -176,26 +178,28 @@ def figure_6():
 def table_4_and_figure_7():
     model, durations = jb.models.Hyperbolic(4.0, 2.0), np.arange(1, 3 if QUICK else 11) / 2
     rows, seconds = [], []
-    for duration, *printed in zip(durations, CROSSING_REJECTIONS, EA1_REJECTIONS, strict=False):
+    for index, duration in enumerate(durations):
+        printed = [(CROSSING_REJECTIONS, CROSSING_SECONDS), (EA1_REJECTIONS, EA1_SECONDS)]
         runs = [
             (PRINTED, COUNT, round(100 * duration)),
             (jb.EA1(), 500 if duration > 3 else COUNT, 1),
         ]
         rows.append([duration])
-        for rejections, (method, *sizes) in zip(printed, runs, strict=True):
+        for (rejections, times), (method, *sizes) in zip(printed, runs, strict=True):
             bridges, took = timed(
                 lambda m=method, d=duration, s=sizes: draw(model, (0, 0), m, d, *s)
             )
             rate, scale = float(bridges.stats.acceptance_rate), 10_000 / sizes[0]
             error = np.sqrt(max(1 - rate, 1 / sizes[0]) * 10_000 * scale) / rate
             seconds.append(took * scale)
-            rows[-1] += [f"{rejections:,}", plus_minus(10_000 * (1 / rate - 1), error)]
-            rows[-1].append(f"{seconds[-1]:.3f}")
+            rows[-1] += [f"{rejections[index]:,}", plus_minus(10_000 * (1 / rate - 1), error)]
+            rows[-1] += [times[index], f"{seconds[-1]:.3f}"]
         # EA1 accepts with the density over the Brownian one, times exp(length × least φ).
         density = jb.log_likelihood(new_key(), model, jb.Observations([0, duration], [0.0, 0.0]))
         tries = np.exp(2 * duration - float(density)) / np.sqrt(8 * np.pi * duration)
         rows[-1].append(f"{10_000 * (tries - 1):,.0f}")
-    headings = ["length", "crossing", "ours", "seconds", "EA1", "ours", "seconds", "by quadrature"]
+    beside = ["ours", "seconds", "ours"]
+    headings = ["length", "crossing", *beside, "EA1", *beside, "by quadrature"]
     table("Table 4: rejections in 10,000 hyperbolic bridges", headings, rows)
     figure, axes = panels(2)
     for own, name, times in zip(
