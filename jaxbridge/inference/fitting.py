@@ -33,7 +33,7 @@ from jaxbridge.inference.vector.surface import VectorSurface
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Measured, model_name
-from jaxbridge.models.vector import VectorDiffusion
+from jaxbridge.models.vector import VectorDiffusion, is_linear
 from jaxbridge.sampling.posing import devices_for
 from jaxbridge.smoothing.layout import check_model_and_data
 
@@ -143,10 +143,20 @@ def fit_and_report(
             _method_name="EM" if isinstance(method, EM) else "L-BFGS",
             _positive=space.positive_names,
             _profile=None if measured else profile,
+            _remarks=_remarks_on(fitted, data),
         )
     for note in result._notes():
         warn(note)
     return result
+
+
+def _remarks_on(model: Any, data: Observations) -> tuple[str, ...]:
+    """No entry of a matrix shows that its eigenvalues push paths away."""
+    if isinstance(model, VectorDiffusion) and is_linear(model, data.values):
+        slopes = np.asarray(jax.jacfwd(model.drift)(jnp.asarray(data.values[0], float)))
+        if np.isfinite(slopes).all() and np.linalg.eigvals(slopes).real.max() > 0:
+            return ("The fitted drift repels in some direction, so there is no stationary law.",)
+    return ()
 
 
 def _profile(surface: Callable[[], Surface], *arguments: Any) -> np.ndarray:

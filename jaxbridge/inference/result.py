@@ -68,6 +68,7 @@ class Fit:
     _method_name: str
     _positive: tuple[str, ...]
     _profile: Callable[[str, np.ndarray], np.ndarray] | None = None
+    _remarks: tuple[str, ...] = ()  # on the fitted model, which are no doubts about the fit
 
     @property
     def aic(self) -> float:
@@ -148,8 +149,13 @@ class Fit:
                 f"{self.log_likelihood_error:.3f}), AIC {self.aic:.3f}",
                 f"{self._outcome()} (numerical error {self.numerical_error:.3f} standard errors)",
                 *self._notes(),
+                *self._remarks,
             ]
         )
+
+
+def entry_name(name: str, index: tuple[int, ...]) -> str:
+    return name + "".join(f"[{place}]" for place in index)
 
 
 def format_table(columns: dict[str, dict[str, Any]]) -> str:
@@ -163,7 +169,8 @@ def format_table(columns: dict[str, dict[str, Any]]) -> str:
     table = [["parameter", *columns]]
     for name, first in next(iter(columns.values())).items():
         count = len(cells(first, 0))
-        labels = [name] if count == 1 else [f"{name}[{index}]" for index in range(count)]
+        shape = getattr(first, "shape", (count,))
+        labels = [name] if count == 1 else [entry_name(name, index) for index in np.ndindex(shape)]
         rest = (cells(column.get(name, ""), count) for column in columns.values())
         table.extend(map(list, zip(labels, *rest, strict=True)))
     width = max(len(row[0]) for row in table)

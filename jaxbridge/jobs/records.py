@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxbridge.inference.draws import Posterior
-from jaxbridge.inference.result import Fit
+from jaxbridge.inference.result import Fit, entry_name
 
 FIT_FORMAT = 1
 
@@ -59,7 +59,7 @@ def as_json(model: str, method: str, record: dict[str, Any]) -> str:
 def save_draws(path: Path, posterior: Posterior) -> None:
     """One row for each draw of each chain."""
     columns = {
-        name + "".join(f"[{place}]" for place in index): np.asarray(draws)[:, :, *index]
+        entry_name(name, index): np.asarray(draws)[:, :, *index]
         for name, draws in posterior.draws.items()
         for index in np.ndindex(np.shape(draws)[2:])
     }

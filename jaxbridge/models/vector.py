@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ from jaxbridge.models.diffusion import (
 )
 from jaxbridge.models.matrices import Matrix, State, apply, dense, inverse, log_determinant, product
 
-_BALANCE = 0.02  # how much of its terms' size the equation of a stationary density may leave over
+_BALANCE = 0.005  # the share of its terms' size that a stationary density may leave over
 _STEPS = ("sign", "floor", "ceil", "round", "rem", "stop_gradient")
 
 
@@ -212,6 +212,14 @@ def show_state(x: Any) -> str:
 
 @eqx.filter_jit  # so that a model is traced once, and not at each check
 def _coefficients(model: VectorDiffusion, x: State) -> tuple[State, Matrix | State]:
+    # JAX clamps an index that is too large, and NumPy objects to it.
+    try:
+        with np.errstate(all="ignore"):
+            for function in (model.drift, model.diffusion):
+                function(cast(Any, np.ones(x.shape, x.dtype)))
+    except Exception as error:  # any other only says that the code needs a JAX array
+        if isinstance(error, IndexError) and "out of bounds" in str(error):
+            raise ValueError(str(error)) from error
     return drift_at(model, x), noise_matrix(model, x)
 
 

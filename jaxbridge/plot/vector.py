@@ -42,7 +42,8 @@ def save_vector_imputation(
     size = values.shape[1]
     names = series.value_names or tuple(f"coordinate {index}" for index in range(size))
     moves = np.diff(values, axis=0)
-    close = close_up(np.sum((moves / np.maximum(moves.std(0), 1e-300)) ** 2, axis=1), _CLOSE_UP)
+    spreads = np.maximum(moves.std(0), 1e-300)
+    close = close_up(np.sum((moves / spreads) ** 2, axis=1), _CLOSE_UP)
     shown = Observations(times[close], values[close])
     grid, paths = imputed_paths(key, model, shown)
 
@@ -73,6 +74,8 @@ def save_vector_imputation(
             axes.set_xlabel(names[0], parse_math=False)
             axes.set_ylabel(names[1], parse_math=False)
             axes.locator_params(nbins=5)
+            if spreads.max() < 10 * spreads.min():  # probably one unit, as on a map
+                axes.set_aspect("equal", adjustable="datalim")
     for axes in panels.flat:
         axes.ticklabel_format(useOffset=False, style="plain")
         axes.spines[["top", "right"]].set_visible(False)

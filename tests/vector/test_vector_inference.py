@@ -31,6 +31,11 @@ def test_the_linear_fit_is_the_autoregression(key):
     distance = (result.params["reversion"] + 4 * logm(flow)) / result.standard_errors["reversion"]
     assert np.abs(distance).max() < 0.02
     assert result.params["sigma"][0, 1] == result.standard_errors["sigma"][0, 1] == 0
+    assert "reversion[1][0]" in result.summary()
+    assert "repels" not in result.summary()
+
+    growing = values + np.exp(data.times / 8)[:, None]
+    assert "repels" in jb.fit(key, result.model, jb.Observations(data.times, growing)).summary()
 
 
 class ScaledColumns(Linear):

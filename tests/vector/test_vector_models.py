@@ -46,9 +46,15 @@ class Misshapen(jb.VectorDiffusion):
         return jnp.ones((2, 3))
 
 
+class OfThree(Misshapen):
+    def diffusion(self, x):
+        return jnp.ones_like(x) + x[2] ** 2
+
+
 LANGEVIN = jb.models.MultivariateLangevin(lambda x: -jnp.sum(x**4))
 BAD_CALLS = {
     "for diagonal noise": (Misshapen(), ORIGIN, jb.Auto()),
+    "one dimension.*index 2 is out of bounds": (OfThree(), ORIGIN, jb.Auto()),
     "noise of its own": (Linear(*PAPER[:2], [[1e3, 2e3], [1, 2]]), ORIGIN, jb.Auto()),
     "the 2 coordinates": (Linear(*PAPER), np.zeros(3), jb.Auto()),
     "not inside the domain": (Curved(*SPIRAL), -np.ones(3), jb.Auto()),
