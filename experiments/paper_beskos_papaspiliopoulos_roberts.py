@@ -117,10 +117,15 @@ def profiles(name, build, truth, start, labels):
         axes[axis].plot(grid, exact.max(1 - axis), color="black", label="no Monte Carlo")
         for method, (heights, errors) in zip(methods, found.swapaxes(1, 2), strict=True):
             axes[axis].errorbar(grid, heights, 2 * errors, fmt=".", label=f"{method}, ± 2 errors")
+        floor = exact.max(1 - axis).min() - 12
+        if (lost := ~(found[0, :, 0] > floor)).any():  # no path came near an outlier
+            axes[axis].plot(grid[lost], [floor + 1] * lost.sum(), "C0v", label="EA2, off the scale")
+        axes[axis].set(ylim=(floor, exact.max() + 6))
         axes[axis].set(xlabel=label, ylabel="profile log-likelihood")
         for value, top, own in zip(grid, exact.max(1 - axis), found.swapaxes(0, 1), strict=True):
             rows.append([f"{label} = {value:.2f}", f"{top:.2f}", *(plus_minus(*e) for e in own)])
-    axes[0].legend(fontsize="small")
+    entries = {own.get_label(): own for one in axes for own in one.get_legend_handles_labels()[0]}
+    figure.legend(handles=entries.values(), loc="outside lower center", ncols=2)
     title = f"Figure {name}, with true values of {truth}. The log of a noisy estimate lies low"
     table(title, ["", "profile", *methods], rows)
     save(figure, f"beskos_papaspiliopoulos_roberts_figure_{name}")

@@ -198,14 +198,19 @@ def log_likelihood(
     else:
         densities = _by_lattice(model, columns, num_steps, chosen)
         result = Likelihood(densities.best, zero, densities.error)
-    _warn_if_poor(detached(result))
+    _warn_if_poor(detached(result), method)
     return result if with_error else result.value
 
 
-def _warn_if_poor(result: Likelihood) -> None:
+def _warn_if_poor(result: Likelihood, method: Any) -> None:
     if is_traced(result):
         return
-    if not np.isfinite(result.value):
+    if method is not None and not np.isfinite(result.value):
+        warn(
+            f"{type(method).__name__} found no positive density for an interval, as happens at an "
+            "outlier or a long gap. Raise its num_samples, or omit method."
+        )
+    elif not np.isfinite(result.value):
         warn(
             "The log-likelihood is not finite. Check that drift and diffusion are finite on the "
             "whole of the model's domain."
