@@ -34,6 +34,7 @@ class Stage(eqx.Module):
     """One way of drawing bridges. Its `problem` is the `Batch` of its method's family."""
 
     rejects: ClassVar[bool] = True  # whether it runs on the rejection loop
+    merge_loops: ClassVar[bool] = True  # see `compiled`
 
     @property
     @abc.abstractmethod
@@ -107,8 +108,10 @@ def _run_stage(task: Task, progress: Progress | None) -> Progress:
 
 
 @functools.cache
-def _runner(function: Callable[..., Progress], rejects: bool) -> Callable[..., Progress]:
-    return compiled(function, donate="all-except-first", rejects=rejects)
+def _runner(function: Callable[..., Progress], stage: type[Stage]) -> Callable[..., Progress]:
+    return compiled(
+        function, donate="all-except-first", rejects=stage.rejects, merge_loops=stage.merge_loops
+    )
 
 
 @compiled
@@ -156,9 +159,9 @@ def run_stages(
             if taken.any(axis=0).all():
                 break
         if mesh is None:
-            progress = _runner(_run_stage, task.stage.rejects)(task, progress)
+            progress = _runner(_run_stage, type(task.stage))(task, progress)
         else:
-            run = _runner(shares.run_stage, task.stage.rejects)
+            run = _runner(shares.run_stage, type(task.stage))
             progress = settled(run(replicated(task, mesh), progress, mesh))
     if mesh is not None:
         problem = replicated(problem, mesh)

@@ -15,6 +15,8 @@ _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 # The older code generator of JAX 0.10 compiles in two thirds of the time, but halves the speed of
 # the rejection loop.
 _QUICK_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
+# JAX 0.12 takes some loops over many lanes for small ones, and makes scalar code of them.
+_SEPARATE_KERNELS = ("xla_disable_hlo_passes", "small-while-loop-hoisting")
 
 
 def is_traced(*trees: Any) -> bool:
@@ -47,16 +49,22 @@ def compiled(
     *,
     donate: Literal["none", "all-except-first"] = "none",
     rejects: bool = False,
+    merge_loops: bool = True,
 ) -> Function:
     """`eqx.filter_jit`, with our compiler options wherever JAX allows them: outside a trace.
 
-    `rejects` says that the function spends its time in the rejection loop.
+    `rejects` says that the function spends its time in the rejection loop. `merge_loops` lets the
+    compiler turn a loop that looks small into one kernel.
     """
     plain = eqx.filter_jit(function, donate=donate)
 
     @functools.cache  # lazily, so that importing jaxbridge starts no backend
     def tuned() -> Any:
-        wanted = [_WIDE_VECTORS] if rejects else [_WIDE_VECTORS, _QUICK_GENERATOR]
+        wanted: list[tuple[str, Any]] = [_WIDE_VECTORS]
+        if not rejects:
+            wanted.append(_QUICK_GENERATOR)
+        if not merge_loops:
+            wanted.append(_SEPARATE_KERNELS)
         options = dict(option for option in wanted if on_cpu() and _is_known(*option))
         return eqx.filter_jit(function, donate=donate, compiler_options=options)  # type: ignore[call-overload]
 

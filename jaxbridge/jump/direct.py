@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -78,6 +78,8 @@ def _invert_survival(
 
 
 class _DirectStage(OnePassStage):
+    merge_loops: ClassVar[bool] = False  # merged, the root finder takes four times as long
+
     @property
     def name(self) -> str:
         return "Direct"
