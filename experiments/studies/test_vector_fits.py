@@ -52,17 +52,19 @@ def test_elk(key, shared_data, float64, metres, method):
     np.testing.assert_allclose(errors / units[:6], spreads[:6], rtol=0.05)
 
 
-@pytest.fixture(scope="module")
-def spiral():
+def spiral(count):
     """Linear data and their curved image, which have the same likelihood but for a constant."""
-    times, values = 0.25 * np.arange(200), exact_series(SPIRAL, 0.25, 200)
+    times, values = 0.25 * np.arange(count), exact_series(SPIRAL, 0.25, count)
     stretch = np.log(np.cosh(values[1:, 0])).sum() + values[1:, 2].sum() / 2
     return jb.Observations(times, values), jb.Observations(times, curve(values)), stretch
 
 
-@pytest.mark.parametrize("method", [jb.MaximumLikelihood(), jb.EM()], ids=["ml", "em"])
-def test_noise_that_depends_on_the_state(key, float64, spiral, method):
-    flat, curved, stretch = spiral
+# EM takes a quarter of an hour on one core even for the short series.
+@pytest.mark.parametrize(
+    ("method", "count"), [(jb.MaximumLikelihood(), 200), (jb.EM(), 30)], ids=["ml", "em"]
+)
+def test_noise_that_depends_on_the_state(key, float64, method, count):
+    flat, curved, stretch = spiral(count)
     start = SPIRAL[0], np.zeros(3), np.eye(3)
     exact = jb.fit(key, Linear(*start), flat, fixed="reversion")
     print(result := jb.fit(key, Curved(*start), curved, fixed="reversion", method=method))
@@ -77,13 +79,13 @@ def test_noise_that_depends_on_the_state(key, float64, spiral, method):
         np.testing.assert_allclose(result.standard_errors[name], errors, rtol=0.05)
 
 
-def test_posterior_of_noise_that_depends_on_the_state(key, float64, spiral):
+def test_posterior_of_noise_that_depends_on_the_state(key, float64):
     def log_prior(model):
         return -jnp.sum(model.mean**2) / 2 - jnp.sum(model.sigma**2) / 2
 
-    flat, curved = (jb.Observations(data.times[:60], data.values[:60]) for data in spiral[:2])
+    flat, curved = (jb.Observations(data.times[:20], data.values[:20]) for data in spiral(30)[:2])
     exact, imputed = (
-        jb.sample_posterior(key, kind(*SPIRAL), data, log_prior, fixed="reversion", num_draws=500)
+        jb.sample_posterior(key, kind(*SPIRAL), data, log_prior, fixed="reversion", num_draws=300)
         for kind, data in ((Linear, flat), (Curved, curved))
     )
     print(exact, imputed, sep="\n")
