@@ -1,12 +1,21 @@
 """Compilation, and sizes of work that suit the platform."""
 
+import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Literal, TypeVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+
+from jaxbridge.core.stamps import (
+    Structure,
+    is_array,
+    is_user_code,
+    put_together,
+    stamp_of,
+    take_apart,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -44,6 +53,53 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
+@jax.tree_util.register_static
+class _Frame:
+    """All of a tree but its arrays. Two are equal if they differ only in how users' code is named."""
+
+    def __init__(self, tree: Any, arrays: list[Any]) -> None:
+        """Appends the tree's arrays to `arrays`."""
+        nodes, self.definition = jax.tree.flatten(tree, is_user_code)
+        self.parts: list[Any] = []
+        for node in nodes:
+            if is_array(node):
+                arrays.append(node)
+                self.parts.append(None)
+            elif is_user_code(node):
+                own, structure = take_apart(node)
+                arrays += own
+                self.parts.append(_Module(stamp_of(structure), structure))
+            else:
+                self.parts.append((type(node), node))  # so that 1, 1.0 and True differ
+        self._key = (self.definition, tuple(self.parts))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Frame) and self._key == other._key
+
+    def filled(self, arrays: list[Any], *current: "_Frame") -> Any:
+        """The tree again, with the user's classes as they are in the `current` frames."""
+        modules = {
+            part: part for frame in current for part in frame.parts if isinstance(part, _Module)
+        }
+        left = iter(arrays)
+
+        def node(part: Any) -> Any:
+            if isinstance(part, _Module):
+                return put_together(left, modules.get(part, part).structure)
+            return next(left) if part is None else part[1]
+
+        return self.definition.unflatten(map(node, self.parts))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Module:
+    stamp: Hashable
+    structure: Structure = dataclasses.field(compare=False)
+
+
 def compiled(
     function: Function,
     *,
@@ -51,12 +107,23 @@ def compiled(
     rejects: bool = False,
     merge_loops: bool = True,
 ) -> Function:
-    """`eqx.filter_jit`, with our compiler options wherever JAX allows them: outside a trace.
+    """`jax.jit` of a function's arrays, with one program for all models that have one stamp.
 
-    `rejects` says that the function spends its time in the rejection loop. `merge_loops` lets the
-    compiler turn a loop that looks small into one kernel.
+    Our compiler options apply wherever JAX allows them: outside a trace. `rejects` says that the
+    function spends its time in the rejection loop. `merge_loops` lets the compiler turn a loop that
+    looks small into one kernel.
     """
-    plain = eqx.filter_jit(function, donate=donate)
+
+    def flat(frames: tuple[_Frame, _Frame], first: list[Any], rest: list[Any]) -> Any:
+        # A GPU would otherwise round the factors of a model's own products to 10 bits.
+        with jax.default_matmul_precision("highest"):
+            result = function(*frames[0].filled(first), *frames[1].filled(rest))
+        arrays: list[Any] = []
+        return _Frame(result, arrays), arrays
+
+    flat.__name__ = flat.__qualname__ = function.__name__
+    donated = () if donate == "none" else (2,)
+    plain = jax.jit(flat, donate_argnums=donated)
 
     @functools.cache  # lazily, so that importing jaxbridge starts no backend
     def tuned() -> Any:
@@ -66,11 +133,15 @@ def compiled(
         if not merge_loops:
             wanted.append(_SEPARATE_KERNELS)
         options = dict(option for option in wanted if on_cpu() and _is_known(*option))
-        return eqx.filter_jit(function, donate=donate, compiler_options=options)  # type: ignore[call-overload]
+        return jax.jit(flat, donate_argnums=donated, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return (plain if is_traced(args) or inside_jit() else tuned())(*args)
+        first, rest = list[Any](), list[Any]()
+        frames = _Frame(args[:1], first), _Frame(args[1:], rest)
+        program = plain if is_traced(first, rest) or inside_jit() else tuned()
+        frame, arrays = program(frames, first, rest)
+        return frame.filled(arrays, *frames)
 
     return cast(Function, call)
 

@@ -137,9 +137,13 @@ def _draw_once(key: Array, lane: Array, index: Array, normal: bool, dtype: DType
     counter = index.astype(jnp.uint32) + jnp.uint32(0 if normal else _UNIFORM_RANGE)
     words = threefry(key, lane, counter)
     value = box_muller(words, dtype).real if normal else open_unit_interval(words[0], dtype)
-    # The compiler takes hashing to be cheap, and repeats it for each user of the number. It never
-    # repeats a division, and cannot see that this one is by 1.
-    return value / jnp.minimum(words[0] | 1, 1).astype(dtype)
+    return _kept(value, words[0])
+
+
+def _kept(value: Array, word: Array) -> Array:
+    # The compiler takes most arithmetic to be cheap, and repeats it for each user of the number. It
+    # never repeats a division, and cannot see that this one is by 1.
+    return value / jnp.minimum(word | 1, 1).astype(value.dtype)
 
 
 class Stream(eqx.Module):
@@ -181,6 +185,13 @@ class Stream(eqx.Module):
         counter = jnp.arange(count, dtype=jnp.uint32) + jnp.uint32(_UNIFORM_RANGE)
         return open_unit_interval(threefry(self.words, self.lane, counter)[0], dtype)
 
+    def signs(self, count: int, dtype: DTypeLike, index: Array) -> Float[Array, " count"]:
+        """Numbers ±1, from the counters of `uniforms`, of which each index has its own."""
+        words, places = -(-count // 32), np.arange(count)
+        counter = jnp.asarray(places // 32 + _UNIFORM_RANGE, jnp.uint32)
+        bits = threefry(self.words, self.lane, counter + index.astype(jnp.uint32) * words)[0]
+        return 1 - 2 * ((bits >> jnp.asarray(places % 32, jnp.uint32)) & 1).astype(dtype)
+
     def uniform_at(self, index: ArrayLike, dtype: DTypeLike) -> Float[Array, "..."]:
         """The numbers of `uniforms` at any indices."""
         return _draw_once(self.words, self.lane, index, False, jnp.dtype(dtype))
@@ -188,6 +199,10 @@ class Stream(eqx.Module):
     def normal_at(self, index: ArrayLike, dtype: DTypeLike) -> Float[Array, "..."]:
         """The real parts of `normal_pairs` at any indices."""
         return _draw_once(self.words, self.lane, index, True, jnp.dtype(dtype))
+
+    def kept(self, value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        """The value itself, which the compiler will then work out only once."""
+        return _kept(value, self.lane)
 
     def key(self) -> PRNGKeyArray:
         """A JAX key, for draws of any other kind."""

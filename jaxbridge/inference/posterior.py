@@ -14,6 +14,7 @@ from jaxbridge.bridges.vector.problem import check_vector_data
 from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
 from jaxbridge.core.compiling import compiled, inside_jit, is_traced
+from jaxbridge.core.stamps import UserFunction
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.augmentation import Augmented, Conjugate, Marginal, Prior, stiffness_at
@@ -26,6 +27,7 @@ from jaxbridge.inference.parameters import ParameterSpace, check_fixed
 from jaxbridge.inference.search import Peak, Point, climb
 from jaxbridge.inference.vector.augmentation import Driven, posterior_of, warn_if_coarse
 from jaxbridge.inference.vector.factors import identified
+from jaxbridge.jump.prior import GammaPrior
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.densities import closed_form_density
 from jaxbridge.models.measurement import Measured
@@ -186,6 +188,8 @@ def sample_and_report(
         check_count("num_steps", num_steps, least=2)
     if not callable(log_prior):
         raise ValueError(f"log_prior must be a function of the model, not {log_prior!r}.")
+    if not isinstance(log_prior, GammaPrior):
+        log_prior = UserFunction.stamped(log_prior, model)
     if isinstance(model, MarkovChain):
         return sample_chain_posterior(key, model, data, log_prior, sizes, fixed, report, checkpoint)
     if isinstance(model, VectorDiffusion):

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbridge.core.checks import first_index, subscript
 from jaxbridge.core.compiling import is_traced
+from jaxbridge.core.stamps import Probe, UserCode, take_stamp
 
 Scalar = Float[Array, ""]
 
@@ -29,7 +30,7 @@ def positive(**options: Any) -> Any:
     return eqx.field(metadata={"positive": True}, **options)
 
 
-class Equation(eqx.Module):
+class Equation(UserCode):
     """What scalar and vector diffusions share: a domain, and fields that are parameters."""
 
     domain: ClassVar[tuple[Any, Any]] = (-math.inf, math.inf)
@@ -145,6 +146,48 @@ def check_model(model: Any) -> None:
     check_parameters(model)
     if len(model.domain) != 2 or not (is_traced(model.domain) or model.domain[0] < model.domain[1]):
         raise ValueError(f"domain must be (lower, upper) with lower < upper, not {model.domain}.")
+    stamp(model, ())
+
+
+_LAW = ("drift", "diffusion")
+# The methods that a model may have, those that they are derived from, and a call of each.
+_METHODS: dict[str, tuple[tuple[str, ...], Probe]] = {
+    "drift": ((), lambda model, x: model.drift(x)),
+    "diffusion": ((), lambda model, x: model.diffusion(x)),
+    "domain": ((), lambda model, x: model.domain),
+    "lamperti": (("diffusion",), lambda model, x: model.lamperti(x)),
+    "inverse_lamperti": (("diffusion",), lambda model, y: model.inverse_lamperti(y)),
+    "log_transition": (
+        (*_LAW, "domain"),
+        lambda model, x: model.log_transition(x, x + 1, x + 2),
+    ),
+    "potential_bounds": (_LAW, lambda model, x: model.potential_bounds(x, x + 1)),
+    "log_stationary": (_LAW, lambda model, x: model.log_stationary(x)),
+    "sample_stationary": (_LAW, lambda model, x: model.sample_stationary(jax.random.key(0))),
+}
+
+
+def stamp(model: Equation, state_shape: tuple[int, ...]) -> None:
+    """Notes what the model computes now, for the programs that this call will look up."""
+    fields = dataclasses.fields(model)
+    is_ours = type(model).__module__.startswith("jaxbridge.")
+    if model._wraps or (is_ours and not any(callable(getattr(model, f.name)) for f in fields)):
+        return
+    probes = {
+        name: probe
+        for name, (sources, probe) in _METHODS.items()
+        if has_closed_form(model, name, sources)
+    }
+    layout = tuple(
+        (field.name, *field.metadata.items(), len(jax.tree.leaves(getattr(model, field.name))))
+        for field in parameter_fields(model)
+    )
+    # Our own classes have closed forms that hold unless a subclass redefines something.
+    ancestry = tuple(
+        cls if cls.__module__.startswith("jaxbridge.") else tuple(_METHODS.keys() & vars(cls))
+        for cls in type(model).__mro__
+    )
+    take_stamp(model, probes, state_shape, (layout, ancestry))
 
 
 def check_in_domain(name: str, model: Diffusion, values: Any) -> None:

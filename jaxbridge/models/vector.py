@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -12,13 +12,14 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, Bool
 
 from jaxbridge.core.checks import first_index, real_array, subscript
-from jaxbridge.core.compiling import is_traced
+from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.models.diffusion import (
     Diffusion,
     Equation,
     check_parameters,
     coefficients,
     has_closed_form,
+    stamp,
 )
 from jaxbridge.models.matrices import Matrix, State, apply, dense, inverse, log_determinant, product
 
@@ -47,7 +48,13 @@ class VectorDiffusion(Equation):
 class AsVector(VectorDiffusion):
     """A scalar model with states of shape (1,)."""
 
+    _wraps: ClassVar[bool] = True
+
     scalar: Diffusion
+
+    @property
+    def domain(self) -> tuple[Any, Any]:  # type: ignore[override]
+        return self.scalar.domain
 
     def drift(self, x: State) -> State:
         return coefficients(self.scalar, x[0])[0][None]
@@ -105,10 +112,13 @@ def _can_jump(jaxpr: Jaxpr, varying: list[bool]) -> bool:
 
 def is_affine(function: Callable[[State], State], like: Any) -> bool:
     """A constant slope is not enough: that of sign(x) is 0."""
-    if not is_constant(jax.jacfwd(function), like):
-        return False
+    return is_constant(jax.jacfwd(function), like) and not can_jump(function, like)
+
+
+def can_jump(function: Callable[[State], Array], like: Any) -> bool:
+    """False if the function's code has no operation that could make it jump."""
     state = jax.ShapeDtypeStruct(like.shape[-1:], jax.dtypes.canonicalize_dtype(like.dtype))
-    return not _can_jump(jax.make_jaxpr(function)(state).jaxpr, [True])
+    return _can_jump(jax.make_jaxpr(function)(state).jaxpr, [True])
 
 
 def has_constant_noise(model: VectorDiffusion, like: Any) -> bool:
@@ -125,7 +135,7 @@ def is_unbounded(model: Equation) -> bool:
     return not is_traced(model.domain) and all(np.isinf(bound).all() for bound in model.domain)
 
 
-def _bounds(model: VectorDiffusion, x: State) -> list[State]:
+def bounds_of(model: VectorDiffusion, x: State) -> list[State]:
     return [jnp.broadcast_to(jnp.asarray(bound, x.dtype), x.shape) for bound in model.domain]
 
 
@@ -133,7 +143,7 @@ def contains(model: VectorDiffusion, x: State) -> Bool[Array, ""]:
     """False if the state is outside the domain. NaN is not, so that it is reported as itself."""
     if is_unbounded(model):
         return jnp.array(True)
-    lower, upper = _bounds(model, x)
+    lower, upper = bounds_of(model, x)
     return ~((x <= lower) | (x >= upper)).any()
 
 
@@ -141,7 +151,7 @@ def confine(model: VectorDiffusion, x: State) -> State:
     """Reflects a time step's overshoot back into the domain."""
     if is_unbounded(model):
         return x
-    lower, upper = _bounds(model, x)
+    lower, upper = bounds_of(model, x)
     x = 2 * jnp.clip(x, lower, upper) - x
     margin = 4 * float(jnp.finfo(x.dtype).eps)
     sizes = [jnp.where(jnp.isinf(bound), 0, jnp.abs(bound)) for bound in (lower, upper)]
@@ -210,7 +220,7 @@ def show_state(x: Any) -> str:
     return f"({text})" if np.ndim(x) else text
 
 
-@eqx.filter_jit  # so that a model is traced once, and not at each check
+@compiled  # so that a model is traced once, and not at each check
 def _coefficients(model: VectorDiffusion, x: State) -> tuple[State, Matrix | State]:
     # JAX clamps an index that is too large, and NumPy objects to it.
     try:
@@ -234,6 +244,7 @@ def checked_states(name: str, model: VectorDiffusion, value: Any, dtype: np.dtyp
             f"{title}, but its shape is {states.shape}."
         )
     size = states.shape[-1]
+    stamp(model, (size,))
     try:
         drift, noise = eqx.filter_eval_shape(_coefficients, model, np.zeros(size, dtype))
     except (TypeError, ValueError) as error:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
+from jaxtyping import Array, Bool
 
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
 from jaxbridge.models.lamperti import Transform
@@ -100,6 +101,17 @@ def log_scaled_bessel(index: Scalar, z: Scalar, reach: int = 8) -> Scalar:
     return jnp.where(small, by_series, by_expansion)
 
 
+def bessel_index(exponent: Array, pull: Array) -> Array:
+    """For noise that is this power of the distance d, and a drift of pull × noise² / d."""
+    return (pull - exponent / 2) / (1 - exponent) - 0.5
+
+
+def holds_paths(exponent: Array, pull: Array, drift_fades: Array) -> Bool[Array, "..."]:
+    """Whether the bound absorbs: paths cannot leave it, or neither noise nor drift moves them."""
+    still = (exponent > 0.01) & (jnp.abs(pull) < 1e-3) & drift_fades
+    return still | (bessel_index(exponent, pull) <= -1)
+
+
 def find_wall(
     model: Diffusion,
     transform: Transform,
@@ -124,12 +136,9 @@ def find_wall(
         (drift, noise), (_, change) = jax.jvp(lambda x: coefficients(model, x), (x,), (x - origin,))
         return change / noise, ((x - origin) / noise) * (drift / noise)
 
-    def index_from(exponent: Scalar, pull: Scalar) -> Scalar:
-        return (pull - exponent / 2) / (1 - exponent) - 0.5
-
     probes = origin + lax.stop_gradient(offset) * jnp.array([1, 16], anchor.dtype)
     exponents, pulls = lax.stop_gradient(jax.vmap(powers)(probes))
-    first, second = index_from(exponents, pulls)
+    first, second = bessel_index(exponents, pulls)
     is_bessel = (jnp.abs(first - second) < 0.02 * (1 + jnp.abs(first))) & (
         jnp.abs(1 - exponents[0]) > 0.05
     )
@@ -138,5 +147,5 @@ def find_wall(
     position = transform.edge(side, bound, jnp.where(is_bessel, exponent, exponents[0]))
     if position is None:
         return None
-    index = index_from(jnp.where(is_bessel, exponent, 0), jnp.where(is_bessel, pull, 1))
+    index = bessel_index(jnp.where(is_bessel, exponent, 0), jnp.where(is_bessel, pull, 1))
     return Wall(position, index, inwards)

@@ -26,7 +26,8 @@ class Scheme(eqx.Module):
 class Euler(Scheme):
     """The Euler–Maruyama scheme: weak order 1, strong order ½.
 
-    `substeps` is the number of steps between output times; by default `simulate` chooses it.
+    `substeps` is the number of even steps between output times. Without it, `simulate` steps as
+    for `Auto`, which reaches the same law in far fewer steps.
     """
 
     def increment(self, model: Diffusion, x: Scalar, step: Scalar, shock: Scalar) -> Scalar:
@@ -37,7 +38,8 @@ class Euler(Scheme):
 class Milstein(Scheme):
     """The Milstein scheme: weak and strong order 1. The slope of σ comes from the model's code.
 
-    `substeps` is the number of steps between output times; by default `simulate` chooses it.
+    `substeps` is the number of even steps between output times. Without it, `simulate` steps as
+    for `Auto`, which reaches the same law in far fewer steps.
     """
 
     def increment(self, model: Diffusion, x: Scalar, step: Scalar, shock: Scalar) -> Scalar:

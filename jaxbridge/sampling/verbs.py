@@ -24,9 +24,10 @@ from jaxbridge.models.chain import MarkovChain, check_chain, state_array
 from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.vector import VectorDiffusion, checked_states, show_state
-from jaxbridge.paths.free import Paths, PathSampler, step_paths
+from jaxbridge.paths.free import Paths, PathSampler
 from jaxbridge.paths.schemes import Milstein, Scheme
-from jaxbridge.paths.vector import vector_paths
+from jaxbridge.paths.stepping import step_paths
+from jaxbridge.paths.walk import Rule
 from jaxbridge.sampling.posing import devices_for, intervals_of, pose_bridges
 from jaxbridge.sampling.reporting import Describe, report_bridges, report_paths
 from jaxbridge.smoothing.smoother import smooth
@@ -39,7 +40,7 @@ def simulate(
     times: ArrayLike,
     *,
     num_samples: int = 1,
-    method: Scheme | PathSampler = Milstein(),
+    method: Auto | Scheme | PathSampler = Auto(),
     reverse: bool = False,
     throw: bool = True,
 ) -> Paths:
@@ -49,24 +50,28 @@ def simulate(
     stationary law. `paths` has the shape of `start`, then `(num_samples, len(times))`; a vector's
     coordinates come last.
 
-    The paths are differentiable in the model. For reverse-mode gradients under jit, give the
-    method a fixed number of `substeps`.
+    By default each path takes steps of weak order 2, as short as its own surroundings need, and a
+    linear model is drawn exactly. `jb.Auto(substeps=n)`, `jb.Milstein(substeps=n)` and
+    `jb.Euler(substeps=n)` take n even steps between output times.
+
+    The paths are differentiable in the model, unless they cross a jump of the drift or come to a
+    bound that can hold them. Such a derivative is refused, and under jit it is NaN.
 
     The paths of a `MarkovChain` are exact and need no `method`. They hold integers, and −1 where a
     draw failed.
     """
     check_key(key)
     check_count("num_samples", num_samples)
-    if not isinstance(method, Scheme | PathSampler):
-        raise ValueError(f"method must be a path sampler such as jb.Milstein(), not {method!r}.")
+    if not isinstance(method, Auto | Scheme | PathSampler):
+        raise ValueError(f"method must be a path sampler such as jb.Auto(), not {method!r}.")
     if isinstance(model, MarkovChain):
         check_chain(model)
-        if method != Milstein():
+        if method not in (Auto(), Milstein()):
             raise ValueError(f"A jb.MarkovChain is simulated exactly, and not by {method!r}.")
         dtype, origin = working_dtype(model), state_array("start", model, start)
     elif isinstance(model, VectorDiffusion):
-        if not isinstance(method, Scheme):
-            raise ValueError(f"{method!r} is for scalar models. Use jb.Milstein() or jb.Euler().")
+        if not isinstance(method, Auto | Scheme):
+            raise ValueError(f"{method!r} is for scalar models. Use jb.Auto().")
         dtype = working_dtype(model, start)
         origin = checked_states("start", model, start, dtype)
     else:
@@ -95,13 +100,18 @@ def simulate(
     arguments: Any = (key, model, origin, gaps, num_samples, bool(reverse))
     if isinstance(model, MarkovChain):
         paths, status, stats = jump_verbs.simulate(*arguments)
-    elif isinstance(method, Scheme):
-        stepper = vector_paths if isinstance(model, VectorDiffusion) else step_paths
-        paths, status, stats = stepper(method, *arguments)
+    elif isinstance(method, Auto | Scheme):
+        paths, status, stats = step_paths(_rule_of(method), *arguments)
     else:
         paths, status, stats = method._free_paths(*arguments)
     report_paths(status, stats, model, throw)
     return Paths(paths, _as_times(grid, dtype), status, stats)
+
+
+def _rule_of(method: Auto | Scheme) -> Rule:
+    if isinstance(method, Auto) or method.substeps is None:
+        return Rule(substeps=method.substeps)
+    return Rule(1, isinstance(method, Milstein), method.substeps)
 
 
 def sample_bridges(

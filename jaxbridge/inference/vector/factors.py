@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxbridge.core.compiling import is_traced
+from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.inference.parameters import ParameterSpace
 from jaxbridge.models.diffusion import parameter_fields
 from jaxbridge.models.matrices import cholesky, product
@@ -18,7 +18,7 @@ from jaxbridge.models.vector import VectorDiffusion, covariance_rate, drift_at
 _PROBES = 8
 
 
-@eqx.filter_jit
+@compiled
 def _law_at(model: VectorDiffusion, states: Array) -> tuple[Array, Array]:
     return jax.vmap(lambda x: (drift_at(model, x), covariance_rate(model, x)))(states)
 

@@ -1,0 +1,158 @@
+"""Work in float64 inside a program that is otherwise in float32.
+
+`jax.enable_x64` holds only while code is traced. JAX differentiates, batches and lowers that code
+later, outside the setting, and then fails on its float64 values. So the code is sealed into one
+operation whose operands and results are all 32 bits wide, and each of whose rules turns the setting
+on again.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float, UInt32
+
+from jaxbridge.core.checks import cast_floats
+from jaxbridge.core.stamps import put_together, take_apart
+
+_sealed = Primitive("in_float64")
+_sealed.multiple_results = True
+
+
+def as_words(values: Float[np.ndarray, "*shape"]) -> UInt32[np.ndarray, "*shape 2"]:
+    """The bits of float64 numbers, which `jit` passes on whole whatever its precision."""
+    return np.ascontiguousarray(values).view(np.uint32).reshape(*np.shape(values), 2)
+
+
+def from_words(words: UInt32[Array, "*shape 2"]) -> Float[Array, "*shape"]:
+    """The inverse of `as_words`, where float64 is enabled."""
+    return lax.bitcast_convert_type(words, np.float64)
+
+
+def _seal(function: Callable[..., Any], *operands: Any) -> list[Array]:
+    """The flat function as one operation."""
+    with jax.enable_x64(True):
+        shapes = [jax.ShapeDtypeStruct(operand.shape, operand.dtype) for operand in operands]
+        program = jax.make_jaxpr(function)(*shapes)
+    return _sealed.bind(*operands, program=program)
+
+
+@_sealed.def_impl
+def _run(*operands: Any, program: Any) -> list[Array]:
+    with jax.enable_x64(True):
+        return jaxpr_as_fun(program)(*operands)
+
+
+_sealed.def_abstract_eval(lambda *_, program: program.out_avals)
+
+
+def _lower(context: Any, *operands: Any, program: Any) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(_run, multiple_results=True)(context, *operands, program=program)
+
+
+def _batch(operands: Any, axes: Any, *, program: Any) -> tuple[list[Array], list[int]]:
+    results = _seal(jax.vmap(jaxpr_as_fun(program), tuple(axes)), *operands)
+    return results, [0] * len(results)
+
+
+def _in_some(function: Callable[..., Any], operands: Any, chosen: list[bool]) -> Callable[..., Any]:
+    """The function of the chosen operands alone."""
+
+    def of_some(*some: Any) -> Any:
+        left = iter(some)
+        return function(
+            *(next(left) if flag else own for own, flag in zip(operands, chosen, strict=True))
+        )
+
+    return of_some
+
+
+def _those(items: Any, chosen: list[bool]) -> tuple[Any, ...]:
+    return tuple(item for item, flag in zip(items, chosen, strict=True) if flag)
+
+
+def _push_forward(operands: Any, tangents: Any, *, program: Any) -> tuple[list[Array], list[Array]]:
+    moving, count = [not isinstance(tangent, ad.Zero) for tangent in tangents], len(operands)
+
+    def change(*both: Any) -> Any:
+        function = _in_some(jaxpr_as_fun(program), both[:count], moving)
+        return jax.jvp(function, _those(both[:count], moving), both[count:])[1]
+
+    values = _sealed.bind(*operands, program=program)
+    return values, _seal(change, *operands, *_those(tangents, moving))
+
+
+def _transpose(cotangents: Any, *operands: Any, program: Any) -> list[Any]:
+    linear = [ad.is_undefined_primal(operand) for operand in operands]
+    known = [not flag for flag in linear]
+    zeros = [np.zeros(shape.shape, shape.dtype) for shape in _those(program.in_avals, linear)]
+
+    def pull(*both: Any) -> Any:
+        fixed, given = both[: sum(known)], both[sum(known) :]
+
+        def function(*free: Any) -> Any:
+            left = iter(fixed), iter(free)
+            return jaxpr_as_fun(program)(*(next(left[flag]) for flag in linear))
+
+        return jax.vjp(function, *zeros)[1](list(given))
+
+    pulled = iter(_seal(pull, *_those(operands, known), *map(ad.instantiate_zeros, cotangents)))
+    return [next(pulled) if flag else None for flag in linear]
+
+
+mlir.register_lowering(_sealed, _lower)
+batching.primitive_batchers[_sealed] = _batch
+ad.primitive_jvps[_sealed] = _push_forward
+ad.primitive_transposes[_sealed] = _transpose
+
+
+def in_float64(function: Callable[..., tuple[Array, ...]], *arguments: Any) -> tuple[Array, ...]:
+    """Calls the function on its arguments in float64, and rounds its results to float32.
+
+    It returns numbers, of which only the first has derivatives. Arrays that are in float64 on the
+    host keep all their digits.
+    """
+    arrays, structure = take_apart(arguments)
+    on_host = [not isinstance(leaf, jax.Array) and leaf.dtype == np.float64 for leaf in arrays]
+    operands = [
+        jnp.asarray(as_words(leaf) if flag else leaf)
+        for leaf, flag in zip(arrays, on_host, strict=True)
+    ]
+
+    def flat(*operands: Any) -> list[Array]:
+        pairs = zip(operands, on_host, strict=True)
+        leaves = cast_floats([from_words(leaf) if flag else leaf for leaf, flag in pairs], float)
+        value, *rest = cast_floats(function(*put_together(leaves, structure)), np.float32)
+        return [value, *lax.stop_gradient(rest)]
+
+    @jax.custom_jvp
+    def evaluate(*operands: Any) -> list[Array]:
+        return _seal(flat, *operands)
+
+    def with_gradient(operands: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+        # One pass gives the value and the gradient, where the general rules would take two.
+        moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
+
+        def both(*operands: Any) -> list[Array]:
+            def height(some: tuple[Any, ...]) -> tuple[Array, list[Array]]:
+                results = _in_some(flat, operands, moving)(*some)
+                return results[0], results
+
+            gradient, results = jax.grad(height, has_aux=True)(_those(operands, moving))
+            return [*gradient, *results]
+
+        outputs = _seal(both, *operands)
+        gradient, results = outputs[: sum(moving)], outputs[sum(moving) :]
+        pairs = zip(gradient, _those(tangents, moving), strict=True)
+        change = sum((jnp.sum(slope * move) for slope, move in pairs), jnp.zeros_like(results[0]))
+        return results, [change, *map(jnp.zeros_like, results[1:])]
+
+    evaluate.defjvp(with_gradient, symbolic_zeros=True)
+    return tuple(evaluate(*operands))

@@ -1,0 +1,164 @@
+"""One time step of a free path away from the bounds, and a measure of whether it is short enough.
+
+The step has weak order 2 for any noise matrix. The drift alone is followed by the classical
+Runge–Kutta rule, because beside weak noise its error would otherwise be the largest. A step's
+*load* is its length over the length that keeps its error near 0.002 standard deviations of the
+path. The load is found from probes that do not use the step's own noise, so a step that is refused
+for its load biases nothing.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxbridge.models.diffusion import Scalar
+from jaxbridge.models.matrices import Matrix, State, apply
+
+Noise = Matrix | State
+"""A noise matrix, or its diagonal."""
+
+REACH = 3.0  # of the probes, in standard deviations of the step
+_RELAXATIONS = 0.1  # in one step
+_BEND = 0.06  # the most that the drift's second difference may move a path, over the probes' reach
+_NOISE_SLOPE, _NOISE_CHANGE = 0.03, 0.1  # σ′² h, and the change of log σ along the drift
+_DRIFT_ERROR = 0.002  # in standard deviations, over as long as errors are remembered
+_FIRST_ORDER = 0.005  # the relaxations and the drift's error that give a scheme of order 1 load 1
+_PHASE_MEMORY = 100.0  # in relaxation times: along a cycle, errors are not forgotten
+
+
+class Dynamics(NamedTuple):
+    """An equation as the steps see it. Both functions accept states beyond the bounds."""
+
+    drift: Callable[[State], State]
+    noise: Callable[[State], Noise]
+    has_constant_noise: bool
+
+
+class Shocks(NamedTuple):
+    """The random numbers of a step."""
+
+    normals: Float[Array, " noises"]
+    signs: Float[Array, "3 noises"]  # one row for the probes, and two for the Lévy areas
+
+
+def row_sizes(noise: Noise) -> State:
+    """The noise of each coordinate."""
+    if noise.ndim == 1:
+        return jnp.abs(noise)
+    top = jnp.abs(noise).max(1)
+    safe = jnp.where(top > 0, top, 1)
+    return top * jnp.sqrt(jnp.sum((noise / safe[:, None]) ** 2, axis=1) + (top == 0))
+
+
+def milstein_term(
+    dynamics: Dynamics, x: State, step: Scalar, wiener: Array, areas: Array | float
+) -> State:
+    """The noise's change along itself, times the double integrals of the Wiener process."""
+    noise = dynamics.noise(x)
+    integrals = (
+        jnp.outer(wiener, wiener) + step * (areas - jnp.eye(len(wiener), dtype=x.dtype))
+    ) / 2
+
+    def of_column(index: Array, weights: Array) -> State:
+        change = jax.jvp(dynamics.noise, (x,), (apply(noise, weights),))[1]
+        return jnp.sum(change * index if change.ndim == 1 else change * index[None], axis=-1)
+
+    parts = jax.vmap(of_column)(jnp.eye(len(wiener), dtype=x.dtype), integrals.T)
+    return parts if noise.ndim == 1 else parts.sum(0)
+
+
+class Step(NamedTuple):
+    """All that a step from `x` has evaluated before it looks at its normals."""
+
+    x: State
+    length: Scalar
+    slopes: tuple[State, State, State, State]  # of the Runge–Kutta rule
+    ahead: State  # where the drift alone leads
+    drifts: tuple[State, State]  # at the probes on either side of that
+    noises: tuple[Noise, Noise, Noise, Noise]  # at x, ahead, and at the probes
+
+    @classmethod
+    def probed(
+        cls, dynamics: Dynamics, x: State, length: Scalar, shocks: Shocks, held: Bool[Array, " dim"]
+    ) -> "Step":
+        """The probes leave the coordinates that are `held` as they are."""
+        drift, noise = dynamics.drift, dynamics.noise(x)
+        first = drift(x)
+        second = drift(x + first * (length / 2))
+        third = drift(x + second * (length / 2))
+        ahead = x + third * length
+        reach = jnp.where(held, 0, apply(noise, shocks.signs[0]) * (REACH * jnp.sqrt(length)))
+        probes = ahead + reach, ahead - reach
+        noises = noise, dynamics.noise(ahead), dynamics.noise(probes[0]), dynamics.noise(probes[1])
+        slopes = first, second, third, drift(ahead)
+        return cls(x, length, slopes, ahead, (drift(probes[0]), drift(probes[1])), noises)
+
+    @property
+    def _response(self) -> State:
+        """How far the drift carries the probes' offset within the step."""
+        return (self.drifts[0] - self.drifts[1]) * (self.length / 2)
+
+    @property
+    def _size(self) -> State:
+        """The reach of the probes in each coordinate, counting noise that the drift passes on."""
+        info = jnp.finfo(self.x.dtype)
+        size = row_sizes(self.noises[0]) * (REACH * jnp.sqrt(self.length))
+        size = jnp.maximum(size, 8 * float(info.eps) * jnp.abs(self.x) + float(info.tiny))
+        return (
+            size if len(self.x) == 1 else jnp.maximum(size, jnp.abs(self._response) / _RELAXATIONS)
+        )
+
+    def change(self, dynamics: Dynamics, shocks: Shocks) -> State:
+        """The move of the scheme of order 2."""
+        (first, second, third, last), (here, there, *sides) = self.slopes, self.noises
+        wiener = shocks.normals * jnp.sqrt(self.length)
+        kick = apply(here, wiener)
+        reaction = (dynamics.drift(self.ahead + kick) - last) * (self.length / 2)
+        # A rare long kick may land in a steep drift that no probe saw, and must not be flung back.
+        most = lax.stop_gradient(self._size)
+        change = (first + 2 * (second + third) + last) * (self.length / 6)
+        change += jnp.where(jnp.abs(reaction) > most, jnp.sign(reaction) * most, reaction)
+        if dynamics.has_constant_noise:
+            return change + kick
+        later = there + (sides[0] + sides[1] - 2 * there) / (2 * REACH**2)
+        areas = jnp.triu(jnp.outer(shocks.signs[1], shocks.signs[2]), 1)
+        change += milstein_term(dynamics, self.x, self.length, wiener, areas - areas.T)
+        return change + (kick + apply(later, wiener)) / 2
+
+    def loads(self, dynamics: Dynamics, horizon: Scalar, order: int) -> tuple[State, State]:
+        """For each coordinate, the load that is due to the drift, and that due to the noise."""
+        (first, second, third, last), length, size = self.slopes, self.length, self._size
+        if len(self.x) == 1:
+            relaxations = jnp.abs(self._response) / size
+        else:  # applied twice, the drift's slope shows its rates whatever the units
+            echo = (dynamics.drift(self.ahead + self._response) - last) * length
+            relaxations = jnp.sqrt(jnp.abs(echo) / size)
+        bend = jnp.abs(self.drifts[0] + self.drifts[1] - 2 * last) * length / size
+        memory = (1 if len(self.x) == 1 else _PHASE_MEMORY) / relaxations.max()
+        remembered = jnp.minimum(horizon / length, memory)  # in steps
+        spread = size / REACH * jnp.sqrt(remembered)
+        speed = jnp.abs(first) + jnp.abs(last)
+        spread += float(jnp.finfo(size.dtype).eps) * speed * length * remembered
+        if order == 1:
+            error = jnp.abs(last - first) * (length / 2) * remembered / spread
+            of_drift = jnp.maximum(relaxations, error) / _FIRST_ORDER
+        else:
+            curve = jnp.abs(first - second - third + last) * length
+            squared = jnp.maximum(relaxations**2, 8 * curve / (speed * length + size))
+            # An error at a kink is made once, and not in every step that is remembered.
+            error = curve * squared / 30 * jnp.minimum(remembered, 30) / (spread * _DRIFT_ERROR)
+            of_drift = jnp.maximum(relaxations / _RELAXATIONS, jnp.sqrt(jnp.sqrt(error)))
+        of_drift = jnp.maximum(of_drift, bend / _BEND)
+        if dynamics.has_constant_noise:
+            return of_drift, jnp.zeros_like(of_drift)
+        here, there, *sides = self.noises
+        root = jnp.sqrt(length) / size
+        slope = jnp.maximum(row_sizes(sides[0] - there), row_sizes(sides[1] - there)) * root
+        along = REACH * row_sizes(there - here) * root
+        if order == 1:
+            return of_drift, jnp.maximum(slope**2, along / 2) / _FIRST_ORDER
+        return of_drift, jnp.maximum(slope**2 / _NOISE_SLOPE, along / _NOISE_CHANGE)

@@ -1,0 +1,231 @@
+"""Free paths of scalar and vector diffusions by time steps, from checked arguments."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxbridge.core.checks import detached
+from jaxbridge.core.compiling import compiled, inside_jit, is_traced, lane_count, power_of_two_above
+from jaxbridge.core.forward import MOST_DIRECTIONS, through_jacobian
+from jaxbridge.core.noise import fold_in, standard_key
+from jaxbridge.core.status import Status
+from jaxbridge.models.affine import Affine
+from jaxbridge.models.chart import Window
+from jaxbridge.models.diffusion import Diffusion, parameters_valid
+from jaxbridge.models.matrices import State
+from jaxbridge.models.smoothness import noise_jumps_near
+from jaxbridge.models.stationary import StationaryLaw
+from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.models.vector import (
+    AsVector,
+    VectorDiffusion,
+    bounds_of,
+    can_jump,
+    drift_at,
+    has_constant_noise,
+    irregular,
+    is_affine,
+    is_regular,
+    is_stationary_at,
+    is_unbounded,
+    noise_matrix,
+    require,
+    reversed_drift,
+)
+from jaxbridge.paths.boundary import Box
+from jaxbridge.paths.free import Drawn, PathStats, check_starts, valid_starts
+from jaxbridge.paths.linear import leap
+from jaxbridge.paths.step import Dynamics
+from jaxbridge.paths.walk import Rule, Walked, walk
+
+Model = Diffusion | VectorDiffusion
+
+_KINKED = 0.002  # the share of a row's paths that may lack a derivative
+NO_DERIVATIVE = (
+    "These paths cross a jump of the drift, or come to a bound that can hold them, so their "
+    "derivative is not that of their law. Take finite differences over many paths, or "
+    "differentiate jb.log_likelihood."
+)
+
+
+class _Notes(NamedTuple):
+    status: Int[Array, "rows samples"]
+    substeps: Int[Array, " gaps"]
+    coarse: Bool[Array, " rows"]
+    kinked: Bool[Array, " rows"]
+    turns: Int[Array, ""]
+
+
+def _row_status(model: Model, starts: Array, gaps: Array, reverse: bool) -> Int[Array, " rows"]:
+    """What is known of each start before any path is drawn."""
+    reversible: Any = True
+    if isinstance(model, VectorDiffusion):
+        valid = jax.vmap(functools.partial(is_regular, model))(starts) & parameters_valid(model)
+        valid &= ((gaps > 0) & jnp.isfinite(gaps)).all()
+        if reverse:
+            reversible = jax.vmap(functools.partial(is_stationary_at, model))(starts)
+    else:
+        horizon, valid = gaps.sum(1).max(), valid_starts(model, starts[:, 0], gaps)
+        window = Window.around(model, starts[:, 0], horizon, valid)
+        if can_jump(functools.partial(noise_matrix, AsVector(model)), starts):
+            unit = UnitDiffusion.of(model, window)
+            origins = jnp.where(valid, unit.to_unit(starts[:, 0]), jnp.nan)
+            valid &= ~noise_jumps_near(unit, origins, horizon)
+        if reverse:
+            reversible = StationaryLaw.of(model, window).exists
+    status = jnp.where(reversible, Status.OK.value, Status.NO_STATIONARY_LAW.value)
+    return jnp.where(valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
+
+
+def _walk_block(
+    key: PRNGKeyArray, model: Model, rule: Rule, starts: Array, gaps: Array, reverse: bool
+) -> Walked:
+    vector = model if isinstance(model, VectorDiffusion) else AsVector(model)
+    # A scalar diffusion is its own time reversal.
+    drift: Any = functools.partial(
+        reversed_drift if reverse and vector is model else drift_at, vector
+    )
+    noise, constant = functools.partial(noise_matrix, vector), has_constant_noise(vector, starts)
+    affine = is_affine(drift, starts)
+    if affine and reverse and vector is model:  # then the stationary law is found only once
+        drift = Affine.of(drift, jnp.nan_to_num(lax.stop_gradient(starts[0])))
+    rule = rule._replace(watches_jumps=rule.watches_jumps and can_jump(drift, starts))
+    if is_unbounded(vector):
+        if affine and constant and rule.substeps is None:
+            return leap(key, Dynamics(drift, noise, constant), starts, gaps)
+        return walk(
+            key, Dynamics(jax.jit(drift), jax.jit(noise), constant), None, rule, starts, gaps
+        )
+    box = Box(*bounds_of(vector, starts[0]))
+
+    def inside(function: Any) -> Any:
+        def clipped(x: State) -> Array:
+            return function(box.clip(x))
+
+        return jax.jit(clipped)  # so that it is traced once, and not at each probe
+
+    return walk(key, Dynamics(inside(drift), inside(noise), constant), box, rule, starts, gaps)
+
+
+@jax.custom_jvp
+def _spoiling_derivatives(paths: Array, spoilt: Array) -> Array:
+    return paths
+
+
+_spoiling_derivatives.defjvps(
+    lambda change, _, __, spoilt: change * jnp.where(spoilt, jnp.nan, 1), None
+)
+
+
+def _draw(
+    key: PRNGKeyArray,
+    model: Model,
+    starts: Float[Array, "rows dim"],
+    gaps: Float[Array, "#rows gaps"],
+    rule: Rule,
+    num_samples: int,
+    reverse: bool,
+) -> tuple[Float[Array, "rows samples times dim"], _Notes]:
+    row_status = _row_status(*detached((model, starts, gaps)), reverse)
+    starts = jnp.where(row_status[:, None] == Status.OK.value, starts, jnp.nan)
+    key, total, count = standard_key(key), len(starts) * num_samples, gaps.shape[1]
+    block = min(total, 2 * lane_count(count))
+    order = slice(None, None, -1 if reverse else 1)
+
+    def draw_block(index: Array, carry: tuple) -> tuple:
+        first = jnp.minimum(index * block, total - block)  # the last block overlaps the one before
+        rows = (first + jnp.arange(block)) // num_samples
+        own = gaps[rows] if len(gaps) > 1 else gaps
+        walked = _walk_block(fold_in(key, index), model, rule, starts[rows], own[:, order], reverse)
+        paths = jnp.concatenate([starts[rows, None], walked.states], axis=1)[:, order]
+        finite = jnp.isfinite(paths).all((1, 2))
+        parts = (
+            jnp.where(finite[:, None, None], paths, jnp.nan),
+            finite,
+            walked.doubt,
+            walked.kinked,
+        )
+        return (
+            tuple(
+                lax.dynamic_update_slice_in_dim(whole, part, first, 0)
+                for whole, part in zip(carry[0], parts, strict=True)
+            ),
+            jnp.maximum(carry[1], walked.substeps[order]),
+            jnp.maximum(carry[2], walked.turns),
+        )
+
+    paths, flags = (
+        jnp.zeros((total, count + 1, starts.shape[1]), starts.dtype),
+        jnp.zeros(total, bool),
+    )
+    empty = (
+        (paths, flags, flags.astype(starts.dtype), flags),
+        jnp.zeros(count, jnp.int32),
+        jnp.int32(0),
+    )
+    parts, substeps, turns = lax.fori_loop(0, -(-total // block), draw_block, empty)
+    paths, finite, doubt, kinked = (
+        part.reshape(-1, num_samples, *part.shape[1:]) for part in parts
+    )
+    status = jnp.where(finite, Status.OK.value, Status.NOT_FINITE.value).astype(jnp.int32)
+    status = jnp.where(row_status[:, None] == Status.OK.value, status, row_status[:, None])
+    notes = _Notes(status, substeps, doubt.mean(1) > 1, kinked.mean(1) > _KINKED, turns)
+    return _spoiling_derivatives(paths, notes.kinked[:, None, None, None]), notes
+
+
+@functools.partial(compiled, rejects=True)
+def draw_paths(
+    key: PRNGKeyArray,
+    model: Model,
+    start: Float[Array, "*batch_and_point"],
+    gaps: Float[Array, "#rows gaps"],
+    rule: Rule,
+    num_samples: int,
+    reverse: bool,
+) -> tuple[Float[Array, "*batch samples times"], _Notes]:
+    """Paths from each start, over gaps that are common to all or are its own."""
+    point = start.shape[-1:] if isinstance(model, VectorDiffusion) else ()
+    batch, starts = start.shape[: start.ndim - len(point)], start.reshape(-1, *point or (1,))
+    arguments = key, model, starts, gaps, rule, num_samples, reverse
+    fixed_length = rule.substeps or rule.turns or not rule.watches_jumps
+    paths, notes = _draw(*arguments) if fixed_length else through_jacobian(_draw, *arguments)
+    return paths.reshape(*batch, num_samples, -1, *point), notes._replace(
+        status=notes.status.reshape(*batch, -1), coarse=notes.coarse.reshape(batch)
+    )
+
+
+def step_paths(
+    rule: Rule,
+    key: PRNGKeyArray,
+    model: Model,
+    start: Float[Array, "*batch_and_point"],
+    gaps: Float[Array, " gaps"],
+    num_samples: int,
+    reverse: bool,
+) -> Drawn:
+    """The paths, their statuses and their diagnostics. Raises for a concrete start that is bad."""
+    if reverse and isinstance(model, VectorDiffusion):
+        require(model, "log_stationary", "Time reversal")
+    arguments = key, model, start, gaps[None]
+    varied = sum(leaf.size for leaf in jax.tree.leaves(arguments[1:]) if is_traced(leaf))
+    rule = rule._replace(watches_jumps=varied > 0)
+    readable = not (is_traced(detached(arguments)) or inside_jit())
+    if readable and varied > MOST_DIRECTIONS and rule.substeps is None:
+        # Reverse mode needs a loop of known length, which a first run finds.
+        turns = draw_paths(*detached(arguments), rule, num_samples, reverse)[1].turns
+        rule = rule._replace(turns=power_of_two_above(int(turns)))
+    paths, notes = draw_paths(*arguments, rule, num_samples, reverse)
+    if readable:
+        invalid = (np.asarray(notes.status) == Status.INVALID_INPUT).any(-1)
+        if not isinstance(model, VectorDiffusion):
+            check_starts(model, notes.status)
+        elif invalid.any():
+            raise irregular(detached(model), np.asarray(detached(start))[invalid][0])
+        if varied and np.any(notes.kinked):
+            raise ValueError(NO_DERIVATIVE)
+    return paths, notes.status, PathStats(notes.substeps, notes.coarse)
