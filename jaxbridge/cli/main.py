@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -49,36 +50,54 @@ def _cache_compilations() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+def _run_job(job: Job, folder: Path, screen: Screen, cluster: Cluster | None) -> list[Path]:
+    if not isinstance(job, FitJob):
+        from jaxbridge.jobs.paths import run_paths  # a fit has no need of Zarr
+
+        return run_paths(job, folder, screen, cluster)
+    if cluster is not None and cluster.coordinator is not None:
+        raise ValueError("A fit runs on one machine: leave out --coordinator.")
+    return run_fit(job, folder, screen)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    """JAX has no class for it, and each backend and allocator has words of its own."""
+    if isinstance(error, jax.errors.JaxRuntimeError):
+        return bool(re.search("RESOURCE_EXHAUSTED|(?i:out.of.memory)|ALLOC_FAILED", str(error)))
+    return isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED")
+
+
 def _execute(job: Job, folder: Path, as_json: bool = False, cluster: Cluster | None = None) -> None:
     _cache_compilations()
     screen = Screen(as_json)
+    kept = (
+        f"What was finished is kept in {job.out}; mend this, and run the same command again to "
+        "go on."
+    )
     try:
         with screen.listening():
-            if not isinstance(job, FitJob):
-                from jaxbridge.jobs.paths import run_paths  # a fit has no need of Zarr
-
-                written = run_paths(job, folder, screen, cluster)
-            elif cluster is None:
-                written = run_fit(job, folder, screen)
-            else:
-                raise ValueError("A fit runs on one machine: leave out --coordinator.")
-    except OSError as error:
-        if job.out is None:
-            raise
-        raise OSError(
-            f"{error}. What was finished is kept in {job.out}; mend this, and run the same command "
-            "again to go on."
-        ) from None
+            written = _run_job(job, folder, screen, cluster)
+    except Exception as error:
+        if _is_out_of_memory(error):
+            detail = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
+            raise MemoryError(
+                f"Out of memory ({detail}). End other programs that use the device, ask for more "
+                "memory, or leave a GPU for the CPU with JAX_PLATFORMS=cpu."
+                + ("" if job.out is None else f" {kept}")
+            ) from None
+        if isinstance(error, OSError) and job.out is not None:
+            raise OSError(f"{error}. {kept}") from None
+        raise
     for path in written:
         screen.note(f"Saved {path}")
 
 
 def _cluster(coordinator: str | None, size: int | None, number: int | None) -> Cluster | None:
-    if coordinator is not None:
-        return Cluster(coordinator, size, number)
-    if size not in (None, 1) and "SLURM_NTASKS" not in os.environ:
+    if coordinator is None and size in (None, 1):
+        return None
+    if coordinator is None and not os.environ.keys() & options.SIZE_VARIABLES:
         raise ValueError("--num-processes needs --coordinator HOST:PORT.")
-    return None
+    return Cluster(coordinator, size, number)
 
 
 def _chain(states: list[str] | None, allow: list[str] | None = None) -> ChainSettings | None:
@@ -222,6 +241,6 @@ def main(arguments: list[str] | None = None) -> None:
     """Runs the command, and turns the errors that a user can mend into one line."""
     try:
         app(arguments, prog_name="jaxbridge")
-    except (ValueError, NotImplementedError, SamplingError, OSError) as error:
+    except (ValueError, NotImplementedError, SamplingError, OSError, MemoryError) as error:
         print(printable(f"Error: {error}", sys.stderr), file=sys.stderr)
-        sys.exit(1 if isinstance(error, SamplingError | OSError) else 2)
+        sys.exit(1 if isinstance(error, SamplingError | OSError | MemoryError) else 2)

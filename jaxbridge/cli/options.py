@@ -60,5 +60,8 @@ KeepGoing = Annotated[
 ]
 
 Coordinator = Annotated[str | None, _of_cluster("HOST:PORT", "Where process 0 listens.")]
-NumProcesses = Annotated[int | None, _of_cluster("N", "How many share the job.", "SLURM_NTASKS")]
-ProcessId = Annotated[int | None, _of_cluster("I", "This one's number, from 0.", "SLURM_PROCID")]
+# Slurm comes last: under mpirun its variables describe the allocation, and not this process.
+SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_NTASKS")
+_RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID")
+NumProcesses = Annotated[int | None, _of_cluster("N", "How many share the job.", *SIZE_VARIABLES)]
+ProcessId = Annotated[int | None, _of_cluster("I", "This one's number, from 0.", *_RANK_VARIABLES)]

@@ -24,19 +24,25 @@ _LEAST_PAUSE = 2.0  # seconds between two saves
 _WORK_PER_SAVE = 20  # times as long as the last save took
 
 
-def _header(path: Path) -> dict[str, Any]:
+class UnfitCheckpointError(ValueError):
+    """The saved state has another shape than this run's, as after a change of method."""
+
+
+def _load(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The header and the arrays."""
     try:
-        with np.load(path, allow_pickle=False) as archive:
-            header = json.loads(str(archive["header"]))
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        header = json.loads(str(arrays.pop("header")))
     except (zipfile.BadZipFile, EOFError, KeyError, ValueError):
         raise ValueError(f"{path} is damaged. Delete it to start the run afresh.") from None
     if header["format"] > CHECKPOINT_FORMAT:
         raise ValueError(f"{path} is of format {header['format']}. Upgrade jaxbridge to read it.")
-    return header
+    return header, arrays
 
 
 def read_owner(path: Path) -> dict[str, Any]:
-    return _header(path)["job"]
+    return _load(path)[0]["job"]
 
 
 class Checkpoint:
@@ -50,12 +56,12 @@ class Checkpoint:
         """What an earlier run left."""
         if self._path is None or not self._path.exists():
             return None
-        state = json.dumps(_header(self._path)["state"])
+        header, arrays = _load(self._path)
         logging.getLogger("jaxbridge").warning("Resuming from %s.", self._path)
-        with np.load(self._path, allow_pickle=False) as archive:
-            return json.loads(
-                state, object_hook=lambda item: archive[item["array"]] if "array" in item else item
-            )
+        return json.loads(
+            json.dumps(header["state"]),
+            object_hook=lambda item: arrays[item["array"]] if "array" in item else item,
+        )
 
     def save(self, state: Callable[[], dict[str, Any]]) -> None:
         """Asks for the state and saves it, unless the last save was too recent to be worth it."""
@@ -80,5 +86,7 @@ NO_CHECKPOINT = Checkpoint()
 
 def with_leaves(template: Any, leaves: list[Any]) -> Any:
     """A tree like `template`, holding the saved `jax.tree.leaves` of one."""
+    if list(map(np.shape, jax.tree.leaves(template))) != list(map(np.shape, leaves)):
+        raise UnfitCheckpointError("The checkpoint holds arrays of other shapes than this run's.")
     arrays = (jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves)
     return jax.tree.unflatten(jax.tree.structure(template), arrays)

@@ -1,6 +1,7 @@
 """Files that are whole or absent, whenever the process or the machine stops."""
 
 import contextlib
+import errno
 import os
 import shutil
 import uuid
@@ -28,14 +29,42 @@ def flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
+def flush_folder(folder: Path) -> None:
+    """Returns once the folder's names are on the disk: until then a rename can be undone."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:  # as always on Windows
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):  # not every system can
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def make_folder(folder: Path) -> None:
+    """With any parents, and on the disk."""
+    new = [place for place in (folder, *folder.parents) if not place.is_dir()]
+    folder.mkdir(parents=True, exist_ok=True)
+    for place in new:
+        flush_folder(place.parent)
+
+
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A path to write to, which takes the place of `path` if all goes well."""
+def replacing(path: Path, *, flush_name: bool = True) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` if all goes well.
+
+    Without `flush_name` the caller flushes the folder, which is quicker after several renames.
+    """
     scratch = scratch_beside(path)
     try:
         yield scratch
         flush(scratch)
         scratch.replace(path)
+        if flush_name:
+            flush_folder(path.parent)
     finally:
         scratch.unlink(missing_ok=True)
 

@@ -1,5 +1,6 @@
 """What a job's store holds, and how one chunk of it is drawn."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -42,7 +43,7 @@ class Drawing(NamedTuple):
         return isinstance(self.problem, JumpProblem)
 
     def chunk_shape(self) -> tuple[int, int]:
-        """Intervals × samples. It depends on the job alone, and so do the draws."""
+        """Intervals × samples of a new store. It depends on the job alone, as do the draws."""
         problem = self.problem
         size = math.prod(point_shape(problem)) * problem.dtype.itemsize * (problem.num_steps + 1)
         clock = 8 * (problem.num_steps + 1)  # the times of one interval
@@ -83,6 +84,13 @@ class Drawing(NamedTuple):
         }
         parts = -(-self.num_samples // width)
         return {"interval": problem.num_rows, "sample": self.num_samples, "part": parts}, variables
+
+    def suited_to(self, store: PathStore) -> "Drawing":
+        """With the room for jumps that the store has, which another release may have chosen."""
+        if not self.has_jumps:
+            return self
+        room = store.arrays["paths"].shape[-1] - 1
+        return self._replace(problem=dataclasses.replace(self.problem, num_steps=room))
 
     def draw(self, store: PathStore, place: Place) -> dict[str, np.ndarray]:
         """The values of a chunk. One at the edge is drawn at full size, to compile only once."""

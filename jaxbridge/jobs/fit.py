@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxbridge.core.checkpoint import Checkpoint
+from jaxbridge.core.checkpoint import Checkpoint, UnfitCheckpointError
 from jaxbridge.core.checks import check_count
 from jaxbridge.core.files import remove_scratch, replacing, write_text
 from jaxbridge.data.observations import Observations
@@ -26,8 +27,18 @@ from jaxbridge.inference.posterior import sample_and_report
 from jaxbridge.inference.starting import starting_measured, starting_model
 from jaxbridge.jobs.chain import chain_prior, chain_record, read_chain_data, starting_chain
 from jaxbridge.jobs.config import ChainSettings, FitJob, ImputeJob
-from jaxbridge.jobs.folder import CHECKPOINT, FIT, Identity, check_folder, identify, prepare_folder
+from jaxbridge.jobs.folder import (
+    CHECKPOINT,
+    FIT,
+    Identity,
+    check_folder,
+    continued,
+    identify,
+    owner_of,
+    prepare_folder,
+)
 from jaxbridge.jobs.listener import Listener
+from jaxbridge.jobs.locks import occupied
 from jaxbridge.jobs.parameters import build_model
 from jaxbridge.jobs.priors import read_priors
 from jaxbridge.jobs.records import as_json, fit_record, posterior_record, save_draws
@@ -41,6 +52,7 @@ _LOG = logging.getLogger("jaxbridge")
 _POSTERIOR_CHAINS, _POSTERIOR_WARMUP = 4, 300
 _WORTH_SHARING = 1000  # intervals; with fewer, more devices only add to the compiling
 _SUMMARY = "summary.txt"  # written last, so it marks a finished fit
+_DRAWS = "draws.csv"
 _USES = ("data", "fit", "paths", "residuals")
 
 
@@ -131,12 +143,20 @@ def estimate(
 ) -> tuple[Fit | Posterior, str]:
     """Shows the result of the job's method, and returns it with its JSON."""
     listener.say("Compiling")
-    checkpoint = Checkpoint(job.out and job.out / CHECKPOINT, identity)
+    path, owner = job.out and job.out / CHECKPOINT, identity
+    if path is not None and path.exists():
+        owner = identity | continued(owner_of(path), identity, path)
     run: Any = _posterior if job.method == "bayes" else _maximum
-    result, record = run(job, start, series.data, listener, checkpoint)
+    try:
+        result, record = run(job, start, series.data, listener, Checkpoint(path, owner))
+    except UnfitCheckpointError as error:
+        _LOG.warning("%s So the fit starts again.", error)
+        checkpoint = Checkpoint(path, owner)
+        checkpoint.saved = None
+        result, record = run(job, start, series.data, listener, checkpoint)
     if job.is_chain:
         record = chain_record(start, record)
-    text = as_json(model_name(start), str(job.method), record | {"job": identity})
+    text = as_json(model_name(start), str(job.method), record | {"job": owner})
     listener.show(_table(job, result), text)
     return result, text
 
@@ -151,18 +171,55 @@ def _save_pictures(job: FitJob, out: Path, model: Any, series: Series) -> list[P
     from jaxbridge.plot.scalar import save_imputation, save_residuals
     from jaxbridge.plot.vector import save_vector_imputation
 
-    paths, residuals = out / "paths.png", out / "residuals.png"
+    def saved(name: str, save: Callable[..., None], *arguments: Any) -> Path:
+        with replacing(path := out / f"{name}.png") as scratch:
+            save(scratch, _key(job, name), model, *arguments)
+        return path
+
     if job.is_chain:
-        save_chain_picture(paths, _key(job, "paths"), model, series.data, series.time_label)
-        return [paths]
+        return [saved("paths", save_chain_picture, series.data, series.time_label)]
     if isinstance(model, VectorDiffusion):
-        save_vector_imputation(paths, _key(job, "paths"), model, series)
-        return [paths]
-    save_imputation(paths, _key(job, "paths"), model, series)
+        return [saved("paths", save_vector_imputation, series)]
+    paths = saved("paths", save_imputation, series)
     if isinstance(model, Measured):
         return [paths]
-    save_residuals(residuals, _key(job, "residuals"), model, series)
-    return [paths, residuals]
+    return [paths, saved("residuals", save_residuals, series)]
+
+
+def _is_finished(job: FitJob, out: Path, identity: Identity) -> bool:
+    """Raises if the folder is another job's."""
+    check_folder(out, identity)
+    names = (FIT, _SUMMARY, _DRAWS) if job.method == "bayes" else (FIT, _SUMMARY)
+    return all((out / name).exists() and (out / name).stat().st_size for name in names)
+
+
+def _fit(
+    job: FitJob, folder: Path, series: Series | None, identity: Identity, listener: Listener
+) -> list[Path]:
+    if series is None:
+        listener.say("Simulating the series")
+        series = _simulated(job, folder)
+    start, out = starting_point(job, folder, series, listener), job.out
+    if out is not None:
+        prepare_folder(out)
+    result, text = estimate(job, start, series, identity, listener)
+    if out is None:
+        return []
+
+    written = [out / FIT]
+    write_text(written[-1], text)
+    if isinstance(result, Posterior):
+        written.append(out / _DRAWS)
+        with replacing(written[-1]) as scratch:
+            save_draws(scratch, result)
+    listener.say("Drawing the pictures")
+    written += _save_pictures(job, out, result.model, series)
+    written.append(out / _SUMMARY)
+    write_text(written[-1], _table(job, result))
+    (out / CHECKPOINT).unlink(missing_ok=True)
+    for path in (*written, out / CHECKPOINT):
+        remove_scratch(path)
+    return written
 
 
 def run_fit(job: FitJob, folder: Path, listener: Listener) -> list[Path]:
@@ -173,33 +230,12 @@ def run_fit(job: FitJob, folder: Path, listener: Listener) -> list[Path]:
     with jax.enable_x64(True):
         series = None if job.data is None else read_file(job)
         identity, out = identify(job, folder, series and series.data), job.out
-        if out is not None:
-            check_folder(out, identity)
-            if (out / FIT).exists() and (out / _SUMMARY).exists():
-                _LOG.warning("%s is finished already.", out)
-                listener.show(
-                    *((out / name).read_text("utf-8").rstrip() for name in (_SUMMARY, FIT))
-                )
-                return []
-        if series is None:
-            listener.say("Simulating the series")
-            series = _simulated(job, folder)
-        start = starting_point(job, folder, series, listener)
-        if out is not None:
-            prepare_folder(out)
-        result, text = estimate(job, start, series, identity, listener)
         if out is None:
-            return []
-
-        written = [out / FIT]
-        write_text(written[-1], text)
-        if isinstance(result, Posterior):
-            written.append(out / "draws.csv")
-            with replacing(written[-1]) as scratch:
-                save_draws(scratch, result)
-        listener.say("Drawing the pictures")
-        written += _save_pictures(job, out, result.model, series)
-        write_text(out / _SUMMARY, _table(job, result))
-        (out / CHECKPOINT).unlink(missing_ok=True)
-        remove_scratch(out / CHECKPOINT)
-        return [*written, out / _SUMMARY]
+            return _fit(job, folder, series, identity, listener)
+        if not _is_finished(job, out, identity):
+            with occupied(out, shared=False):
+                if not _is_finished(job, out, identity):  # another process may just have left
+                    return _fit(job, folder, series, identity, listener)
+    _LOG.warning("%s is finished already.", out)
+    listener.show(*((out / name).read_text("utf-8").rstrip() for name in (_SUMMARY, FIT)))
+    return []

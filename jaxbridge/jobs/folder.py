@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import json
+import logging
 import tempfile
 from importlib import metadata
 from pathlib import Path
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxbridge.core.checkpoint import read_owner
+from jaxbridge.core.files import make_folder
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.jobs.config import CONFIG_FORMAT, Job
 
@@ -22,7 +24,10 @@ _NOT_PART_OF_A_JOB = ("out", "keep_going")
 _REMEDY = "Nothing was changed. Choose another --out, or delete that folder."
 
 Identity = dict[str, Any]
-"""The `config` of a job, `digests` of its data and its model's file, and library `versions`."""
+"""The `config` of a job, `digests` of its data and its model's file, and library `versions`.
+
+Those are the versions that began the job. Any others that went on with it are `continued_with`.
+"""
 
 
 def _plain(value: Any) -> Any:
@@ -78,17 +83,23 @@ def check_same_job(owner: Identity, identity: Identity, path: Path) -> None:
             raise ValueError(f"{path} belongs to a different job: {change}. {_REMEDY}")
 
 
-def check_same_draws(owner: Identity, identity: Identity, path: Path) -> None:
-    """Raises where going on would not give the result of an unbroken run."""
-    for name in _DRAWS_DEPEND_ON:
-        if (before := owner["versions"][name]) != (now := identity["versions"][name]):
-            raise ValueError(
-                f"{path} was begun with {name} {before}, and its draws would differ with {name} "
-                f"{now}. Go back to that to finish it, or start afresh with another --out."
-            )
+def continued(owner: Identity, identity: Identity, path: Path) -> Identity:
+    """The versions to record on going on with `owner`'s work. Tells the user if they are new."""
+    record: Identity = {key: owner[key] for key in ("versions", "continued_with") if key in owner}
+    first, now = owner["versions"], identity["versions"]
+    if not (changed := [name for name in _DRAWS_DEPEND_ON if first.get(name) != now[name]]):
+        return record
+    logging.getLogger("jaxbridge").warning(
+        "%s was begun with %s, and goes on with %s. What is left has the same law, but may not be "
+        "the same draws as in an unbroken run.",
+        path,
+        *(", ".join(f"{name} {own.get(name)}" for name in changed) for own in (first, now)),
+    )
+    later = owner.get("continued_with", [])
+    return record | {"continued_with": later if now in later else [*later, now]}
 
 
-def _owner(path: Path) -> Identity:
+def owner_of(path: Path) -> Identity:
     try:
         if path.name == CHECKPOINT:
             owner = read_owner(path)
@@ -96,8 +107,16 @@ def _owner(path: Path) -> Identity:
             owner = json.loads((path / "zarr.json").read_bytes())["attributes"]
         else:
             owner = json.loads(path.read_bytes())["job"]
-        return {key: owner[key] for key in ("config", "digests", "versions")}
-    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, json.JSONDecodeError):
+        later = {"continued_with": owner["continued_with"]} if "continued_with" in owner else {}
+        return {key: owner[key] for key in ("config", "digests", "versions")} | later
+    except (
+        FileNotFoundError,
+        NotADirectoryError,
+        KeyError,
+        TypeError,
+        json.JSONDecodeError,
+        UnicodeDecodeError,
+    ):
         raise ValueError(
             f"{path} is in the way, and does not say what made it. {_REMEDY}"
         ) from None
@@ -107,15 +126,13 @@ def check_folder(folder: Path, identity: Identity) -> None:
     """Raises, and changes nothing, if the folder holds the work of another job."""
     for path in (folder / STORE, folder / CHECKPOINT, folder / FIT):
         if path.exists():
-            check_same_job(owner := _owner(path), identity, path)
-            if path.name == CHECKPOINT:
-                check_same_draws(owner, identity, path)
+            check_same_job(owner_of(path), identity, path)
 
 
 def prepare_folder(folder: Path) -> None:
     """Finds out before the work, not after it, that its results cannot be saved."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
         raise ValueError(f"Cannot write to the folder {folder}: {error.strerror}.") from None

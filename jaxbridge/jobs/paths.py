@@ -1,9 +1,9 @@
 """The jobs `sample` and `impute`, which write paths to a store and can be resumed."""
 
+import contextlib
 import json
 import logging
-import math
-import shutil
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,21 +25,24 @@ from jaxbridge.jobs.folder import (
     STORE,
     Identity,
     check_folder,
-    check_same_draws,
+    continued,
     identify,
     prepare_folder,
 )
 from jaxbridge.jobs.listener import Listener
+from jaxbridge.jobs.locks import Locks, occupied
 from jaxbridge.jobs.parameters import build_model
 from jaxbridge.jobs.processes import Cluster, joined
 from jaxbridge.jobs.samplers import find_sampler
-from jaxbridge.jobs.store import PathStore, Place, create_store
+from jaxbridge.jobs.sharing import Backlog
+from jaxbridge.jobs.store import Labels, PathStore, Place, create_store
 from jaxbridge.jobs.workers import fill
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.sampling.posing import intervals_of, pose_bridges
 from jaxbridge.sampling.reporting import warn_about_bridges
 
 _LOG = logging.getLogger("jaxbridge")
+_LOOKS, _PAUSE = 75, 1.0  # NFS may take a minute to show the files of another machine
 
 
 def _parameters(model: Any) -> dict[str, Any]:
@@ -95,7 +98,7 @@ def _drawing(
     return Drawing(model, method, problem, data, ends, describe, job.num_samples, job.seed)
 
 
-def _labels(drawing: Drawing, series: Series | None) -> dict[str, tuple[str, np.ndarray]]:
+def _labels(drawing: Drawing, series: Series | None) -> Labels:
     labels = {}
     if drawing.has_jumps and drawing.model.states is not None:
         labels["state"] = ("state", np.array(drawing.model.states))
@@ -129,51 +132,80 @@ def _fit_text(store: PathStore) -> str:
     return json.dumps(store.attributes["fit"], indent=2)
 
 
+def _begin(
+    job: PathJob, model: Any, series: Series | None, identity: Identity, listener: Listener
+) -> tuple[Drawing, dict[str, Any]]:
+    """Makes the store, after fitting the model if need be. Also gives the model's values."""
+    assert job.out is not None
+    attributes = identity | {"seed": job.seed, "precision": job.precision}
+    find_sampler(job.sampler, job.sampler_options or {}, model)  # a slip must not cost a fit
+    prepare_folder(job.out)
+    if job.params is None and isinstance(job, ImputeJob):
+        assert series is not None
+        result, text = estimate(_as_fit(job), model, series, identity, listener)
+        model = result.model
+        attributes |= {"fit": json.loads(text), "fit_summary": result.summary()}
+    listener.say("Compiling")
+    attributes["params"] = parameters = _parameters(model)
+    drawing = _drawing(job, model, series, parameters)
+    create_store(job.out / STORE, attributes, *drawing.layout(), _labels(drawing, series))
+    return drawing, parameters
+
+
 def _do_own_share(
-    job: PathJob, folder: Path, series: Series | None, identity: Identity, listener: Listener
+    job: PathJob,
+    folder: Path,
+    series: Series | None,
+    identity: Identity,
+    listener: Listener,
+    cluster: Cluster | None,
+    locks: Locks,
 ) -> tuple[PathStore, bool]:
     """The store, and whether it was finished before."""
     assert job.out is not None
     path, written = job.out / STORE, set[Place]()
-    if path.exists():
-        store = PathStore(path)
-        if "fit" in store.attributes:
-            listener.show(store.attributes["fit_summary"], _fit_text(store))
-        if len(written := store.written()) == math.prod(store.grid):
-            return store, store.attributes["complete"]
-        check_same_draws(store.attributes, identity, path)
-        store.mark(complete=False)
-        _LOG.warning("Resuming: %d of %d chunks are done.", len(written), math.prod(store.grid))
-
-    model, drawing, parameters = _model(job, folder, series, listener), None, None
-    if not path.exists():
-        attributes = identity | {"seed": job.seed, "precision": job.precision}
-        find_sampler(job.sampler, job.sampler_options or {}, model)  # a slip must not cost a fit
-        if job.params is None and isinstance(job, ImputeJob):
-            assert series is not None
-            prepare_folder(job.out)
-            result, text = estimate(_as_fit(job), model, series, identity, listener)
-            model = result.model
-            attributes |= {"fit": json.loads(text), "fit_summary": result.summary()}
-        listener.say("Compiling")
-        attributes["params"] = parameters = _parameters(model)
-        drawing = _drawing(job, model, series, parameters)
-        layout = drawing.layout()
-        prepare_folder(job.out)
-        create_store(path, attributes, *layout, _labels(drawing, series))
+    drawing = parameters = None
+    if is_new := not path.exists():
+        model = _model(job, folder, series, listener)
+        drawing, parameters = _begin(job, model, series, identity, listener)
     check_folder(job.out, identity)  # another process may have been quicker
     store = PathStore(path)
-    check_same_draws(store.attributes, identity, path)
+    if not is_new:
+        if "fit" in store.attributes:
+            listener.show(store.attributes["fit_summary"], _fit_text(store))
+        if len(written := store.written()) == store.num_chunks and not store.needs_mending():
+            return store, store.attributes["complete"]
+        _LOG.warning("Resuming: %d of %d chunks are done.", len(written), store.num_chunks)
+        prepare_folder(job.out)
+        store.update(complete=False)
+        model = _model(job, folder, series, listener)
     if drawing is None or store.attributes["params"] != parameters:
         drawing = _drawing(job, model, series, store.attributes["params"])
+    store.mend(_labels(drawing, series))
+    if len(written) < store.num_chunks:
+        store.update(**continued(store.attributes, identity, path))
     try:
-        fill(store, drawing, written, listener)
+        fill(store, drawing.suited_to(store), Backlog(store, written, locks, cluster), listener)
     except SamplingError:
         # An empty store would only stand in the way of the mended job.
-        if jax.process_count() == 1 and not store.written():
-            shutil.rmtree(path)
+        is_single = cluster is None and jax.process_count() == 1
+        if is_single and locks.shut_out_others() and not store.begun():
+            store.remove()
         raise
     return store, False
+
+
+def _missing(store: PathStore, looks: int) -> int:
+    """How many chunks are not to be seen, after so many further looks."""
+    places = map(store.place, range(store.num_chunks))
+    missing = [place for place in places if not store.holds(place)]
+    for look in range(looks):
+        if not (missing := [place for place in missing if not store.look_again(place)]):
+            break
+        if look == 0:
+            _LOG.warning("Waiting for %d chunks of other processes to appear.", len(missing))
+        time.sleep(_PAUSE)
+    return len(missing)
 
 
 def _report(store: PathStore, describe: Callable[[int], str]) -> None:
@@ -193,28 +225,37 @@ def run_paths(
     """Does what is left of the job, and returns what it wrote. A model's file is in `folder`."""
     if job.out is None:
         raise ValueError("The paths need a folder: give --out, or out in the config.")
-    with jax.enable_x64(True), joined(cluster):
-        series = read_file(job) if isinstance(job, ImputeJob) else None
-        if series is not None and not isinstance(series.data, Observations):
-            raise ValueError("A matrix of counts has no times, so there is nothing to impute.")
-        identity = identify(job, folder, None if series is None else series.data)
-        check_folder(job.out, identity)
-        store, was_finished = _do_own_share(job, folder, series, identity, listener)
-        alone = cluster is not None or jax.process_count() == 1
-    if was_finished:
-        _LOG.warning("%s is finished already.", store.path)
-        return []
-    if missing := math.prod(store.grid) - len(store.written()):
-        if alone:  # the others have ended too
-            raise SamplingError(f"Another process left {missing} chunks undone. Run the job again.")
-        _LOG.warning("Other processes have %d chunks left.", missing)
-        return []
-    _report(store, _describer(job, series))
-    saved = [store.path]
-    if "fit" in store.attributes:
-        saved.append(job.out / FIT)
-        write_text(saved[-1], _fit_text(store))
-    if cluster is None or cluster.process_id == 0:
-        store.sweep()
-        store.mark(complete=True)
-    return saved
+    is_joined = cluster is not None and cluster.coordinator is not None
+    with contextlib.ExitStack() as stay:
+        with jax.enable_x64(True), joined(cluster):
+            series = read_file(job) if isinstance(job, ImputeJob) else None
+            if series is not None and not isinstance(series.data, Observations):
+                raise ValueError("A matrix of counts has no times, so there is nothing to impute.")
+            identity = identify(job, folder, None if series is None else series.data)
+            check_folder(job.out, identity)
+            locks = stay.enter_context(occupied(job.out, shared=True))
+            store, was_finished = _do_own_share(
+                job, folder, series, identity, listener, cluster, locks
+            )
+            others_go_on = not is_joined and jax.process_count() > 1  # the caller joined them
+        saved = []
+        if was_finished:
+            _LOG.warning("%s is finished already.", store.path)
+        elif missing := _missing(store, _LOOKS if is_joined else 0):
+            if others_go_on:
+                _LOG.warning("Other processes have %d chunks left.", missing)
+                return []
+            cause = "Another process stopped, or --out is not a folder that all share"
+            raise SamplingError(
+                f"{missing} chunks of {store.path} are missing. "
+                f"{cause if is_joined else 'Something removed their files'}. Run the job again."
+            )
+        else:
+            store.sweep()
+            store.update(complete=True)
+            saved.append(store.path)
+            _report(store, _describer(job, series))
+        if "fit" in store.attributes and not (was_finished and (job.out / FIT).exists()):
+            saved.append(job.out / FIT)
+            write_text(saved[-1], _fit_text(store))
+        return saved

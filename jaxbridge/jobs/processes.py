@@ -13,9 +13,13 @@ _LONGEST_WAIT = 7 * 86400  # seconds, for the slowest process
 
 
 class Cluster(NamedTuple):
-    """This process's place among those that share a job."""
+    """This process's place among those that share a job.
 
-    coordinator: str
+    With no coordinator they are the tasks of a launcher such as srun, which may or may not have
+    started the others, and may have given each a job of its own.
+    """
+
+    coordinator: str | None
     num_processes: int | None
     process_id: int | None
 
@@ -23,7 +27,7 @@ class Cluster(NamedTuple):
 @contextlib.contextmanager
 def joined(cluster: Cluster | None) -> Iterator[None]:
     """Connects to the other processes, and at the end waits until all have done their share."""
-    if cluster is None:
+    if cluster is None or cluster.coordinator is None:
         yield
         return
     host, _, port = cluster.coordinator.rpartition(":")

@@ -1,9 +1,11 @@
 """The Zarr store of a job's paths, which is filled one chunk at a time.
 
-A chunk is a rectangle of intervals × samples, and has one file in each variable. Its `status` is
-written last, once the others are on the disk, so the store itself says what is done.
+A chunk is a rectangle of intervals × samples, and has one file in each variable. It is done when
+all of them are whole, so the store itself says what is left. A file is replaced in one step and
+never removed, so two processes that draw the same chunk do each other no harm.
 """
 
+import json
 import math
 import shutil
 import warnings
@@ -14,14 +16,27 @@ from typing import Any, NamedTuple
 import numpy as np
 import zarr
 
-from jaxbridge.core.files import flush, remove_scratch, scratch_beside
-from jaxbridge.core.labelled import UNWRITTEN
+from jaxbridge.core.files import (
+    flush,
+    flush_folder,
+    make_folder,
+    remove_scratch,
+    scratch_beside,
+    write_text,
+)
+from jaxbridge.core.labelled import STATISTICS, UNWRITTEN
+from jaxbridge.jobs.chunk_files import is_whole, write_chunk
 
 STORE_FORMAT = 1
 _SPLIT = ("interval", "sample", "part")  # a part is the samples of one chunk
+_METADATA = "zarr.json"
+_DRAWN = ("paths", "times", "status", "failures", *STATISTICS)  # a user may have added others
 
 Place = tuple[int, int]
 """A chunk's number along the intervals and along the samples."""
+
+Labels = dict[str, tuple[str, np.ndarray]]
+"""Arrays that are known from the start, each with the one dimension that it lies along."""
 
 
 class Variable(NamedTuple):
@@ -53,11 +68,11 @@ def create_store(
     attributes: dict[str, Any],
     sizes: dict[str, int],
     variables: dict[str, Variable],
-    labels: dict[str, tuple[str, np.ndarray]],
+    labels: Labels,
 ) -> None:
     """Makes an empty store appear whole. If another process was quicker, its store stands.
 
-    `sizes` are those of the dimensions that chunks split, and `labels` lie along one dimension.
+    `sizes` are those of the dimensions that chunks split.
     """
     scratch = scratch_beside(path)
     try:
@@ -75,36 +90,48 @@ def create_store(
         with warnings.catch_warnings():  # xarray expects it, and Zarr 3 calls it an extension
             warnings.filterwarnings("ignore", "Consolidated metadata")
             zarr.consolidate_metadata(scratch)
-        for file in filter(Path.is_file, scratch.rglob("*")):
-            flush(file)
-        try:
-            scratch.rename(path)
-        except OSError:
-            if not path.exists():
-                raise
+        for entry in (*scratch.rglob("*"), scratch):
+            (flush if entry.is_file() else flush_folder)(entry)
+        scratch.rename(path)
+    except OSError:
+        if not path.exists():
+            raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+    flush_folder(path.parent)
+
+
+def _read_json(file: Path) -> Any:
+    try:
+        return json.loads(file.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return None
 
 
 class PathStore:
-    """An existing store. Threads and processes may write different chunks at the same time."""
+    """An existing store. Any number of threads and processes may write to it at the same time."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._group = path, zarr.open_group(path, mode="r+")
-        self.attributes = dict(self._group.attrs)
+        self.path, head = path, json.loads((path / _METADATA).read_bytes())
+        self.attributes = head["attributes"]
         if self.attributes["format"] > STORE_FORMAT:
             raise ValueError(f"{path} is of format {self.attributes['format']}. Upgrade jaxbridge.")
-        with zarr.config.set({"array.write_empty_chunks": True}):  # a missing file means undone
-            self._arrays = {
-                name: zarr.open_array(path / name, mode="r+") for name in self._group.array_keys()
-            }
-        status = self._arrays["status"]
+        group = zarr.open_group(path, mode="r")
+        # The head repeats the metadata of each array, and so stands in for any that is lost.
+        self._metadata = (head.get("consolidated_metadata") or {}).get("metadata", {})
+        self.arrays = dict(group.arrays())
+        self._labels = set(self.attributes["coordinates"].split()) - {"times"}
+        for name in {*_DRAWN, *self._labels} - self.arrays.keys():
+            raise ValueError(f"{path} has lost the variable {name}. Delete it to start afresh.")
+        status = self.arrays["status"]
         self.shape: tuple[int, ...] = (1, *status.shape)[-2:]
         self.chunk: tuple[int, ...] = (1, *status.chunks)[-2:]
         self.grid = [-(-size // step) for size, step in zip(self.shape, self.chunk, strict=True)]
+        self.num_chunks = math.prod(self.grid)
+        self._damaged = set[Path]()
 
-    def places(self) -> Iterator[Place]:
-        return (divmod(number, self.grid[1]) for number in range(math.prod(self.grid)))
+    def place(self, number: int) -> Place:
+        return divmod(number, self.grid[1])
 
     def spans(self, place: Place) -> tuple[range, range]:
         """The intervals and the samples of a chunk."""
@@ -117,53 +144,121 @@ class PathStore:
     def count(self, place: Place) -> int:
         return math.prod(map(len, self.spans(place)))
 
-    def _file(self, name: str, place: Place) -> Path:
-        numbers = dict(zip(_SPLIT, (*place, place[1]), strict=True))
-        dimensions = self._arrays[name].metadata.dimension_names
-        return self.path.joinpath(name, "c", *(str(numbers.get(axis, 0)) for axis in dimensions))
+    def _files(self, place: Place) -> dict[str, Path]:
+        """A variable that all samples share is written with the first of them."""
+        numbers, files = dict(zip(_SPLIT, (*place, place[1]), strict=True)), {}
+        for name in _DRAWN:
+            axes = self.arrays[name].metadata.dimension_names
+            if place[1] == 0 or "sample" in axes or "part" in axes:
+                files[name] = self.path.joinpath(
+                    name, "c", *(str(numbers.get(axis, 0)) for axis in axes)
+                )
+        return files
+
+    def _lacking(self, place: Place, *, decode: bool = False) -> set[str]:
+        """The variables whose files are not whole. What was once damaged is always decoded."""
+        files = self._files(place)
+        lacking = {
+            name
+            for name, file in files.items()
+            if not is_whole(file, self.arrays[name], decode=decode or file in self._damaged)
+        }
+        if decode:
+            self._damaged.update(files[name] for name in lacking)
+        return lacking
+
+    def holds(self, place: Place) -> bool:
+        return not self._lacking(place)
+
+    def begun(self) -> set[Place]:
+        """The chunks that have a status."""
+        folder = self.path / "status" / "c"
+        files = folder.glob("/".join("*" * self.arrays["status"].ndim))
+        numbers = (file.relative_to(folder).parts for file in files if file.name.isdigit())
+        places = ((int(("0", *parts)[-2]), int(parts[-1])) for parts in numbers)
+        return {place for place in places if self.count(place)}
 
     def written(self) -> set[Place]:
-        """The chunks that are whole."""
-        folder = self.path / "status" / "c"
-        files = folder.glob("/".join("*" * self._arrays["status"].ndim))
-        numbers = (file.relative_to(folder).parts for file in files if file.name.isdigit())
-        places = {(int(("0", *parts)[-2]), int(parts[-1])) for parts in numbers}
-        paths = self._arrays["paths"]
-        least = 1 if paths.compressors else math.prod(paths.chunks) * paths.dtype.itemsize
+        """The chunks that are whole, by a close look at every file."""
+        return {place for place in self.begun() if not self._lacking(place, decode=True)}
 
-        def holds(name: str, place: Place, size: int) -> bool:
-            return (file := self._file(name, place)).exists() and file.stat().st_size >= size
-
-        # A store that was copied, or a machine that lost power, may have left a file short.
-        return {
-            place for place in places if holds("status", place, 1) and holds("paths", place, least)
-        }
+    def look_again(self, place: Place) -> bool:
+        """`holds`, past the cache in which NFS remembers for a minute that a file was absent."""
+        files = self._files(place).values()
+        for folder in sorted({folder for file in files for folder in file.parents}):
+            if folder.is_relative_to(self.path) and folder.is_dir():
+                flush_folder(folder)  # to open a folder is to ask the server about it
+        return self.holds(place)
 
     def write(self, place: Place, values: dict[str, np.ndarray]) -> None:
         """Saves a chunk. Each of the values has a first axis of intervals, and may be too large."""
-        spans = dict(zip(_SPLIT, (*self.spans(place), range(place[1], place[1] + 1)), strict=True))
-        for name in sorted(values, key=lambda name: name == "status"):
-            array = self._arrays[name]
+        self._head()
+        spans = dict(zip(_SPLIT, (*self.spans(place), range(1)), strict=True))
+        files, lacking = self._files(place), self._lacking(place)
+        # What is lacking comes last, so that files from two draws never pass for a whole chunk.
+        order = sorted(files.keys() & values, key=lambda name: (name in lacking, name == "status"))
+        for name in order:
+            array = self.arrays[name]
             dimensions = array.metadata.dimension_names
-            own = [spans[axis] for axis in dimensions if axis in spans]
             value = values[name] if "interval" in dimensions else values[name][0]
-            target = tuple(slice(span.start, span.stop) for span in own)
-            # Zarr reads what a chunk at the edge held before, and that may be damaged.
-            if "sample" in dimensions:
-                self._file(name, place).unlink(missing_ok=True)
-            array[target] = value[tuple(slice(len(span)) for span in own)]
-            flush(self._file(name, place))
+            own = tuple(slice(len(spans[axis])) for axis in dimensions if axis in spans)
+            try:
+                write_chunk(files[name], array, value[own])
+            except FileNotFoundError:
+                if not self.holds(place):  # if it does, another process has finished and swept
+                    raise
+        for name in order:
+            flush_folder(files[name].parent)
+
+    def _lost_labels(self) -> Iterator[tuple[str, int, Path]]:
+        for name in self._labels:
+            for number in range((array := self.arrays[name]).nchunks):
+                if not is_whole(file := self.path / name / "c" / str(number), array, decode=True):
+                    yield name, number, file
+
+    def _lost_metadata(self) -> list[str]:
+        return [name for name in self._metadata if not _read_json(self.path / name / _METADATA)]
+
+    def needs_mending(self) -> bool:
+        """Whether something other than a chunk of draws is lost."""
+        return bool(self._lost_metadata() or any(self._lost_labels()))
+
+    def mend(self, labels: Labels) -> None:
+        for name in self._lost_metadata():
+            make_folder(self.path / name)
+            write_text(self.path / name / _METADATA, json.dumps(self._metadata[name], indent=2))
+        for name, number, file in self._lost_labels():
+            (size,) = self.arrays[name].chunks
+            write_chunk(file, self.arrays[name], labels[name][1][number * size :][:size])
+            flush_folder(file.parent)
 
     def read(self, name: str) -> np.ndarray:
         """A whole variable, with a first axis of intervals."""
-        array = self._arrays[name]
+        array = self.arrays[name]
         return array[...] if "interval" in array.metadata.dimension_names else array[...][None]
 
-    def mark(self, *, complete: bool) -> None:
-        if self.attributes["complete"] != complete:
-            self.attributes["complete"] = complete
-            self._group.update_attributes({"complete": complete})
-            flush(self.path / "zarr.json")
+    def _head(self) -> dict[str, Any]:
+        """As it is now. Raises if the path has come to hold another store, or none."""
+        head = _read_json(self.path / _METADATA)
+        for key in ("config", "digests", "params"):
+            if head is None or json.dumps(head["attributes"][key]) != json.dumps(
+                self.attributes[key]
+            ):
+                raise ValueError(f"{self.path} was removed or replaced while this job was running.")
+        return head
+
+    def update(self, **attributes: Any) -> None:
+        """Changes these attributes, and keeps what other processes have done to the others."""
+        head = self._head()
+        self.attributes = head["attributes"] | attributes
+        if any(head["attributes"].get(key) != value for key, value in attributes.items()):
+            head["attributes"] = self.attributes
+            write_text(self.path / _METADATA, json.dumps(head, indent=2))
+
+    def remove(self) -> None:
+        """In one step, so that no half of a store is left in the way."""
+        self._head()
+        shutil.rmtree(self.path.rename(scratch_beside(self.path)))
 
     def sweep(self) -> None:
         """Removes what killed runs were writing."""

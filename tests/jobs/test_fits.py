@@ -10,8 +10,9 @@ import pytest
 from job_cases import Interrupted, files_in, interrupting
 
 import jaxbridge as jb
+import jaxbridge.jobs.fit
 from jaxbridge.cli.console import Screen
-from jaxbridge.core.checkpoint import Checkpoint
+from jaxbridge.core.checkpoint import Checkpoint, with_leaves
 from jaxbridge.core.status import warn
 
 IMPUTE = Path(__file__).parents[2] / "configs" / "impute.toml"
@@ -88,3 +89,50 @@ def test_labels_stay_text_and_a_note_is_printed_once(capsys):
     output, notes = capsys.readouterr()
     assert output == "[red]b\\x1b[0m\nIt is flat.\n"
     assert notes == "[bold]a\\x1b[2J :smile:\nWarning: It is slow.\n"
+
+
+def test_a_fit_goes_on_under_another_release(command, monkeypatch):
+    monkeypatch.setattr("jaxbridge.jobs.fit._save_pictures", lambda *_: [])
+    job = [*FIT, "--method", "em", "--json", "--out"]
+    expected = json.loads(command(*job, "unbroken")[1])
+    with interrupting(after=7), pytest.raises(Interrupted):
+        command(*job, "run")
+    for version in ("9.8", "9.9"):
+        monkeypatch.setattr("importlib.metadata.version", lambda _, version=version: version)
+        with interrupting(after=2), pytest.raises(Interrupted):
+            command(*job, "run")
+    code, output, notes = command(*job, "run")
+    assert code == 0 and "goes on with jaxbridge 9.9" in notes and "Resuming from" in notes
+    later = (record := json.loads(output))["job"].pop("continued_with")
+    assert [versions["jaxbridge"] for versions in later] == ["9.8", "9.9"] and record == expected
+
+
+def test_a_checkpoint_of_another_shape_costs_only_its_progress(command, monkeypatch):
+    monkeypatch.setattr("jaxbridge.jobs.fit._save_pictures", lambda *_: [])
+    job = [*FIT, "--method", "em", "--json", "--out"]
+    expected, fit = command(*job, "unbroken")[1], jaxbridge.jobs.fit._maximum
+    with interrupting(after=7), pytest.raises(Interrupted):
+        command(*job, "run")
+
+    def with_more_rates(*arguments):
+        if saved := arguments[-1].saved:
+            with_leaves(np.zeros(4), [saved["rates"]])
+        return fit(*arguments)
+
+    monkeypatch.setattr("jaxbridge.jobs.fit._maximum", with_more_rates)
+    code, output, notes = command(*job, "run")
+    assert (code, output) == (0, expected) and "the fit starts again" in notes
+
+
+def test_a_checkpoint_with_a_damaged_array(tmp_path):
+    path, array = tmp_path / "checkpoint.npz", np.arange(9.0)
+    Checkpoint(path, {}).save(lambda: {"array of nine": array})
+    path.write_bytes(path.read_bytes().replace(array.tobytes(), bytes(72)))
+    with pytest.raises(ValueError, match="is damaged"):
+        _ = Checkpoint(path).saved
+
+
+def test_a_fit_that_runs_out_of_memory(command, monkeypatch):
+    monkeypatch.setattr("jaxbridge.jobs.fit._maximum", lambda *_: jax.numpy.zeros(2**50))
+    code, _, notes = command(*FIT)
+    assert code == 1 and "Error: Out of memory (RESOURCE_EXHAUSTED" in notes and "kept" not in notes
