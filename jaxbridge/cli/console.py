@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import logging
-import re
 import sys
 import time
 import warnings
@@ -15,16 +14,15 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from jaxbridge.core.status import AccuracyWarning
+from jaxbridge.data.labels import escaped
 
 _LOG_PAUSE = 60.0  # seconds between two lines of progress in a log file
-_CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def printable(text: str, stream: Any) -> str:
-    """With escapes for what would steer a terminal, or cannot be encoded: a label may hold it."""
-    text = _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
+    """One line, with escapes for controls and what cannot be encoded: a label may hold either."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+    return escaped(text).encode(encoding, "backslashreplace").decode(encoding)
 
 
 class Screen(logging.Handler):
@@ -87,7 +85,7 @@ class Screen(logging.Handler):
         self._tell_doubts(besides=text)
         if self._console.is_terminal:
             self._bar.stop()
-        print(printable(text, sys.stdout), flush=True)
+        print("\n".join(printable(line, sys.stdout) for line in text.split("\n")), flush=True)
         self._bar.start()
 
     def _warning(self, message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -103,7 +101,7 @@ class Screen(logging.Handler):
 
     def _tell_doubts(self, besides: str = "") -> None:
         for doubt in dict.fromkeys(self._doubts):
-            if doubt not in besides:
+            if escaped(doubt) not in besides:
                 self.note(f"Warning: {doubt}")
         self._doubts.clear()
 

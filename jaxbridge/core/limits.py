@@ -1,16 +1,14 @@
 """Sizes beyond which a call is refused at once, and not left to exhaust the machine."""
 
-import contextlib
 import functools
 import math
-import os
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxbridge.core.compiling import on_cpu
+from jaxbridge.core.memory import memory_limits
 
 MOST_ROWS = 20_000_000
 MOST_STATES = 2_000
@@ -25,15 +23,10 @@ AS_A_JOB = (
 
 @functools.cache
 def device_memory() -> int:
-    """The bytes that the default device has: for a CPU, those of the machine or the container."""
+    """The bytes that the default device has: for a CPU, those that this process may use."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit
-    sizes = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):  # not on every system
-        sizes.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ValueError, OSError):  # it holds a word if there is no limit
-        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(sizes, default=_MEMORY_IF_UNKNOWN)
+    return min(memory_limits(), default=_MEMORY_IF_UNKNOWN)
 
 
 def check_memory(

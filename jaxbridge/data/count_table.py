@@ -8,7 +8,7 @@ import pandas as pd
 from jaxbridge.core.limits import MOST_STATES, check_states
 from jaxbridge.data import columns
 from jaxbridge.data.counts import TransitionCounts
-from jaxbridge.data.labels import positions
+from jaxbridge.data.labels import in_a_row, positions
 from jaxbridge.data.table import read_rows
 from jaxbridge.data.text import STRINGS, Row
 
@@ -51,7 +51,7 @@ def read_count_table(
                 problem = "an unknown state" if row < 0 else "there twice"
                 raise ValueError(
                     f"line {line}: the row {label!r} is {problem}. Each row must begin with one of "
-                    f"the column names {', '.join(names)}; leave out totals."
+                    f"the column names {in_a_row(names)}; leave out totals."
                 )
             if len(cells) < len(names):
                 raise ValueError(f"line {line}: found {len(cells)} counts for {len(names)} states.")

@@ -1,11 +1,24 @@
 """The labels of a jump process's states, and the numbers that a model gives them."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+
+_CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def escaped(text: str) -> str:
+    """On one line, with escapes for what would break it or steer a terminal."""
+    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def in_a_row(labels: Iterable[str]) -> str:
+    """The labels as a list in a sentence."""
+    return escaped(", ".join(labels))
 
 
 def as_number(label: str) -> float:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.data.counts import TransitionCounts
-from jaxbridge.data.labels import as_number, canonical, positions
+from jaxbridge.data.labels import as_number, canonical, in_a_row, positions
 from jaxbridge.data.observations import Observations, check_columns
 
 ChainData = Observations | TransitionCounts
@@ -37,7 +37,7 @@ def _numbers(labels: tuple[str, ...], names: Names, size: int, ordered: bool) ->
     if names is not None:
         return positions(labels, names)
     if len(labels) != size or not ordered:
-        shown = ", ".join(labels[:12]) + (", …" if len(labels) > 12 else "")
+        shown = in_a_row(labels[:12]) + (", …" if len(labels) > 12 else "")
         raise ValueError(
             f"The data have the {len(labels)} states {shown}, and it is unknown which of the "
             f"chain's {size} states each is. Name them: jb.MarkovChain(generator, states=[...])."
@@ -69,7 +69,7 @@ def observed_states(data: Observations, names: Names, size: int) -> Int[Array, "
     if xp is np and (states < 0).any():
         row = int(np.argmin(states))
         by_label = names is not None and labels_in(data) is not None
-        listed = ", ".join(names or ()) if by_label else f"0 to {size - 1}"
+        listed = in_a_row(names or ()) if by_label else f"0 to {size - 1}"
         raise ValueError(
             f"{data.cite(row)} is an unknown state. The chain has the states {listed}."
         )
@@ -92,7 +92,7 @@ def moves_in(data: Any, names: Names, size: int) -> tuple[Moves, Callable[[int],
     if (numbers < 0).any():
         raise ValueError(
             f"The counts have a row for {labels[numbers.argmin()]!r}, which is an unknown state. "
-            f"The chain has the states {', '.join(names or ())}."
+            f"The chain has the states {in_a_row(names or ())}."
         )
     cells = np.ones(data.counts.shape) if is_traced(data) else np.asarray(data.counts)
     rows, columns = np.nonzero(cells)

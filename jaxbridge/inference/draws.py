@@ -31,10 +31,10 @@ class Posterior:
     converged: bool
 
     def _statistic(self, function: Any, **options: Any) -> dict[str, Any]:
-        return {
-            name: jax.tree.map(lambda leaf: function(leaf, axis=(0, 1), **options), draws)
-            for name, draws in self.draws.items()
-        }
+        def of(leaf: Any) -> Any:  # a sum in float32 would lose the digits of a narrow law
+            return function(np.asarray(leaf, float), axis=(0, 1), **options)
+
+        return {name: jax.tree.map(of, draws) for name, draws in self.draws.items()}
 
     def summary(self) -> str:
         """Means, standard deviations, 95% intervals and diagnostics as a plain text table."""

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from scipy.special import ndtri
 
+from jaxbridge.inference.tables import format_rows
+
 
 class Maximum(NamedTuple):
     """Where a fit method ended, in the coordinates of a `ParameterSpace`."""
@@ -161,18 +163,16 @@ def entry_name(name: str, index: tuple[int, ...]) -> str:
 def format_table(columns: dict[str, dict[str, Any]]) -> str:
     """One line for each entry of each parameter of the first column."""
 
-    def cells(value: Any, count: int) -> list[str]:
+    def cells(value: Any, count: int) -> list[Any]:
         if isinstance(value, str):
             return [value] * count
-        return [f"{entry:.5g}" for leaf in jax.tree.leaves(value) for entry in np.ravel(leaf)]
+        return [entry for leaf in jax.tree.leaves(value) for entry in np.ravel(leaf)]
 
-    table = [["parameter", *columns]]
+    rows: list[Any] = []
     for name, first in next(iter(columns.values())).items():
         count = len(cells(first, 0))
         shape = getattr(first, "shape", (count,))
         labels = [name] if count == 1 else [entry_name(name, index) for index in np.ndindex(shape)]
         rest = (cells(column.get(name, ""), count) for column in columns.values())
-        table.extend(map(list, zip(labels, *rest, strict=True)))
-    width = max(len(row[0]) for row in table)
-    lines = (row[0].ljust(width) + "".join(cell.rjust(12) for cell in row[1:]) for row in table)
-    return "\n".join(line.rstrip() for line in lines)
+        rows.extend(zip(labels, *rest, strict=True))
+    return format_rows("parameter", list(columns), rows)

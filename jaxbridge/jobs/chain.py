@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxbridge.data.count_table import holds_counts, read_count_table
-from jaxbridge.data.labels import positions, state_names
+from jaxbridge.data.labels import in_a_row, positions, state_names
 from jaxbridge.data.panel import ChainData, labels_in, moves_in
 from jaxbridge.data.series import read_series
 from jaxbridge.inference.chain.results import labels_of
@@ -57,7 +57,7 @@ def _parse_transition(text: str, names: tuple[str, ...]) -> tuple[int, int]:
     unknown = splits[0][int(positions(splits[0], names).argmin())].strip()
     raise ValueError(
         f"The allowed transition {text!r} has the unknown state {unknown!r}. The states are "
-        f"{', '.join(names)}; name any that were never observed with --states."
+        f"{in_a_row(names)}; name any that were never observed with --states."
     )
 
 
@@ -79,7 +79,7 @@ def starting_chain(data: ChainData, settings: ChainSettings) -> MarkovChain:
         np.fill_diagonal(allowed, False)
         if not allowed.any():
             raise ValueError("No subject ever changes state, so there is no rate to fit.")
-        absorbing = ", ".join(np.array(names)[~allowed.any(1)])
+        absorbing = in_a_row(np.array(names)[~allowed.any(1)])
         _LOG.warning(
             "All transitions are allowed%s. Name fewer with --allow.",
             absorbing and f", except out of {absorbing}, which nobody leaves",

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxbridge.core.checks import first_index, real_array, subscript
 from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.limits import check_states
-from jaxbridge.data.labels import labelled_matrix, positions, state_names
+from jaxbridge.data.labels import in_a_row, labelled_matrix, positions, state_names
 from jaxbridge.models.semigroup import (
     Matrix,
     generator_of,
@@ -204,7 +204,7 @@ def state_array(name: str, model: MarkovChain, value: Any) -> Any:
         states = real_array(name, value)
     if (unknown := ~np.isin(states, np.arange(count))).any():
         index = first_index(unknown)
-        names = "" if model.states is None else f", named {', '.join(model.states)}"
+        names = "" if model.states is None else f", named {in_a_row(model.states)}"
         raise ValueError(
             f"{name}{subscript(index)} = {given.astype(object)[index]!r} is an unknown state. The "
             f"chain has the states 0 to {count - 1}{names}."

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
+from jaxbridge.data.labels import in_a_row
 from jaxbridge.inference.draws import Posterior
-from jaxbridge.inference.result import Fit, check_level, format_table
+from jaxbridge.inference.result import Fit, check_level
+from jaxbridge.inference.tables import format_rows
 from jaxbridge.models.chain import MarkovChain
 
 
@@ -22,11 +24,8 @@ def transitions_in(model: MarkovChain, mask: np.ndarray) -> tuple[str, ...]:
 
 
 def _table(heading: str, names: Any, columns: dict[str, Any]) -> str:
-    """`format_table`, with another word above the names."""
-    width = max(len(heading), len("parameter"))
-    names = [name.ljust(width) for name in names]
-    by_name = {title: dict(zip(names, cells, strict=True)) for title, cells in columns.items()}
-    return heading.ljust(width) + format_table(by_name)[width:]
+    """For columns with one entry for each name."""
+    return format_rows(heading, list(columns), zip(names, *columns.values(), strict=True))
 
 
 def _interval(values: np.ndarray, errors: np.ndarray, level: float) -> tuple[Any, Any]:
@@ -57,7 +56,7 @@ class ChainFit(Fit):
         if not self.flat:
             return []
         return [
-            f"The data hardly identify {', '.join(self.flat)}, so standard errors mislead there."
+            f"The data hardly identify {in_a_row(self.flat)}, so standard errors mislead there."
         ]
 
     def _summary(self, truth: dict[str, Any]) -> str:
@@ -94,7 +93,7 @@ class ChainFit(Fit):
                 _table("transition", transitions_in(self.model, self._allowed), rates),
                 *(["", _table("holding time", labels[left], times)] if left.any() else []),
                 "",
-                *([] if left.all() else [f"Absorbing: {', '.join(labels[~left])}"]),
+                *([] if left.all() else [f"Absorbing: {in_a_row(labels[~left])}"]),
                 *([f"Rates on the boundary, at zero: {count}"] if count else []),
                 f"log-likelihood {self.log_likelihood:.3f}, AIC {self.aic:.3f}",
                 f"{self._outcome()} ({self.numerical_error:.3f} standard errors from the maximum)",
@@ -108,7 +107,8 @@ class ChainPosterior(Posterior):
     """`draws["generator"]` has the shape (chain, draw, n, n)."""
 
     def _summary(self, truth: dict[str, Any]) -> str:
-        draws, generator = self.draws["generator"], np.asarray(self.model.generator)
+        draws = np.asarray(self.draws["generator"], float)
+        generator = np.asarray(self.model.generator)
 
         def columns(mask: np.ndarray, values: np.ndarray) -> dict[str, Any]:
             return {
