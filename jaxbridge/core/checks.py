@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge.core.compiling import is_traced
+from jaxbridge.core.masks import unmasked
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:
@@ -30,10 +31,13 @@ def check_key(key: Any) -> None:
 
 
 def real_array(name: str, value: Any) -> Any:
-    """A tracer as it is, and anything else as a NumPy array, which keeps float64 on the host."""
+    """A tracer as it is, and anything else as a NumPy array, which keeps float64 on the host.
+
+    What is masked becomes NaN.
+    """
     if is_traced(value):
         return jnp.asarray(value)
-    array = np.asarray(value)
+    array = np.asarray(unmasked(value))
     if array.dtype.kind not in "iuf":
         raise ValueError(f"{name} must hold real numbers, not {value!r}.")
     return array

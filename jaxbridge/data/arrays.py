@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbridge.core.checks import real_array
 from jaxbridge.core.compiling import is_traced
+from jaxbridge.core.masks import unmasked
 from jaxbridge.data.labels import encode_states
 
 _DAYS_A_YEAR = 365.25
@@ -43,7 +44,7 @@ def time_array(times: Any) -> tuple[np.ndarray, bool]:
         times = methods.tz_convert(None)
     elif type(dtype).__name__ == "PeriodDtype":
         times = methods.to_timestamp()
-    cells = np.asarray(times)
+    cells = np.asarray(unmasked(times))
     if cells.dtype == object and cells.ndim == 1:
         if all(isinstance(cell, datetime.date) and cell == cell for cell in cells):
             cells = np.array([_in_utc(cell) for cell in cells], "datetime64[us]")
@@ -61,8 +62,8 @@ def time_array(times: Any) -> tuple[np.ndarray, bool]:
 
 
 def is_absent(cell: Any) -> bool:
-    """None, NaN, and the missing values of pandas."""
-    return cell is None or type(cell).__name__ == "NAType" or cell != cell
+    """None, NaN, and the missing values of pandas and of masked arrays."""
+    return cell is None or type(cell).__name__ in ("NAType", "MaskedConstant") or cell != cell
 
 
 def _floats(cells: np.ndarray) -> np.ndarray:
@@ -77,6 +78,7 @@ def value_array(values: Any) -> tuple[Any, tuple[str, ...] | None]:
         if (numbers >= 0).all() and all(isinstance(label, str) for label in labels):
             codes, names = encode_states(labels)
             return codes[numbers], names
+    values = unmasked(values)
     if is_traced(values) or (cells := np.asarray(values)).dtype.kind not in "UO":
         return real_array("values", values), None
     if all(isinstance(cell, Real) or is_absent(cell) for cell in cells.ravel()):

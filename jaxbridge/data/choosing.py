@@ -1,13 +1,14 @@
 """Which columns of a table hold the time, the values and the subject."""
 
 import re
-import unicodedata
 from typing import NamedTuple
 
 import pandas as pd
 
 from jaxbridge.data import columns
 from jaxbridge.data.cells import Note
+from jaxbridge.data.names import OTHER_NAMES, matching, without_case
+from jaxbridge.data.units import bare, usual_unit
 
 _TIME_NAMES = {"t", "time", "times", "date", "day", "days", "year", "years", "timestamp"}
 _STATE_NAMES = {"state", "status", "stage", "rating"}
@@ -23,17 +24,13 @@ class Names(NamedTuple):
     subjects: tuple[str, ...]
 
 
-def _find(table: pd.DataFrame, name: str) -> str:
-    def simplified(text: str) -> str:
-        return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
-
-    matches = [column for column in table.columns if column == name]
-    matches = matches or [
-        column for column in table.columns if simplified(column) == simplified(str(name))
-    ]
+def _find(table: pd.DataFrame, name: str, note: Note | None = None) -> str:
+    matches = matching(str(name), table.columns, table.attrs.get(OTHER_NAMES))
     if len(matches) != 1:
         problem = "there is more than one column" if matches else "there is no column"
         raise ValueError(f"{problem} {name!r}. The columns are {listed(table.columns)}.")
+    if note is not None and without_case(matches[0]) != without_case(str(name)):
+        note(f"{name!r} is taken to mean the column {matches[0]!r}.")
     return matches[0]
 
 
@@ -92,8 +89,8 @@ def choose_columns(
     table: pd.DataFrame, given: Names, note: Note, *, find_time: bool, states: bool
 ) -> Names:
     """The given names as the table spells them, and those that it leaves no doubt about."""
-    time = None if given.time is None else _find(table, given.time)
-    values, subjects = (tuple(_find(table, name) for name in names) for names in given[1:])
+    time = None if given.time is None else _find(table, given.time, note)
+    values, subjects = (tuple(_find(table, name, note) for name in names) for names in given[1:])
     if states and not values:
         values = _state_column(table, (time, *subjects))
     named = [name for name in (time, *values, *subjects) if name is not None]
@@ -107,6 +104,16 @@ def choose_columns(
     numbers = [
         name for name, cells in others.items() if name not in dates and columns.looks_numeric(cells)
     ]
+    with_unit = [
+        name
+        for name, cells in others.items()
+        if name not in (*dates, *numbers) and usual_unit(cells)
+    ]
+    # Plain numbers come first: beside them, a column such as 4.1% is mostly their change.
+    lacks_time = find_time and time is None and not dates
+    plain = [name for name in numbers if lacks_time or name.casefold() not in _TIME_NAMES]
+    if len(plain) < lacks_time + (not values):
+        numbers = [name for name in others if name in numbers or name in with_unit]
     if find_time and time is None:
         candidates = dates or [name for name in numbers if name.casefold() in _TIME_NAMES]
         if not candidates:  # with less of a name to go by, it must run one way
@@ -138,6 +145,11 @@ def choose_columns(
                 f"with numbers are {listed(candidates)}. Name it with --value (value= in Python)."
             )
         values = (candidates[0],)
+        if unused := [name for name in with_unit if name not in (time, *values)]:
+            note(
+                f"the values are those of column {values[0]!r}, and not of {listed(unused)}. To "
+                "choose, name the column with --value (value= in Python)."
+            )
     return Names(time, values, subjects)
 
 
@@ -149,7 +161,8 @@ def _is_square(table: pd.DataFrame) -> bool:
 def _runs_one_way(table: pd.DataFrame, name: str, subjects: tuple[str, ...]) -> bool:
     top = table.head(10_000)
     numbers = pd.to_numeric(
-        top[name].astype(object).str.replace(",", "."), errors="coerce"
+        top[name].astype(object).map(lambda cell: bare(cell, words=True).replace(",", ".")),
+        errors="coerce",
     ).dropna()
     steps = (numbers.groupby([top[own] for own in subjects]) if subjects else numbers).diff()
     return not ((steps > 0).any() and (steps < 0).any())

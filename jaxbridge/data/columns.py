@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from jaxbridge.data.cells import CellError, first_present
 from jaxbridge.data.dates import is_date
+from jaxbridge.data.units import bare
 
 _GROUPED = {mark: rf"[-+]?[1-9]\d{{0,2}}(?:{re.escape(mark)}\d{{3}})+" for mark in ".,"}
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -19,7 +20,7 @@ _NUMERIC_MONTHS = (rf"{_YEAR}{_MONTH}(\.0)?", rf"{_MONTH}\.{_YEAR}", rf"{_YEAR}\
 
 def looks_like_labels(cells: pd.Series) -> bool:
     """Whether the cells are words for the most part, and not numbers with a unit."""
-    present = first_present(cells)
+    present = first_present(cells).map(bare).astype(object)
     worded = present.str.contains(r"[^\W\d_]") & ~present.str.match(r"[-+−]?\W?\d")
     return len(present) > 0 and worded.mean() > 0.5
 

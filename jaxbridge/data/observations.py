@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxbridge.core.checks import first_index, subscript
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.limits import check_rows
+from jaxbridge.core.masks import unmasked
 from jaxbridge.data.arrays import dates_from_years, is_absent, time_array, value_array
 
 
@@ -198,7 +199,7 @@ def _encode(subjects: Any, num_rows: int) -> tuple[np.ndarray, _Labels | None]:
     if hasattr(subjects, "factorize") and len(subjects) == num_rows and not subjects.isna().any():
         numbers, names = subjects.factorize()  # pandas is quicker than the loop below
         return numbers.astype(int), _Labels(tuple(names.tolist()))
-    labels = np.asarray(subjects, object)
+    labels = np.asarray(unmasked(subjects), object)
     if labels.shape != (num_rows,):
         raise ValueError(f"subjects must hold {num_rows} labels, not be of shape {labels.shape}.")
     codes: dict[Any, int] = {}

@@ -26,6 +26,7 @@ from jaxbridge.data.dates import parse_dates
 from jaxbridge.data.labels import as_number, canonical
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.table import read_table
+from jaxbridge.data.units import without_unit
 
 _LOG = logging.getLogger("jaxbridge")
 _SUBJECT_NAME = re.compile(
@@ -82,7 +83,7 @@ def read_series(
         _LOG.warning("%s: %s", path, text)
 
     def numbers(cells: pd.Series) -> np.ndarray:
-        return columns.parse_numbers(cells, delimiter, decimal)
+        return columns.parse_numbers(without_unit(cells, note), delimiter, decimal)
 
     try:
         names = choose_columns(table, given, note, find_time=dt is None, states=states)

@@ -15,6 +15,7 @@ import python_calamine
 
 from jaxbridge.core.limits import check_rows
 from jaxbridge.data.arrays import time_array
+from jaxbridge.data.names import OTHER_NAMES, matching
 from jaxbridge.data.text import STRINGS, Row
 
 
@@ -44,7 +45,7 @@ class Workbook:
             book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
             names = book.sheet_names
             if name is not None:
-                chosen = [own for own in names if own.strip().casefold() == name.strip().casefold()]
+                chosen = matching(name, names)
             elif len(chosen := names) > 1:
                 tops = (_rows_of(book.get_sheet_by_name(own), 200) for own in names)
                 counts = ((sum(holds_data(row) for _, row in top), len(top)) for top in tops)
@@ -97,4 +98,7 @@ def read_parquet(path: Path, raw: bytes) -> pd.DataFrame:
         table = table.reset_index(allow_duplicates=True)
     columns = {place: _column_as_text(column) for place, (_, column) in enumerate(table.items())}
     cells = pd.DataFrame(columns, pd.RangeIndex(1, len(table) + 1))
-    return cells.set_axis([str(name).strip() for name in table.columns], axis=1)
+    cells = cells.set_axis([str(name).strip() for name in table.columns], axis=1)
+    if table.columns.nlevels > 1:
+        cells.attrs[OTHER_NAMES] = {str(name): list(map(str, name)) for name in table.columns}
+    return cells

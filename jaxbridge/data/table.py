@@ -11,8 +11,11 @@ from jaxbridge.core.limits import MOST_FILE_BYTES
 from jaxbridge.data import headers
 from jaxbridge.data.cells import MISSING, Note
 from jaxbridge.data.dates import is_date
+from jaxbridge.data.names import OTHER_NAMES
 from jaxbridge.data.sheets import Workbook, read_parquet
+from jaxbridge.data.stacked import find_stack
 from jaxbridge.data.text import STRINGS, Row, Text, usual_width
+from jaxbridge.data.units import bare
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _COMPRESSED = (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
@@ -93,10 +96,19 @@ def _likeliest_header(above: list[Row], filled: int) -> Row:
     return above[max(range(len(above)), key=merit)] if above else (0, [])
 
 
+def _without_units(rows: list[Row]) -> list[Row]:
+    """Only if most rows of data need it, since a name may look like 5% or 10y too."""
+    if 2 * (count := sum(_holds_data(row) for _, row in rows[-50:])) > len(rows[-50:]):
+        return rows
+    plain = [(line, [bare(cell, words=True) for cell in row]) for line, row in rows]
+    return plain if sum(_holds_data(row) for _, row in plain[-50:]) > 2 * count else rows
+
+
 def _header_and_start(
     source: Text | Workbook, rows: list[Row], note: Note
 ) -> tuple[Row, int] | None:
     """The names, which are empty if there are none, and the index of the first row of data."""
+    rows = _without_units(rows)
     first = next((index for index, (_, row) in enumerate(rows) if _holds_data(row)), None)
     if first is None:
         return None
@@ -189,7 +201,9 @@ def read_table(
     if isinstance(source, pd.DataFrame):
         return source, ",", source.index[:0]
     top = source.rows(_TOP_ROWS)
-    if (found := _header_and_start(source, top, note)) is None:
+    stack = find_stack(top, _holds_data)
+    found = stack and ((top[stack.first - 1][0], stack.names), stack.first)
+    if (found := found or _header_and_start(source, top, note)) is None:
         raise ValueError(f"{path} has no rows of numbers.")
     (header_line, header), first = found
     cells = _body(path, source, top[: first + 1], len(header))
@@ -208,4 +222,7 @@ def read_table(
         idle.append(0)  # as pandas and R write them
     cells = cells.drop(columns=idle)
     names = [header[place] or str(place + 1) for place in cells.columns]
-    return cells.set_axis(names, axis=1), source.delimiter, _empty_rows(source, cells.index)
+    cells = cells.set_axis(names, axis=1)
+    if stack is not None:
+        cells.attrs[OTHER_NAMES] = stack.others
+    return cells, source.delimiter, _empty_rows(source, cells.index)

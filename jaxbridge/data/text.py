@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from jaxbridge.core.limits import check_rows
+from jaxbridge.data.units import bare
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -137,7 +138,8 @@ class Text:
             ) from None
 
     def _find_delimiter(self, decimal: str | None) -> str:
-        sample = list(itertools.islice(filter(str.strip, self._lines()), _LINES_SNIFFED))
+        lines = itertools.islice(filter(str.strip, self._lines()), _LINES_SNIFFED)
+        sample = [bare(line).removesuffix("\n") + "\n" for line in lines]  # 4,1 % is one cell
         for delimiter in _DELIMITERS:
             rows = self._split(sample, delimiter)
             width, count = usual_width(rows)

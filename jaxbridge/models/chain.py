@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxbridge.core.checks import first_index, real_array, subscript
 from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.limits import check_states
+from jaxbridge.core.masks import unmasked
 from jaxbridge.data.labels import in_a_row, labelled_matrix, positions, state_names
 from jaxbridge.models.semigroup import (
     Matrix,
@@ -72,7 +73,7 @@ class MarkovChain(eqx.Module):
         """The probability of each state `time` after each other one. It is differentiable."""
         times = real_array("time", time).astype(self.generator.dtype)
         if not is_traced(times) and not (np.isfinite(times) & (times >= 0)).all():
-            raise ValueError(f"time must be finite and not negative, not {time!r}.")
+            raise ValueError(f"time must be finite and not negative, not {times}.")
         return _transition_matrices(self.generator, times)
 
     def stationary_law(self) -> Float[Array, " states"]:
@@ -193,7 +194,7 @@ def state_array(name: str, model: MarkovChain, value: Any) -> Any:
         value = jnp.asarray(value)
         known = (value >= 0) & (value < count) & (value == value.astype(jnp.int32))
         return jnp.where(known, value.astype(jnp.int32), -1)
-    given = np.asarray(value)
+    given = np.asarray(value := unmasked(value))
     if given.dtype.kind in "USO":
         # Among names, or in a pandas column of objects, an integer still counts from 0.
         given = np.asarray(value, object)
