@@ -55,7 +55,7 @@ def _is_known(name: str, value: Any) -> bool:
 
 @jax.tree_util.register_static
 class _Frame:
-    """All of a tree but its arrays. Two are equal if they differ only in how users' code is named."""
+    """All of a tree but its arrays. The names of users' classes do not count in comparisons."""
 
     def __init__(self, tree: Any, arrays: list[Any]) -> None:
         """Appends the tree's arrays to `arrays`."""

@@ -150,7 +150,7 @@ def boundary_step(
         expected = jnp.maximum(at_radius(radius, known), margin)
         (reached, found), growth = sampled(expected)
         assumed = known[1] * raised(reached / known[0], power)
-        # A growth that rises towards the bound is a push, whose error falls with the root of a step.
+        # A growth that rises towards the bound is a push, whose error falls as the root of a step.
         of_drift = jnp.abs(growth) / (_RELAXATIONS + _PUSH / (power * found))
         return jnp.maximum(of_drift, jnp.abs(found / assumed - 1) / _NOISE_CHANGE)
 
