@@ -32,7 +32,7 @@ from jaxbridge.models.diffusion import (
 )
 from jaxbridge.models.smoothness import ROUGH_NOISE, has_rough_wall, noise_is_smooth
 from jaxbridge.models.stationary import StationaryLaw
-from jaxbridge.models.stiffness import largest_jump, plain_walls, relaxation_rate, stationary_probes
+from jaxbridge.models.stiffness import find_jumps, plain_walls, relaxation_rate, stationary_probes
 from jaxbridge.models.unit import UnitDiffusion
 
 # Rate × step. The samplers are of second order: a standard deviation is off by its square over 8.
@@ -107,8 +107,9 @@ class Problem(Grid):
     unit: UnitDiffusion
     law: StationaryLaw
     rows: Interval
-    drift_jumps: Bool[Array, ""]
+    drift_jumps: Bool[Array, ""]  # or pushes on a reflecting wall
     rough_wall: Bool[Array, ""]
+    jumps_inside: Bool[Array, ""]
 
     @property
     def too_coarse(self) -> Bool[Array, " rows"]:
@@ -232,12 +233,12 @@ def _derive(model: Diffusion, start: Array, end: Array, duration: Array, stop: A
     relaxations *= refinement
     rows = Interval(ends[0], ends[1], first, last, duration, relaxations, near_wall, valid)
     rough = has_rough_wall(*detached((unit, jnp.max(duration / jnp.maximum(relaxations, 1)))))
-    return Problem(rows, stop, batch_shape, unit, law, jumps, rough)
+    return Problem(rows, stop, batch_shape, unit, law, jumps[0] | jumps[1], rough, jumps[0])
 
 
 def _survey(
     unit: UnitDiffusion, window: Window, start: Array, end: Array, duration: Array
-) -> tuple[StationaryLaw, Array, Array, Array]:
+) -> tuple[StationaryLaw, Array, Array, tuple[Array, Array]]:
     law = StationaryLaw.of(unit.model, window)
     bulk = stationary_probes(unit, law)
     relaxations = duration * jax.vmap(lambda *row: relaxation_rate(unit, bulk, *row))(
@@ -249,4 +250,4 @@ def _survey(
     long_bulk = jnp.where(relaxations.max() > 1, bulk, jnp.nan)
     low = jnp.fmin(jnp.min(jnp.minimum(start, end) - reach), long_bulk[0])
     high = jnp.fmax(jnp.max(jnp.maximum(start, end) + reach), long_bulk[-1])
-    return law, relaxations, near_wall, largest_jump(unit, low, high, duration.max()) > 0
+    return law, relaxations, near_wall, find_jumps(unit, low, high, duration.max())

@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, UInt32
 
 from jaxbridge.core.checks import cast_floats
+from jaxbridge.core.compiling import inside_jit, is_traced
 from jaxbridge.core.stamps import put_together, take_apart
 
 _sealed = Primitive("in_float64")
@@ -35,12 +36,24 @@ def from_words(words: UInt32[Array, "*shape 2"]) -> Float[Array, "*shape"]:
     return lax.bitcast_convert_type(words, np.float64)
 
 
-def _seal(function: Callable[..., Any], *operands: Any) -> list[Array]:
-    """The flat function as one operation."""
+def restored(
+    values: Float[Array, "*shape"], words: UInt32[Array, "*shape 2"]
+) -> Float[Array, "*shape"]:
+    """The values with the digits back that float32 took, wherever they have not changed since."""
+    whole = from_words(words)
+    same = whole.astype(np.float32) == values.astype(np.float32)
+    return values + lax.stop_gradient(jnp.where(same, whole - values, 0))
+
+
+def _trace(function: Callable[..., Any], operands: Any) -> Any:
     with jax.enable_x64(True):
         shapes = [jax.ShapeDtypeStruct(operand.shape, operand.dtype) for operand in operands]
-        program = jax.make_jaxpr(function)(*shapes)
-    return _sealed.bind(*operands, program=program)
+        return jax.make_jaxpr(function)(*shapes)
+
+
+def _seal(function: Callable[..., Any], *operands: Any) -> list[Array]:
+    """The flat function as one operation."""
+    return _sealed.bind(*operands, program=_trace(function, operands))
 
 
 @_sealed.def_impl
@@ -119,6 +132,12 @@ def in_float64(function: Callable[..., tuple[Array, ...]], *arguments: Any) -> t
     It returns numbers, of which only the first has derivatives. Arrays that are in float64 on the
     host keep all their digits.
     """
+    if not (is_traced(arguments) or inside_jit()):
+        with jax.enable_x64(True):
+            results = cast_floats(function(*cast_floats(arguments, np.float64)), np.float32)
+        if not is_traced(results):  # as they are if the function closes over a tracer
+            return tuple(results)
+
     arrays, structure = take_apart(arguments)
     on_host = [not isinstance(leaf, jax.Array) and leaf.dtype == np.float64 for leaf in arrays]
     operands = [
@@ -126,11 +145,29 @@ def in_float64(function: Callable[..., tuple[Array, ...]], *arguments: Any) -> t
         for leaf, flag in zip(arrays, on_host, strict=True)
     ]
 
-    def flat(*operands: Any) -> list[Array]:
+    def widened(*operands: Any) -> list[Array]:
         pairs = zip(operands, on_host, strict=True)
-        leaves = cast_floats([from_words(leaf) if flag else leaf for leaf, flag in pairs], float)
-        value, *rest = cast_floats(function(*put_together(leaves, structure)), np.float32)
+        leaves = [from_words(leaf) if flag else leaf for leaf, flag in pairs]
+        results = function(*put_together(cast_floats(leaves, np.float64), structure))
+        value, *rest = cast_floats(results, np.float32)
         return [value, *lax.stop_gradient(rest)]
+
+    # Tracers that the function closes over must become operands too.
+    program = _trace(widened, operands)
+    hoisted = [is_traced(constant) for constant in program.consts]
+    constants = [None if flag else own for own, flag in zip(program.consts, hoisted, strict=True)]
+    body, count = program.jaxpr, sum(hoisted)
+
+    def flat(*all_operands: Any) -> list[Array]:
+        left = iter(all_operands[:count])
+        filled = [next(left) if own is None else own for own in constants]
+        return jax.core.eval_jaxpr(body, filled, *all_operands[count:])
+
+    return _with_gradient_rule(flat)(*_those(program.consts, hoisted), *operands)
+
+
+def _with_gradient_rule(flat: Callable[..., list[Array]]) -> Callable[..., tuple[Array, ...]]:
+    """The sealed function, whose first result is a scalar and the only one with derivatives."""
 
     @jax.custom_jvp
     def evaluate(*operands: Any) -> list[Array]:
@@ -155,4 +192,4 @@ def in_float64(function: Callable[..., tuple[Array, ...]], *arguments: Any) -> t
         return results, [change, *map(jnp.zeros_like, results[1:])]
 
     evaluate.defjvp(with_gradient, symbolic_zeros=True)
-    return tuple(evaluate(*operands))
+    return lambda *operands: tuple(evaluate(*operands))

@@ -6,12 +6,13 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
 from jaxbridge.core.checks import first_index, subscript
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.limits import check_rows
 from jaxbridge.core.masks import unmasked
+from jaxbridge.core.precision import as_words, restored
 from jaxbridge.data.arrays import dates_from_years, is_absent, time_array, value_array
 
 
@@ -45,6 +46,8 @@ class Observations(eqx.Module):
     _dated: bool = eqx.field(static=True)
     states: tuple[str, ...] | None = eqx.field(static=True)
     _lines: Int[np.ndarray, " rows"] | None  # of the file that it was read from
+    # The bits of the values and of the durations, which `jit` would otherwise round to float32.
+    _words: tuple[UInt32[np.ndarray, "rows ... 2"], UInt32[np.ndarray, "intervals 2"]] | None
 
     def __init__(
         self, times: Any, values: Any, subjects: Any = None, *, _lines: np.ndarray | None = None
@@ -81,6 +84,9 @@ class Observations(eqx.Module):
         same_subject = np.diff(self._subject_codes[order]) == 0
         self.start_rows, self.end_rows = order[:-1][same_subject], order[1:][same_subject]
         self.durations = self.times[self.end_rows] - self.times[self.start_rows]
+        self._words = (
+            None if is_traced(values) else (as_words(self.values), as_words(self.durations))
+        )
         if len(self.durations) == 0:
             raise ValueError("At least two observations of one subject are needed.")
         if (self.durations <= 0).any():
@@ -126,6 +132,19 @@ class Observations(eqx.Module):
         """The values at the start and at the end of each interval."""
         values: Any = jnp.asarray(self.values) if is_traced(self) else self.values
         return values[self.start_rows], values[self.end_rows]
+
+    def _with_all_digits(self) -> "Observations":
+        """For code in float64 to which `jit` has passed these data in float32."""
+        if self._words is None:
+            return self
+        columns = (self.values, self.durations)
+        if any(
+            np.shape(words)[:-1] != np.shape(column)
+            for words, column in zip(self._words, columns, strict=True)
+        ):
+            return self
+        whole = tuple(map(restored, columns, self._words))
+        return eqx.tree_at(lambda data: (data.values, data.durations), self, whole)
 
     def describe(self, interval: int) -> str:
         """One interval in words, for messages."""

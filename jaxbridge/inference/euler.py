@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxbridge.inference.likelihood import Intervals
 from jaxbridge.models.chart import Chart
-from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
+from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients, noise_at
 from jaxbridge.models.matrices import State, log_normal
 from jaxbridge.models.vector import VectorDiffusion, contains, drift_at, noise_matrix
 
@@ -23,7 +23,10 @@ def euler_log_likelihood(model: Diffusion | VectorDiffusion, intervals: Interval
         return jnp.where(jnp.isfinite(total), total, -jnp.inf)
     start, end, duration = intervals
     drift, noise = jax.vmap(lambda x: coefficients(model, x))(start)
-    terms = jax.scipy.stats.norm.logpdf(end, start + drift * duration, noise * jnp.sqrt(duration))
-    chart = Chart.of(model, start.dtype)
+    chart, mean = Chart.of(model, start.dtype), start + drift * duration
+    # Beside a bound the noise may be nothing at the start, and grow as the drift leads away.
+    later = noise_at(model, jnp.where(chart.contains(mean), mean, start))
+    spread = noise * jnp.sqrt(duration * (1 + jnp.maximum(later / noise, 1) ** 2) / 2)
+    terms = jax.scipy.stats.norm.logpdf(end, mean, spread)
     possible = (chart.contains(start) & chart.contains(end) & (noise > 0)).all()
     return jnp.where(possible & jnp.isfinite(terms.sum()), terms.sum(), -jnp.inf)

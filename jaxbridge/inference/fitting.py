@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -19,6 +20,8 @@ from jaxbridge.data.observations import Observations
 from jaxbridge.inference.chain.verbs import fit_chain
 from jaxbridge.inference.convergence import log_likelihood_with_error, run_em
 from jaxbridge.inference.em import EM
+from jaxbridge.inference.guesses import MUCH_BETTER, euler_starts
+from jaxbridge.inference.likelihood import LARGE_ERROR, log_likelihood
 from jaxbridge.inference.maximum_likelihood import (
     MaximumLikelihood,
     Surface,
@@ -61,7 +64,7 @@ def fit(
     fixed: Iterable[str] = (),
     devices: Sequence[jax.Device] | None = None,
 ) -> Fit:
-    """Fits the model by maximum likelihood, starting from its own parameter values.
+    """Fits the model by maximum likelihood, starting from its own values or the data's.
 
     `method` is `MaximumLikelihood()` by default, and `EM()` for a `Noisy` or `Integrated` model.
     The parameters named in `fixed` keep their values. The work is done in float64, whatever JAX's
@@ -110,6 +113,8 @@ def fit_and_report(
         space = identified(ParameterSpace(cast_floats(model, np.float64), fixed), data.values)
         check_informative(data, len(space.names))
         if isinstance(method, EM):
+            if not (measured or checkpoint.saved):
+                space = _moved_to_a_better_start(key, space, data)
             maximum = run_em(key, method, space, data, report, chosen, checkpoint)
             direct = MaximumLikelihood()
         else:
@@ -121,14 +126,14 @@ def fit_and_report(
             # The height needs more paths than the place of the maximum does.
             height, error = log_likelihood_with_error(key, fitted, data, method.closed_form)
             maximum = maximum._replace(log_likelihood=height, log_likelihood_error=error)
+        errors = maximum.errors * np.where(space.is_logarithm, values, 1)
+        lost = space.names_of(np.abs(values.astype(dtype) - values) > 0.1 * errors)
         around = dataclasses.replace(space, model=fitted)
         profile = functools.partial(_profile, functools.partial(surface_of, direct, around, data))
         result = Fit(
             model=cast_floats(fitted, dtype),
             params=space.by_name(values),
-            standard_errors=space.by_name(
-                maximum.errors * np.where(space.is_logarithm, values, 1), zero_if_fixed=True
-            ),
+            standard_errors=space.by_name(errors, zero_if_fixed=True),
             log_likelihood=maximum.log_likelihood,
             converged=maximum.converged,
             fixed=fixed,
@@ -145,9 +150,35 @@ def fit_and_report(
             _profile=None if measured else profile,
             _remarks=_remarks_on(fitted, data),
         )
+    if lost:
+        warn(
+            f"Fit.model is in float32, which cannot hold {', '.join(lost)} to a tenth of a "
+            "standard error. Fit.params has all the digits. Subtract the level from the data, or "
+            "set JAX_ENABLE_X64=1."
+        )
     for note in result._notes():
         warn(note)
     return result
+
+
+def _moved_to_a_better_start(
+    key: PRNGKeyArray, space: ParameterSpace, data: Observations
+) -> ParameterSpace:
+    """The space around the Euler fit, if the data are far likelier there. EM would crawl to it."""
+    starts = euler_starts(space, (*data.end_points(), data.durations))
+    if not starts.best.value > starts.given.value + MUCH_BETTER:
+        return space
+    other = dataclasses.replace(space, model=space.model_at(jnp.asarray(starts.best.vector)))
+
+    def height(model: Any) -> tuple[float, float]:
+        steps = None if isinstance(model, VectorDiffusion) else 64
+        with warnings.catch_warnings(action="ignore"):
+            value, *errors = log_likelihood(key, model, data, num_steps=steps, with_error=True)
+        return float(np.nan_to_num(value, nan=-np.inf)), float(np.nan_to_num(np.hypot(*errors)))
+
+    # The Euler fit is biased over long gaps, where the given values may well be the better ones.
+    (own, own_error), (new, new_error) = height(space.model), height(other.model)
+    return other if new - new_error > own + min(own_error, LARGE_ERROR) else space
 
 
 def _remarks_on(model: Any, data: Observations) -> tuple[str, ...]:

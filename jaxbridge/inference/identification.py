@@ -4,32 +4,73 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxbridge.inference.search import Peak
+from jaxbridge.inference.search import Peak, Point
 
 _UNCERTAIN, _VAGUE = 0.3, 5.0  # standard errors of a logarithm
-_COLLINEAR = 1e6  # a variance, over what it would be if the other parameters were known
-_FLAT = 0.25  # the fall over two standard errors, which for a parabola is 2
+# A variance, over what it would be if the other parameters were known.
+_ON_A_RIDGE, _COLLINEAR = 20.0, 1e6
+_FLAT, _STEEP = 0.25, 6.0  # the fall over two standard errors, which for a parabola is 2
 _NO_FALL = 0.01
+_FAR, _FARTHEST = 12.0, 50.0  # changes of a logarithm
+
+Ridge = Callable[[np.ndarray, int], Point]
+"""The peak above a vector, with one coordinate held."""
+
+
+def _walk(
+    peak: Peak, is_logarithm: np.ndarray, ridge: Ridge, index: int, sign: int, farthest: float
+) -> tuple[float, float, np.ndarray]:
+    """Follows the profile of a logarithm until it falls: how far, the fall, and the last point."""
+    error = np.sqrt(peak.covariance[index, index])
+    step, here = min(2 * error, 1), peak.point.vector
+    direction, distance, fall = sign * peak.covariance[index] / error**2, 0.0, 0.0
+    while distance < farthest:
+        # Along such a ridge the other parameters go as powers of this one.
+        rates = np.divide(direction, here, out=np.zeros_like(here), where=here != 0)
+        powers = ~is_logarithm & (np.abs(rates) < 3)
+        guess = np.where(powers, here * np.exp(step * rates * powers), here + step * direction)
+        point = ridge(guess, index)
+        distance, fall = distance + step, peak.point.value - point.value
+        if not fall < _FLAT:
+            break
+        ratios = np.divide(point.vector, here, out=np.zeros_like(here), where=here != 0)
+        as_power = point.vector * np.log(np.where(ratios > 0, ratios, 1))
+        direction = np.where(powers & (ratios > 0), as_power, point.vector - here) / step
+        step, here = min(2 * step, 3), point.vector
+    return distance, fall, here
 
 
 def diagnose(
-    peak: Peak, is_logarithm: np.ndarray, height: Callable[[np.ndarray, bool], float]
+    peak: Peak, is_logarithm: np.ndarray, height: Callable[[np.ndarray, bool], float], ridge: Ridge
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The standard errors, and masks of the coordinates on a boundary and in a flat direction.
 
-    `height(vector, careful)` is the log-likelihood. Each probe follows the ridge of one coordinate.
+    `height(vector, careful)` is the log-likelihood. Each probe sets off along the ridge of one
+    coordinate. If it drops off, the ridge is curved, its curvature is false, and it is walked.
     """
     covariance, errors = peak.covariance, np.sqrt(np.diag(peak.covariance))
     correlation = covariance / np.outer(errors, errors)
-    collinear = np.diag(np.linalg.pinv(correlation, hermitian=True, rcond=1e-15)) > _COLLINEAR
-    vague = np.where(is_logarithm, errors > _VAGUE, collinear)
+    inflation = np.diag(np.linalg.pinv(correlation, hermitian=True, rcond=1e-15))
+    vague = np.where(is_logarithm, errors > _VAGUE, inflation > _COLLINEAR)
     boundary, flat = np.zeros_like(vague), vague.copy()
-    for index in np.flatnonzero(is_logarithm & (errors > _UNCERTAIN)):
+    for index in np.flatnonzero(is_logarithm & ((errors > _UNCERTAIN) | (inflation > _ON_A_RIDGE))):
         move = 2 * covariance[index] / errors[index]
         longest = np.abs(move * is_logarithm).max()
-        move *= 12 / longest if vague[index] else min(1, 3 / longest)
+        move *= _FAR / longest if vague[index] else min(1, 3 / longest)
         heights = [height(peak.point.vector + sign * move, not vague[index]) for sign in (-1, 1)]
         falls = np.nan_to_num(peak.point.value - np.array(heights), nan=np.inf)
         boundary[index] = vague[index] and falls.min() < _NO_FALL < falls.max()
-        flat[index] = not boundary[index] and (vague[index] or falls.min() < _FLAT)
-    return np.where(vague, np.inf, errors if peak.concave else np.nan), boundary, flat
+        flat[index] |= falls.min() < _FLAT
+        drops_off = falls.min() > (_NO_FALL if vague[index] else _STEEP)
+        if not (drops_off and inflation[index] > _ON_A_RIDGE):
+            continue
+        walks = [_walk(peak, is_logarithm, ridge, index, sign, _FAR) for sign in (-1, 1)]
+        flat[index] |= max(walk[0] for walk in walks) > 2 * errors[index]
+        for sign, (distance, fall, last) in zip((-1, 1), walks, strict=True):
+            if distance >= _FAR and fall < _NO_FALL:
+                other = _walk(peak, is_logarithm, ridge, index, -sign, _FARTHEST)
+                boundary[index] = not other[1] < _FLAT
+                carried = np.abs(last - peak.point.vector) > 10 * errors
+                vague, flat = vague | carried, flat | carried
+                vague[index] = True
+    return np.where(vague, np.inf, errors if peak.concave else np.nan), boundary, flat & ~boundary

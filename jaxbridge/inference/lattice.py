@@ -7,6 +7,7 @@ bridge's likely route and is scaled to the step, so that every interval shares t
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,24 +45,45 @@ def rescaled(weights: Float[Array, " nodes"]) -> tuple[Float[Array, " nodes"], S
     return weights / largest, jnp.log(largest)
 
 
+def fitted_step(relaxed: Array) -> tuple[Array, Array]:
+    """Factors on a step's variance and on its weight of μ²/2, for its length in relaxation times.
+
+    They make the step exact for a linear drift of that slope (Mehler's formula). For any other,
+    the error is still even in δ, so Romberg's rule holds.
+    """
+    short = ~(relaxed > 1e-3)  # or NaN
+    long, square = jnp.where(short, 1, relaxed), jnp.where(relaxed < 1, relaxed, 0) ** 2
+    return (
+        jnp.where(short, 1 + square / 6, jnp.sinh(long) / long),
+        jnp.where(short, 1 - square / 12, 2 * jnp.tanh(long / 2) / long),
+    )
+
+
+def relaxed_in_a_step(slopes: Float[Array, " points"], step: Scalar) -> Scalar:
+    """The length to fit a step to. The least slope is taken, as too large a one would do harm."""
+    return jnp.minimum(jnp.abs(slopes).min() * step, _RESOLVED)
+
+
 def _potentials(
     unit: UnitDiffusion, points: Float[Array, "times nodes"], step: Scalar
 ) -> list[Float[Array, "times inner_nodes"]]:
-    """φ to sixth and to fourth order, and μ′ less the walls' parts.
+    """μ²/2, then μ′/2 to sixth and to fourth order, and μ′ less the walls' parts.
 
     μ′ comes from differences across the lattice. Unlike a derivative at a point they move smoothly
     as a kink in the drift, such as a ReLU's, passes by.
     """
     root, width = jnp.sqrt(step), points.shape[1] - 2 * _GHOSTS
+    at_wall = unit.wall_distance(points[:, _GHOSTS:-_GHOSTS]) < 3 * root
     points = unit.keep_off_walls(points, root / 2)
     drift = jnp.vectorize(unit.drift)(points)
-    # No path survives a drift beyond this, and capping it keeps it from spoiling its neighbours.
+    # No path survives so great a change of drift, and a cap keeps it from spoiling its neighbours.
     most = lax.stop_gradient(2 * jnp.abs(drift[:, points.shape[1] // 2]).max() + 6 / root)
     singular = slope = jnp.zeros_like(drift)
     for wall in unit.walls:
         singular += wall.inwards * wall.over_distance(wall.index + 0.5, points, 1)
         slope -= wall.over_distance(wall.index + 0.5, points, 2)
-    regular = jnp.clip(drift - singular, -most, most)
+    on_route = lax.stop_gradient((drift - singular)[:, points.shape[1] // 2, None])
+    regular = jnp.clip(drift - singular, on_route - most, on_route + most)
 
     def difference(stencil: tuple[float, ...]) -> Array:
         # As a matrix product, whose derivative is far cheaper than that of many slices.
@@ -73,39 +95,53 @@ def _potentials(
         matrix = jnp.asarray(sum(bands) / SPACING, points.dtype)
         return jnp.matmul(regular, matrix, precision="highest") * lax.rsqrt(step)
 
-    rest = ((regular + singular) ** 2 + slope)[:, _GHOSTS:-_GHOSTS]
+    squares, slope = (regular + singular)[:, _GHOSTS:-_GHOSTS] ** 2, slope[:, _GHOSTS:-_GHOSTS]
     fine, rough = difference(_SIXTH_ORDER), difference(_FOURTH_ORDER)
-    return [(rest + fine) / 2, (rest + rough) / 2, fine]
+    # Few paths come to a wall here, but a pole that these nodes cannot resolve would breed them.
+    least = jnp.where(at_wall, -squares, -jnp.inf)
+    return [squares / 2, *(jnp.maximum(slope + own, least) / 2 for own in (fine, rough)), fine]
 
 
-def _kernels(half: int, num_steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each level's matrix for a Brownian step, and the log of what φ = 0 would give."""
+def _kernels(half: int, variances: Any, xp: Any) -> Any:
+    """Each level's matrix for a normal step, with these variances in units of δ."""
     index = np.arange(-half, half + 1)
-    kernels, totals = [], []
-    for stride, extent in [*((stride, half) for stride in STRIDES), (1, half - max(1, half // 6))]:
-        kernel = np.exp(-((SPACING * (index[:, None] - index[None])) ** 2) / (2 * stride))
-        kept = (kernel > 1e-18) & (np.abs(index) <= extent)[None]
-        kernels.append(np.where(kept, kernel / kernel[half].sum(), 0))
-        totals.append(np.linalg.matrix_power(kernels[-1], num_steps // stride)[half, half])
-    return np.stack(kernels), np.log(totals)
+    squares = (SPACING * (index[:, None] - index[None])) ** 2
+    kept = np.abs(index)[None] <= np.array([half, half, half, half - max(1, half // 6)])[:, None]
+    kernels = xp.exp(-xp.asarray(squares, variances.dtype)[None] / (2 * variances[:, None, None]))
+    kernels *= (SPACING / xp.sqrt(2 * np.pi * variances))[:, None, None]
+    return xp.where((kernels > 1e-18) & kept[:, None], kernels, 0)
 
 
-def moving_levels(unit: UnitDiffusion, row: Interval, offset: Float[Array, " times"]) -> Levels:
-    """The log means for one interval, on a lattice centred `offset` away from its chord."""
+def _log_free(half: int, num_steps: int) -> np.ndarray:
+    """What each level would give for a Brownian bridge."""
+    strides = np.array([*STRIDES, 1])
+    pairs = zip(_kernels(half, strides.astype(float), np), num_steps // strides, strict=True)
+    return np.log([np.linalg.matrix_power(*pair)[half, half] for pair in pairs])
+
+
+def moving_levels(
+    unit: UnitDiffusion, row: Interval, offset: Float[Array, " times"], relaxed: Scalar
+) -> Levels:
+    """The log means for one interval, on a lattice centred `offset` away from its chord.
+
+    The finest step is fitted to a length of `relaxed` relaxation times.
+    """
     num_steps, dtype = len(offset) - 1, offset.dtype
     step, half = row.duration / num_steps, math.ceil(reach(num_steps) * num_steps**0.5 / SPACING)
     nodes = SPACING * jnp.sqrt(step) * jnp.arange(-half - _GHOSTS, half + _GHOSTS + 1, dtype=dtype)
     points = (chord(row, num_steps) + offset)[:, None] + nodes[None]
-    fine, rough, slopes = _potentials(unit, points, step)
-    kernels, free = (jnp.asarray(part, dtype) for part in _kernels(half, num_steps))
+    squares, fine, rough, slopes = _potentials(unit, points, step)
 
     # The four levels share one loop. Axes are the inner times, the levels and the nodes.
     strides, time = np.array([*STRIDES, 1]), np.arange(1, num_steps)[:, None]
     active, steps = time % strides == 0, step * strides.astype(dtype)
+    wider, lighter = fitted_step(relaxed * strides.astype(dtype))
+    kernels = _kernels(half, wider * strides.astype(dtype), jnp)
     before, after = (offset[np.clip(time + side * strides, 0, num_steps)] for side in (-1, 1))
     # The Brownian density about a curved route is that about the chord, times a linear tilt.
-    tilts = jnp.where(active, before + after - 2 * offset[time], 0) / steps[None]
+    tilts = jnp.where(active, before + after - 2 * offset[time], 0) / (steps * wider)[None]
     potential = jnp.where((np.arange(4) < 3)[None, :, None], fine[:, None], rough[:, None])
+    potential += lighter[None, :, None] * squares[:, None]
     gains = tilts[..., None] * nodes[None, None, _GHOSTS:-_GHOSTS]
     gains -= steps[None, :, None] * potential[1:-1]
     tops = lax.stop_gradient(gains.max(2))
@@ -123,5 +159,7 @@ def moving_levels(unit: UnitDiffusion, row: Interval, offset: Float[Array, " tim
     weights, (scales, doubts) = lax.scan(advance, kernels[:, half], inputs)
     ends = steps * (potential[0, :, half] + potential[-1, :, half]) / 2
     bending = jnp.sum(tilts * offset[time], axis=0) / 2  # minus the route's kinetic energy
+    bending += (1 - 1 / wider) * (row.end - row.start) ** 2 / (2 * row.duration)
+    free = jnp.asarray(_log_free(half, num_steps), dtype)
     total = jnp.log(weights[:, half] + 1e-18) + jnp.sum(scales + tops, axis=0, where=active)
     return jnp.append(total + bending - ends - free, doubts.sum() / 12)

@@ -15,7 +15,7 @@ from jaxbridge.core.compiling import compiled
 from jaxbridge.core.devices import Devices
 from jaxbridge.core.status import SamplingError, warn
 from jaxbridge.data.observations import Observations
-from jaxbridge.inference.euler import euler_log_likelihood
+from jaxbridge.inference.guesses import euler_starts
 from jaxbridge.inference.identification import diagnose
 from jaxbridge.inference.likelihood import (
     GOOD_ERROR,
@@ -35,6 +35,7 @@ from jaxbridge.inference.transition import log_densities
 from jaxbridge.models.densities import closed_form_density
 
 _REFINEMENT = 4  # a large factor, because each grid compiles anew
+_ROUGH_CLIMB = 20  # iterations
 
 
 class MaximumLikelihood(eqx.Module):
@@ -70,22 +71,34 @@ def _evaluate(
 ) -> Any:
     """The value, its error, whether a wall matters, and the gradient.
 
-    `grid` is "closed", "euler", or the steps with whether to use the walls' lattice.
+    `grid` is "closed", or the steps with whether to use the walls' lattice.
     """
 
     def height(vector: Vector) -> tuple[Array, tuple[Any, Any]]:
         model = space.model_at(vector)
         if grid == "closed":
             return closed_form_sum(model, intervals, devices), (0.0, False)
-        if grid == "euler":
-            return euler_log_likelihood(model, intervals), (0.0, False)
         # Jumps are looked for before and after the climb, which spares each step the survey.
-        problem = dataclasses.replace(pose(model, *intervals), drift_jumps=jnp.array(False))
+        problem = dataclasses.replace(pose(model, *intervals), jumps_inside=jnp.array(False))
         result = log_densities(problem.on_grid(grid[0], 1), grid[1], devices)
         value = result.best + crudeness * (result.crude - result.best)
         return value, (result.error, result.meets_wall)
 
     return jax.value_and_grad(height, has_aux=True)(vector)
+
+
+def _surely(point: Point) -> float:
+    """How high the point is at the least."""
+    return point.value - point.error if point.finite and point.error < np.inf else -np.inf
+
+
+def finite_start(point: Point) -> Point:
+    if not point.finite:
+        raise SamplingError(
+            "The likelihood or its gradient is not finite at the model's own values, nor at those "
+            "that the data suggest. Check that drift and diffusion are finite on the whole domain."
+        )
+    return point
 
 
 class Surface:
@@ -122,10 +135,6 @@ class Surface:
         self.needs_walls = meets_wall and not self.with_walls
         return point
 
-    def euler(self, vector: np.ndarray) -> Point:
-        """The Euler approximation, which serves to find a start."""
-        return self._point(vector, "euler")[0]
-
     def grid_shift(self, peak: Peak) -> float:
         """How far the grid may have moved the peak, in standard errors."""
         change = self(peak.point.vector, crudeness=1).gradient - peak.point.gradient
@@ -134,7 +143,7 @@ class Surface:
     def checked(self, vector: np.ndarray) -> np.ndarray:
         """Raises if the model there is not one that the lattice can serve."""
         if not self.closed:
-            pose_smooth(self.space.model_at(jnp.asarray(vector)), self.intervals)
+            pose_smooth(self.space.model_at(jnp.asarray(vector)), self.intervals, may_push=True)
         return vector
 
     def recentre(self, vector: np.ndarray) -> None:
@@ -153,22 +162,47 @@ class Surface:
             point = self(vector)
         return point.value if point.error < LARGE_ERROR else np.nan
 
+    def held(self, vector: np.ndarray, index: int, max_iterations: int) -> tuple[Point, bool]:
+        """The peak above the vector with one coordinate held, and whether the climb converged."""
+        others = np.arange(len(vector)) != index
+
+        def of_others(free: np.ndarray) -> Point:
+            point = self(np.insert(free, index, vector[index]))
+            return point._replace(vector=free, gradient=point.gradient[others])
+
+        point = self(vector)
+        if not (point.finite and others.any()):
+            return point, point.finite
+        point = point._replace(vector=vector[others], gradient=point.gradient[others])
+        peak = climb(of_others, point, self.space.is_logarithm[others], max_iterations)
+        return self(np.insert(peak.point.vector, index, vector[index])), peak.converged
+
+    def ridge(self, vector: np.ndarray, index: int) -> Point:
+        point = self.held(vector, index, _ROUGH_CLIMB)[0]
+        return point if point.error < LARGE_ERROR else point._replace(value=np.nan)
+
     def first_point(self) -> Point:
-        """The model's own values or, if the grid cannot serve them, the Euler fit from there."""
-        point = self(self.checked(np.asarray(self.space.vector)))
-        if not (point.finite and point.error < 1):
-            rough = self.euler(point.vector)
-            if rough.finite:
-                peak = climb(self.euler, rough, self.space.is_logarithm, self.method.max_iterations)
-                other = self(peak.point.vector)
-                if other.finite and not point.value - point.error > other.value - other.error:
-                    point = other
-        if not point.finite:
-            raise SamplingError(
-                "The likelihood or its gradient is not finite at the model's own values. Start "
-                "from others, and check that drift and diffusion are finite on the whole domain."
-            )
-        return point
+        """The best of the model's own values and of those that the data suggest."""
+        most = self.method.max_iterations
+        starts = euler_starts(self.space, self.intervals, min(most, 100))
+        own = starts.given.vector
+        best = self(starts.best.vector if starts.best.finite else own)
+        # A careless start must not be the reason to compile the walls' lattice.
+        grid = "closed" if self.closed else (self.num_steps, self.with_walls)
+        rivals = [self._point(own, grid)[0]]
+        if starts.nearest is not starts.best and starts.nearest.finite:
+            rivals.append(self._point(starts.nearest.vector, grid)[0])
+        rival = max(rivals, key=_surely)
+        points = [best, rival]
+        if len(rivals) > 1 and rival.finite and rival.error < LARGE_ERROR:
+            # They lie under different peaks, and only climbing tells which is the higher.
+            most, is_logarithm = min(most, _ROUGH_CLIMB), self.space.is_logarithm
+            points = [
+                climb(self, point, is_logarithm, most).point for point in points if point.finite
+            ]
+        point = max(points, key=_surely)
+        self.checked(point.vector if point.finite else own)
+        return finite_start(point if point is best else self(point.vector))
 
     def maximise(self, point: Point, report: Report) -> tuple[Peak, float]:
         """The maximum, and how far the grid may have moved it, in standard errors."""
@@ -178,7 +212,11 @@ class Surface:
             # On a grid that is plainly too coarse, get only far enough to see if it stays so.
             hasty = point.error > LARGE_ERROR and not (self.closed or self.method.num_steps)
             peak = climb(
-                self, point, self.space.is_logarithm, min(left, 20) if hasty else left, report
+                self,
+                point,
+                self.space.is_logarithm,
+                min(left, _ROUGH_CLIMB) if hasty else left,
+                report,
             )
             used += peak.num_iterations
             shift = self.grid_shift(peak)
@@ -196,7 +234,7 @@ def run_maximum_likelihood(surface: Surface, report: Report) -> Maximum:
     """Climbs from the model of the surface's space."""
     method, space = surface.method, surface.space
     peak, shift = surface.maximise(surface.first_point(), report)
-    errors, boundary, flat = diagnose(peak, space.is_logarithm, surface.height)
+    errors, boundary, flat = diagnose(peak, space.is_logarithm, surface.height, surface.ridge)
     accurate = shift < max(2 * method.tolerance, 0.1) and peak.point.error < LARGE_ERROR
     if not accurate:
         warn(
@@ -230,33 +268,24 @@ def profile_likelihood(surface: Surface, name: str, values: np.ndarray) -> np.nd
     """The log-likelihood at each value of one parameter, maximised over the other free ones."""
     method, space = surface.method, surface.space
     index, is_logarithm = space.names.index(name), space.is_logarithm
-    others = np.arange(len(is_logarithm)) != index
     best = np.asarray(space.vector)
     targets = np.log(values) if is_logarithm[index] else values
     found, heights = [best], np.full(len(values), np.nan)
 
     for place in np.argsort(np.abs(targets - best[index])):
-
-        def held(free: np.ndarray, target: float = targets[place]) -> Point:
-            point = surface(np.insert(free, index, target))
-            return point._replace(vector=free, gradient=point.gradient[others])
-
-        nearest = min(found, key=lambda vector: abs(vector[index] - targets[place]))[others]
-        surface.recentre(np.insert(nearest, index, targets[place]))
-        point = held(nearest)
-        while point.finite:  # bounded as in `maximise`
-            settled = True
-            if others.any():
-                peak = climb(held, point, is_logarithm[others], method.max_iterations)
-                point, settled = held(peak.point.vector), peak.converged
-            if surface.needs_walls:
+        vector = min(found, key=lambda vector: abs(vector[index] - targets[place])).copy()
+        vector[index] = targets[place]
+        surface.recentre(vector)
+        while True:  # bounded as in `maximise`
+            point, settled = surface.held(vector, index, method.max_iterations)
+            vector = point.vector
+            if point.finite and surface.needs_walls:
                 surface.with_walls = True
-            elif point.error < GOOD_ERROR or not surface.refine():
-                if settled and point.error < LARGE_ERROR:
-                    heights[place] = point.value
-                    found.append(np.insert(point.vector, index, targets[place]))
+            elif not point.finite or point.error < GOOD_ERROR or not surface.refine():
                 break
-            point = held(point.vector)
+        if settled and point.error < LARGE_ERROR:
+            heights[place] = point.value
+            found.append(vector)
     if np.isnan(heights).any():
         warn(f"The profile has no reliable maximum at {name} = {values[np.isnan(heights)]}.")
     return heights

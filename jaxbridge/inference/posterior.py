@@ -20,6 +20,7 @@ from jaxbridge.data.observations import Observations
 from jaxbridge.inference.augmentation import Augmented, Conjugate, Marginal, Prior, stiffness_at
 from jaxbridge.inference.chain.verbs import sample_chain_posterior
 from jaxbridge.inference.draws import Posterior, judge_draws
+from jaxbridge.inference.guesses import MUCH_BETTER, euler_starts
 from jaxbridge.inference.likelihood import closed_form_sum, data_intervals
 from jaxbridge.inference.linear import linear_coordinates
 from jaxbridge.inference.metropolis import Density, Shape, run_metropolis
@@ -55,6 +56,16 @@ def _mode(density: Density, latent: Any, space: ParameterSpace, vector: np.ndarr
             "values, where the search for a start begins. Give values that the prior allows."
         )
     return climb(objective, start, space.is_logarithm, 100)
+
+
+def _moved_to_a_better_start(prior: Prior, data: Observations) -> ParameterSpace:
+    """The space around the Euler fit, if that is far likelier. Chains can stay on a plateau."""
+    space = prior.space
+    starts = euler_starts(space, (*data.end_points(), data.durations))
+    own, new = (float(prior(jnp.asarray(point.vector))) for point in (starts.given, starts.best))
+    if np.isfinite(own) and starts.best.value + new > starts.given.value + own + MUCH_BETTER:
+        return dataclasses.replace(space, model=space.model_at(jnp.asarray(starts.best.vector)))
+    return space
 
 
 def laplace_start(prior: Prior, data: Observations, num_steps: int | None) -> tuple[Peak, Layout]:
@@ -201,6 +212,8 @@ def sample_and_report(
     with jax.enable_x64(True):
         space = identified(ParameterSpace(cast_floats(model, np.float64), fixed), data.values)
         prior = Prior(space, log_prior)
+        if not isinstance(model, Measured):
+            prior = Prior(space := _moved_to_a_better_start(prior, data), log_prior)
         if isinstance(model, VectorDiffusion):
             start_key, key = jax.random.split(key)
             joint, peak, latent = posterior_of(

@@ -15,9 +15,9 @@ from jaxbridge.bridges.problem import Interval, Problem
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import on_cpu
 from jaxbridge.core.devices import Devices, over_rows
-from jaxbridge.inference.lattice import BEST, CRUDE, moving_levels
-from jaxbridge.inference.wall_lattice import at_bounds, meets_wall, wall_levels
-from jaxbridge.models.diffusion import Scalar
+from jaxbridge.inference.lattice import BEST, CRUDE, moving_levels, relaxed_in_a_step
+from jaxbridge.inference.wall_lattice import at_bounds, is_pushed, meets_wall, wall_levels
+from jaxbridge.models.diffusion import Scalar, noise_at
 
 
 class Densities(NamedTuple):
@@ -40,7 +40,9 @@ def _in_chunks(function: Callable[[Array], Array], order: Array, height: int) ->
     return results.reshape(count * height, -1)[: len(order)]
 
 
-def _terms(problem: Problem, with_walls: bool) -> tuple[Float[Array, " rows"], ...]:
+def _terms(
+    problem: Problem, with_walls: bool, longest: Scalar
+) -> tuple[Float[Array, " rows"], ...]:
     """For each row: the leading term, the rest by two rules, an error, and if it meets a wall."""
     unit, num_steps, everyone = problem.unit, problem.num_steps, jnp.arange(problem.num_rows)
     unit = unit.with_plain([np.False_] * len(unit.walls))  # each row has its own lattice here
@@ -56,22 +58,38 @@ def _terms(problem: Problem, with_walls: bool) -> tuple[Float[Array, " rows"], .
 
     routes = _in_chunks(jax.vmap(route_of), everyone, max(1, budget // (4 * num_steps)))
 
-    def moving(index: Array) -> Array:
+    def relaxed_on(index: Array) -> Array:
+        step = problem.rows.duration[index] / num_steps
+        # States, unlike points of Y, stay where the data are as the parameters move.
+        still, root = detached((unit, jnp.sqrt(step)))
+        states = still.from_unit(still.keep_off_walls(routes[index, :: num_steps // 2], root))
+        slopes = jax.jvp(jax.vmap(unit.drift_at_state), (states,), (noise_at(unit.model, states),))
+        return relaxed_in_a_step(slopes[1], step)[None]
+
+    def moving(index: Array, relaxed: Scalar) -> Array:
         row = problem.row(index)
         offset = routes[index] - lax.stop_gradient(chord(row, num_steps))
-        return moving_levels(unit, row, jnp.pad(offset[1:-1], 1))
+        return moving_levels(unit, row, jnp.pad(offset[1:-1], 1), relaxed)
 
-    height = max(1, int(budget / (8 * num_steps**1.5 + 32)))
-    levels = _in_chunks(jax.vmap(moving), everyone, height)
+    # The rows of a chunk share their steps' matrices, so those that are alike go together.
+    relaxed = _in_chunks(jax.vmap(relaxed_on), everyone, budget // 32)[:, 0]
+    alike, height = jnp.argsort(relaxed), max(1, int(budget / (8 * num_steps**1.5 + 32)))
+    levels = _in_chunks(
+        lambda rows: jax.vmap(moving, (0, None))(rows, relaxed[rows].min()), alike, height
+    )
+    levels = jnp.zeros_like(levels).at[alike].set(levels)
     near = unserved = jnp.zeros(problem.num_rows, bool)
     if unit.walls:
         near, unserved = jax.vmap(lambda *row: meets_wall(unit, *row))(problem.rows, routes)
     if at_bounds(unit).walls and with_walls:
+        pushed = is_pushed(*detached((unit, longest)))
 
         def beside_walls(rows: Array) -> Array:
             return lax.cond(
                 near[rows].any(),
-                jax.vmap(lambda index: wall_levels(unit, problem.row(index), routes[index])),
+                jax.vmap(
+                    lambda index: wall_levels(unit, problem.row(index), routes[index], pushed)
+                ),
                 lambda rows: jnp.zeros((len(rows), 5), problem.dtype),
                 rows,
             )
@@ -102,11 +120,11 @@ def log_densities(problem: Problem, with_walls: bool, devices: Devices = None) -
 
     def of_part(whole: Problem, rows: Interval) -> tuple[Array, ...]:
         part = dataclasses.replace(whole, rows=rows, batch_shape=rows.start.shape)
-        return _terms(part, with_walls)
+        return _terms(part, with_walls, whole.rows.duration.max())
 
     base, best, crude, errors, near = over_rows(of_part, problem, problem.rows, devices)
     # A factor, unlike a `where`, makes the gradient NaN too.
-    usable = jnp.where(problem.rows.valid.all() & ~problem.drift_jumps, 1, jnp.nan)
+    usable = jnp.where(problem.rows.valid.all() & ~problem.jumps_inside, 1, jnp.nan)
     # With little noise the two parts are large and cancel, which float32 feels.
     rounding = 2 * float(jnp.finfo(base.dtype).eps) * jnp.linalg.norm(jnp.abs(base) + jnp.abs(best))
     error = lax.stop_gradient(errors.sum() + problem.num_steps**0.5 * rounding)

@@ -15,8 +15,17 @@ from jaxtyping import Array, Bool, Float
 from scipy.special import expit
 
 from jaxbridge.bridges.problem import Interval
-from jaxbridge.inference.lattice import SPACING, STRIDES, Levels, reach, rescaled
-from jaxbridge.models.diffusion import Scalar
+from jaxbridge.inference.lattice import (
+    SPACING,
+    STRIDES,
+    Levels,
+    fitted_step,
+    reach,
+    relaxed_in_a_step,
+    rescaled,
+)
+from jaxbridge.models.chart import integrate, sum_outwards
+from jaxbridge.models.diffusion import Scalar, noise_at
 from jaxbridge.models.smoothness import push_at_wall
 from jaxbridge.models.unit import UnitDiffusion
 
@@ -26,6 +35,10 @@ _NEAR = 2.2  # in √T; a Brownian bridge strays this far once in 16,000
 _CROWDED = 6  # nodes beyond each end of the even stretch
 _BESSEL_REACH = 16  # its error adds up over the steps and the intervals
 _SOFTNESS = 2.0  # in cells
+_LEAST_PUSH = 1e-3  # in 1/√T
+_DEEPEST = 1e-6  # in √T; the nearest to a wall that the model is asked for its drift
+_SCALINGS = 12  # each at least halves what is left
+_DOUBT = 0.3
 
 
 def _num_cells(num_steps: int) -> int:
@@ -39,6 +52,17 @@ def _rule(cells: int) -> tuple[np.ndarray, np.ndarray]:
     nodes = np.logaddexp(0, warped) - np.logaddexp(0, warped - top)
     slope = expit(warped) * expit(top - warped) * -np.expm1(-top)
     return nodes / top, slope * (1 + np.exp(-even) + np.exp(even - top)) / cells
+
+
+def _with_pole(index: Scalar) -> Scalar:
+    """The factor on the outermost weight that adds the mass between that node and a wall.
+
+    The mass goes as r^(2ν + 1). As ν nears −1, most of it is closer than any node can be.
+    """
+    even = -(np.arange(_CROWDED - 1, _CROWDED + 20) + 0.5) / _SOFTNESS
+    logs, slopes = even - np.exp(-even), 1 + np.exp(-even)
+    shares = jnp.exp((2 * index + 2) * jnp.asarray(logs - logs[0], index.dtype))
+    return jnp.sum(shares * jnp.asarray(slopes / slopes[0], index.dtype))
 
 
 def at_bounds(unit: UnitDiffusion) -> UnitDiffusion:
@@ -79,61 +103,135 @@ def meets_wall(
     return serves, jnp.array(weak).any() & ~serves
 
 
-def _local_time_rate(unit: UnitDiffusion, nodes: Array, step: Scalar) -> Array:
-    """A potential about as large as the one that the lattice misses at a wall, if it misses one."""
-    layer, rate = 0.4 * jnp.sqrt(step), jnp.zeros_like(nodes)
-    for wall in unit.walls:
-        points = unit.keep_off_walls(nodes, layer / 2)
-        push = jax.vmap(push_at_wall, (None, None, 0))(unit, wall, points)
-        rate += jnp.where(wall.distance(nodes) < layer, push / layer, 0)
-    return lax.stop_gradient(rate)
+def is_pushed(unit: UnitDiffusion, duration: Scalar) -> Bool[Array, ""]:
+    """Whether, at a wall that returns paths, the drift is more than the Bessel part can match."""
+    root, pushed = jnp.sqrt(duration), jnp.array(False)
+    for wall in at_bounds(unit).walls:
+        probe = unit.keep_off_walls(
+            jnp.where(jnp.isfinite(wall.position), wall.position, 0), root / 64
+        )
+        pushed |= ~wall.absorbs & (
+            push_at_wall(dataclasses.replace(unit, walls=(wall,)), wall, probe) * root > _LEAST_PUSH
+        )
+    return pushed
 
 
-def wall_levels(unit: UnitDiffusion, row: Interval, route: Route) -> Levels:
-    """The log means for one interval. The fourth has `_local_time_rate` added, to show its size."""
+def _heights(unit: UnitDiffusion, row: Interval, nodes: Array, distances: list[Array]) -> Array:
+    """∫ μ dy up to each node, and then up to the start and to the end."""
+    states = unit.from_unit(unit.keep_off_walls(nodes, _DEEPEST * jnp.sqrt(row.duration)))
+    line, ends = unit.chart.to_line(states), jnp.stack([row.start_state, row.end_state])
+    cells = integrate(jnp.vectorize(unit.pull), line[:-1], line[1:], order=6)
+    inner = sum_outwards(jnp.pad(cells, (0, len(cells) % 2)))[: len(nodes)]
+    outer = jax.vmap(unit.work, (None, 0))(states[len(nodes) // 2], ends)
+    heights = jnp.append(inner, outer) - jnp.log(noise_at(unit.model, jnp.append(states, ends))) / 2
+    for wall, distance in zip(unit.walls, distances, strict=True):
+        # Beyond the deepest state, the Bessel part alone goes on.
+        reached = jnp.where(jnp.isfinite(wall.position), wall.distance(unit.to_unit(states)), 1)
+        heights += jnp.pad((wall.index + 0.5) * jnp.log(distance[:-2] / reached), (0, 2))
+    return heights
+
+
+def _conserving(log_kernel: Array, heights: Array, weights: Array, share: Array) -> Array:
+    """The log factor at each point that makes a step from it keep all its mass.
+
+    A push against a wall makes φ too rough for the trapezoid rule, or gives it a point mass. But
+    the true step is symmetric and loses no mass, and those two facts settle the factors (Sinkhorn's
+    scaling). `share` confines them to where the second holds.
+    """
+    logs = log_kernel[:, :-2] + heights[None, :-2] - heights[:, None]
+    tops = lax.stop_gradient(logs.max(1))
+    chances = jnp.exp(logs - tops[:, None]) * weights[None]
+
+    def excess(factors: Array) -> Array:
+        masses = jnp.matmul(chances, jnp.exp(factors), precision="highest")
+        return tops + jnp.log(masses + float(jnp.finfo(masses.dtype).tiny) ** 0.25)
+
+    def improve(factors: Array, _: None) -> tuple[Array, None]:
+        return jnp.clip(share[:-2] * (factors - excess(factors)[:-2]) / 2, -100, 30), None
+
+    factors = lax.scan(improve, jnp.zeros_like(weights), length=_SCALINGS)[0]
+    return jnp.append(factors, -share[-2:] * excess(factors)[-2:])
+
+
+def wall_levels(
+    unit: UnitDiffusion, row: Interval, route: Route, pushed: Bool[Array, ""]
+) -> Levels:
+    """The log means for one interval."""
     num_steps, dtype = len(route) - 1, route.dtype
     low, high, count = _extent(unit, row, route)
-    count, unit = jnp.maximum(count, 4), at_bounds(unit)
+    count, unit, width = jnp.maximum(count, 4), at_bounds(unit), high - low
     fractions, weights = (jnp.asarray(part, dtype) for part in _rule(_num_cells(num_steps)))
-    width = high - low
-    # The last place holds the start as a source, and the end as a destination.
-    sources, destinations = (jnp.append(low + width * fractions, y) for y in (row.start, row.end))
-    weights = jnp.append(width * weights, 0)
-    potential = jax.vmap(unit.regular_potential, (0, None))(
-        jnp.append(sources, row.end), row.duration / count
-    )
+    # The last two points are the start and the end.
+    points = jnp.append(low + width * fractions, jnp.stack([row.start, row.end]))
+    weights, distances, room = width * weights, [], [points - low, high - points]
+    for wall in unit.walls:
+        # Distances are built from the fractions, which keep their digits beside the wall.
+        side = int(wall.inwards < 0)
+        edge, inner = wall.distance(high if side else low), fractions[:: wall.inwards]
+        ends = jax.vmap(unit.state_distance, (None, 0, 0))(
+            wall, jnp.stack([row.start_state, row.end_state]), points[-2:]
+        )
+        exists = jnp.isfinite(wall.position)
+        distances.append(jnp.where(exists, jnp.append(edge + width * inner, ends), 1))
+        weights = weights.at[-side].multiply(jnp.where(edge > 0, 1, _with_pole(wall.bridge_index)))
+        room[side] = jnp.where((edge > 0) | wall.absorbs, room[side], jnp.inf)
+    finest = row.duration / count
+    # Under a push φ has a pole, and the scaling does better without its tip.
+    probes = unit.keep_off_walls(points, jnp.where(pushed, 0.2, 0.02) * jnp.sqrt(finest))
+    drifts, slopes = jax.vmap(unit.regular_drift_and_slope)(probes)
+    potential = (drifts**2 + slopes) / 2
+    singular = [
+        wall.inwards * wall.over_distance(wall.index + 0.5, probes, 1) for wall in unit.walls
+    ]
+    potential += drifts * sum(singular) + (math.prod(singular) if len(singular) == 2 else 0)
+    visited = jnp.abs(points - route[num_steps // 2]) ** 2 < 4 * finest
+    relaxed = relaxed_in_a_step(jnp.where(visited.at[-2:].set(True), slopes, jnp.inf), finest)
     floor = lax.stop_gradient(potential.min())
-    doubt = _local_time_rate(unit, sources[:-1], row.duration / count)
 
-    def log_mean(count: Scalar, doubting: Scalar) -> Scalar:
-        step, raised = row.duration / count, potential - floor + doubting * jnp.pad(doubt, (0, 2))
-        before, after = raised[:-1], jnp.delete(raised, -2)
-        log_kernel = -((sources[:, None] - destinations[None]) ** 2) / (2 * step)
-        log_kernel -= step * (before[:, None] + after[None]) / 2
-        for wall in unit.walls:
-            # Distances are built from the fractions, which keep their digits beside the wall.
-            edge, inner = (low, fractions) if wall.inwards > 0 else (high, fractions[::-1])
-            exists = jnp.isfinite(wall.position)
-            first, second = (
-                jnp.append(wall.distance(edge) + width * inner, wall.distance(y))
-                for y in (row.start, row.end)
-            )
-            first, second = jnp.where(exists, first, 1), jnp.where(exists, second, 1)
-            log_kernel += jnp.where(
-                exists, wall.log_bessel(first[:, None] * second[None] / step, _BESSEL_REACH), 0
-            )
-        kernel = jnp.exp(log_kernel) * lax.rsqrt(2 * jnp.pi * step)
+    def log_kernel_of(step: Scalar) -> Array:
+        wider, lighter = fitted_step(relaxed * step / finest)
+        variance, losses = wider * step, step * (potential - (1 - lighter) * drifts**2 / 2)
+        log_kernel = -((points[:, None] - points[None]) ** 2) / (2 * variance)
+        log_kernel -= (losses[:, None] + losses[None]) / 2
+        for wall, distance in zip(unit.walls, distances, strict=True):
+            bessel = wall.log_bessel(distance[:, None] * distance[None] / variance, _BESSEL_REACH)
+            log_kernel += jnp.where(jnp.isfinite(wall.position), bessel, 0)
+        return log_kernel - jnp.log(2 * jnp.pi * variance) / 2
+
+    def share_of(step: Scalar) -> Array:
+        """0 where a step may rightly lose mass, off the lattice or into a wall, and else 1."""
+        return lax.stop_gradient(jnp.clip(jnp.minimum(*room) * lax.rsqrt(step) - 4, 0, 1))
+
+    counts = count / jnp.asarray(STRIDES, dtype)
+    steps = row.duration / counts
+    log_kernels = jax.vmap(log_kernel_of)(steps)
+    factors = lax.cond(
+        pushed,
+        lambda: jax.vmap(_conserving, (0, None, None, 0))(
+            log_kernels,
+            _heights(unit, row, points[:-2], distances),
+            weights,
+            jax.vmap(share_of)(steps),
+        ),
+        lambda: jnp.zeros_like(log_kernels[:, 0]),
+    )
+
+    def log_mean(count: Scalar, log_kernel: Array, factors: Array) -> Scalar:
+        raised = factors + floor * row.duration / count / 2
+        kernel = jnp.exp(log_kernel + raised[:, None] + raised[None])
 
         def advance(mass: Array, time: Array) -> tuple[Array, Scalar]:
-            moved, scale = rescaled(jnp.matmul(mass, kernel, precision="highest") * weights)
+            moved = jnp.matmul(mass, kernel, precision="highest") * jnp.pad(weights, (0, 2))
+            moved, scale = rescaled(moved)
             return jnp.where(time < count, moved, mass), jnp.where(time < count, scale, 0)
 
-        first_mass = jnp.zeros_like(weights).at[-1].set(1)
+        first_mass = jnp.zeros_like(points).at[-2].set(1)
         mass, scales = lax.scan(advance, first_mass, jnp.arange(1, num_steps, dtype=dtype))
         arrived = jnp.sum(mass * kernel[:, -1]) * jnp.sqrt(2 * jnp.pi * row.duration)
         return jnp.log(arrived + float(jnp.finfo(dtype).tiny)) + scales.sum()
 
-    strides, doubting = jnp.asarray([[*STRIDES, 1], [0, 0, 0, 1]], dtype)
-    levels = jax.vmap(log_mean)(count / strides, doubting)
+    levels = jax.vmap(log_mean)(counts, log_kernels, factors)
     levels += (row.end - row.start) ** 2 / (2 * row.duration) - floor * row.duration
-    return jnp.pad(levels, (0, 1))
+    # Under a push the error need not fall as δ², and then the two rules can agree on a wrong value.
+    irregular = jnp.abs(levels[2] - 5 * levels[1] + 4 * levels[0])
+    return jnp.append(levels, jnp.stack([levels[0], jnp.where(pushed, _DOUBT * irregular, 0)]))

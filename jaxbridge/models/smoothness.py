@@ -53,7 +53,8 @@ def noise_is_smooth(
     """Whether the transform holds for paths near these states, which lie at y."""
     rough = noise_jumps_near(unit, y, duration)
     if isinstance(unit.transform, Table):
-        miss = jnp.abs(unit.from_unit(y) - states) / noise_at(unit.model, states)
+        back = unit.from_unit(y)
+        miss = jnp.abs(back - states) / noise_at(unit.model, jnp.stack([back, states])).max(0)
         allowed = _MOST_MISPLACED * jnp.sqrt(duration) + rounding_on_unit_scale(unit, y, states)
         rough |= (miss > allowed).any()
     return ~rough

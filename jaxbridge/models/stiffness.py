@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.stationary import StationaryLaw
@@ -69,11 +69,13 @@ def plain_walls(
     return flags, factor
 
 
-def largest_jump(unit: UnitDiffusion, low: Scalar, high: Scalar, duration: Scalar) -> Scalar:
-    """The largest jump of μ between two points of Y; zero if none matters over this duration.
+def find_jumps(
+    unit: UnitDiffusion, low: Scalar, high: Scalar, duration: Scalar
+) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
+    """Whether μ jumps between two points of Y, and whether it pushes on a reflecting wall there.
 
-    A jump puts a point mass into μ′, which automatic differentiation misses. So does a reflecting
-    wall at which the drift is not zero.
+    Either puts a point mass into μ′, which automatic differentiation misses. One that is too small
+    to matter over this duration does not count.
     """
     root = jnp.sqrt(duration)
     ends = unit.keep_off_walls(jnp.stack([low, high]), root / 100)
@@ -81,11 +83,10 @@ def largest_jump(unit: UnitDiffusion, low: Scalar, high: Scalar, duration: Scala
     drift, slope = jax.vmap(unit.drift_and_slope)(grid)
     explained = 4 * (grid[1] - grid[0]) * jnp.maximum(jnp.abs(slope[:-1]), jnp.abs(slope[1:]))
     unexplained = jnp.abs(jnp.diff(drift)) > explained + 0.02 / root + 1e-3 * jnp.abs(drift[1:])
-    largest = jnp.max(jnp.abs(jnp.diff(drift)), where=unexplained, initial=0)
+    pushes = jnp.array(False)
     for wall in unit.walls:
         nearest = 0 if wall.inwards > 0 else -1
         at_wall = drift[nearest] - slope[nearest] * (grid[nearest] - wall.position)
         reflects = (jnp.abs(wall.index + 0.5) < 1e-3) & (wall.distance(grid[nearest]) < root / 50)
-        pushes = reflects & (jnp.abs(at_wall) > 0.02 / root)
-        largest = jnp.maximum(largest, jnp.where(pushes, 2 * jnp.abs(at_wall), 0))
-    return largest
+        pushes |= reflects & (jnp.abs(at_wall) > 0.02 / root)
+    return unexplained.any(), pushes

@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.models.chart import Chart, Points, Window, integrate
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients, noise_at
-from jaxbridge.models.lamperti import Transform, lamperti_transform
+from jaxbridge.models.lamperti import Linear, Transform, lamperti_transform
 from jaxbridge.models.walls import Wall, find_wall
 
 
@@ -77,6 +78,18 @@ class UnitDiffusion(eqx.Module):
         for wall in self.walls:
             distance = jnp.minimum(distance, wall.distance(y))
         return distance
+
+    def state_distance(self, wall: Wall, x: Scalar, y: Scalar) -> Scalar:
+        """From a wall to the state x, which lies at y, with all its digits however near it is."""
+        bound = self.chart.lower if wall.inwards > 0 else self.chart.upper
+        if bound is None:
+            return wall.distance(y)
+        gap = wall.inwards * (x - bound)
+        noise, change = jax.jvp(lambda x: noise_at(self.model, x), (x,), (x - bound,))
+        # The difference of two points has lost its digits there, and σ is a power of the gap.
+        lost = wall.distance(y) < float(jnp.finfo(y.dtype).eps) ** 0.4 * jnp.abs(wall.position)
+        lost &= jnp.isfinite(wall.position) & (change < noise)
+        return jnp.where(lost, gap / jnp.where(lost, noise - change, 1), wall.distance(y))
 
     def overshoot(self, y: Points) -> Points:
         """How far a point lies beyond a wall, signed; twice this less is its mirror image."""
@@ -144,6 +157,12 @@ class UnitDiffusion(eqx.Module):
     def work(self, start: Scalar, end: Scalar) -> Scalar:
         """∫ drift / σ² dx between two states of X."""
         ends = self.chart.to_line(jnp.stack([start, end]))
+        if self.chart.is_identity and not isinstance(self.transform, Linear):
+            # The noise may change many times over, so the panels are even on the Lamperti scale.
+            still, (first, last) = detached((self, ends))
+            cuts = still.from_unit(jnp.linspace(still.to_unit(first), still.to_unit(last), 5)[1:-1])
+            cuts = jnp.concatenate([ends[:1], cuts, ends[1:]])
+            return integrate(jnp.vectorize(self.pull), cuts[:-1], cuts[1:], order=10).sum()
         return integrate(jnp.vectorize(self.pull), ends[0], ends[1], order=32)
 
     def log_leading_density(self, start: Scalar, end: Scalar, duration: Scalar) -> Scalar:

@@ -24,6 +24,7 @@ class Wall(eqx.Module):
 
     position: Scalar
     index: Scalar  # ν; ½, a plain absorbing wall, where the drift has no Bessel form
+    absorbs: Bool[Array, ""]
     inwards: int = eqx.field(static=True)
     plain: Any = np.False_  # its Bessel part is left to the time steps, with the rest of the drift
 
@@ -31,6 +32,11 @@ class Wall(eqx.Module):
     def exact_index(self) -> Scalar:
         """The index of the part that is treated in closed form."""
         return jnp.where(self.plain, 0.5, self.index)
+
+    @property
+    def bridge_index(self) -> Scalar:
+        """A bridge avoids a wall that absorbs, as that of index |ν| does."""
+        return jnp.where(self.absorbs, jnp.abs(self.index), self.exact_index)
 
     def distance(self, y: Scalar) -> Scalar:
         return self.inwards * (y - self.position)
@@ -53,10 +59,7 @@ class Wall(eqx.Module):
 
     def log_bessel(self, argument: Scalar, reach: int = 8) -> Scalar:
         """`log_factor`, from the product of the two distances over the step."""
-        # From ν = −1 down the wall absorbs, and a bridge is that of index |ν|.
-        return log_scaled_bessel(
-            jnp.where(self.index > -1, self.exact_index, -self.index), argument, reach
-        )
+        return log_scaled_bessel(self.bridge_index, argument, reach)
 
     def log_factor(self, before: Scalar, after: Scalar, step: Scalar) -> Scalar:
         """The wall's exact share of the weight of a Brownian step between these two points."""
@@ -148,4 +151,6 @@ def find_wall(
     if position is None:
         return None
     index = bessel_index(jnp.where(is_bessel, exponent, 0), jnp.where(is_bessel, pull, 1))
-    return Wall(position, index, inwards)
+    sizes = jnp.abs(pulls) * jnp.array([1, 16], pulls.dtype) ** (2 * exponents - 1)  # of the drift
+    holds = holds_paths(exponents[0], pulls[0], sizes[0] <= sizes[1] / 2)
+    return Wall(position, index, index <= -1 if bound is None else holds, inwards)

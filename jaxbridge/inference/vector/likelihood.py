@@ -29,7 +29,6 @@ from jaxbridge.models.vector import (
     VectorDiffusion,
     drift_at,
     has_constant_noise,
-    is_linear,
     noise_matrix,
 )
 
@@ -196,20 +195,23 @@ def guided_sum(
     return totals._replace(best=totals.best * jnp.where(rows.valid.all(), 1, jnp.nan))
 
 
+def exact_vector_sum(
+    model: VectorDiffusion, intervals: tuple[Any, Any, Any], devices: Devices = None
+) -> Scalar:
+    """The log-likelihood of a linear model; NaN for bad input."""
+    valid = pose_vector(model, *intervals).rows.valid.all()
+    return linear_sum(model, Moves.of(*intervals), devices) * jnp.where(valid, 1, jnp.nan)
+
+
 def vector_log_likelihood(
     key: PRNGKeyArray,
     model: VectorDiffusion,
     intervals: tuple[Any, Any, Any],
-    closed_form: bool,
     num_steps: int | None,
     devices: Devices = None,
 ) -> tuple[Scalar, Scalar, Scalar]:
     """The value, and its Monte Carlo and grid errors. Outside jit, works until they are small."""
     problem = pose_vector(model, *intervals)
-    if closed_form and is_linear(model, intervals[0]):
-        value = linear_sum(model, Moves.of(*intervals), devices)
-        value *= jnp.where(problem.rows.valid.all(), 1, jnp.nan)
-        return value, jnp.zeros_like(value), jnp.zeros_like(value)
     sizes: Any = Sizes.first(problem, num_steps)
     while True:  # bounded: the sizes cannot grow for ever
         # The guides are fixed, but the data in them may be differentiated.

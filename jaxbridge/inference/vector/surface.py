@@ -11,9 +11,9 @@ from jaxbridge.bridges.vector.problem import check_vector_data, pose_vector
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.devices import Devices
 from jaxbridge.data.observations import Observations
-from jaxbridge.inference.euler import euler_log_likelihood
+from jaxbridge.inference.guesses import euler_starts
 from jaxbridge.inference.likelihood import GOOD_ERROR
-from jaxbridge.inference.maximum_likelihood import MaximumLikelihood, Surface
+from jaxbridge.inference.maximum_likelihood import MaximumLikelihood, Surface, finite_start
 from jaxbridge.inference.parameters import ParameterSpace, Vector
 from jaxbridge.inference.search import Peak, Point, Report, climb
 from jaxbridge.inference.vector.likelihood import Moves, Sizes, guided_sum, guides_of, linear_sum
@@ -42,10 +42,8 @@ def _evaluate(
 
     def height(vector: Vector) -> tuple[Array, Array]:
         model = space.model_at(vector)
-        if isinstance(grid, str):
-            if grid == "closed":
-                return linear_sum(model, data, devices), jnp.zeros(2)
-            return euler_log_likelihood(model, data), jnp.zeros(2)
+        if grid == "closed":
+            return linear_sum(model, data, devices), jnp.zeros(2)
         result = guided_sum(key, model, data, grid, devices)
         errors = jnp.stack([jnp.sqrt(result.variance), jnp.abs(result.grid_change)])
         return result.best + crudeness * (result.crude - result.best), errors
@@ -100,9 +98,6 @@ class VectorSurface(Surface):
         count = max(count // _THINNING, _FEWEST_PATHS) if self.thinned else count
         return self._at(vector, self.guides, count, crudeness)
 
-    def euler(self, vector: np.ndarray) -> Point:
-        return self._at(vector, self.intervals, "euler")
-
     def checked(self, vector: np.ndarray) -> np.ndarray:
         return vector
 
@@ -124,19 +119,23 @@ class VectorSurface(Surface):
             return np.nan
         return super().height(vector, False)
 
+    def ridge(self, vector: np.ndarray, index: int) -> Point:
+        if np.isnan(self.height(vector, False)):
+            return Point(vector, np.nan, vector)
+        return super().ridge(vector, index)
+
     def first_point(self) -> Point:
         """A fit that needs no paths, unless it fails or the model's own values are better."""
         own, self.thinned = np.asarray(self.space.vector), True
         other = regressed(self.space, *self.intervals)
-        if other is None and (rough := self.euler(own)).finite:
-            peak = climb(self.euler, rough, self.space.is_logarithm, 100)
-            other = peak.point.vector if peak.converged else None
+        if other is None and (best := euler_starts(self.space, self.intervals).best).finite:
+            other = best.vector
         if other is not None:
             point, given = self(other), self(own)
             if point.finite and not (given.finite and given.value - given.error > point.value):
                 return point
             self.recentre(own)
-        return super().first_point()
+        return finite_start(self(own))
 
     def _follow(self, peak: Peak, point: Point) -> Peak | None:
         """Newton's steps from `point` with the curvature of `peak`, if the maximum is near it.
