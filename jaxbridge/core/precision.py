@@ -31,13 +31,13 @@ def as_words(values: Float[np.ndarray, "*shape"]) -> UInt32[np.ndarray, "*shape 
     return np.ascontiguousarray(values).view(np.uint32).reshape(*np.shape(values), 2)
 
 
-def from_words(words: UInt32[Array, "*shape 2"]) -> Float[Array, "*shape"]:
+def from_words(words: UInt32[Array | np.ndarray, "*shape 2"]) -> Float[Array, "*shape"]:
     """The inverse of `as_words`, where float64 is enabled."""
     return lax.bitcast_convert_type(words, np.float64)
 
 
 def restored(
-    values: Float[Array, "*shape"], words: UInt32[Array, "*shape 2"]
+    values: Float[Array, "*shape"], words: UInt32[Array | np.ndarray, "*shape 2"]
 ) -> Float[Array, "*shape"]:
     """The values with the digits back that float32 took, wherever they have not changed since."""
     whole = from_words(words)
@@ -53,7 +53,8 @@ def _trace(function: Callable[..., Any], operands: Any) -> Any:
 
 def _seal(function: Callable[..., Any], *operands: Any) -> list[Array]:
     """The flat function as one operation."""
-    return _sealed.bind(*operands, program=_trace(function, operands))
+    arrays = [jnp.asarray(operand) for operand in operands]
+    return _sealed.bind(*arrays, program=_trace(function, arrays))
 
 
 @_sealed.def_impl

@@ -137,13 +137,13 @@ class Observations(eqx.Module):
         """For code in float64 to which `jit` has passed these data in float32."""
         if self._words is None:
             return self
-        columns = (self.values, self.durations)
+        columns: Any = (self.values, self.durations)
         if any(
             np.shape(words)[:-1] != np.shape(column)
             for words, column in zip(self._words, columns, strict=True)
         ):
             return self
-        whole = tuple(map(restored, columns, self._words))
+        whole = tuple(restored(*pair) for pair in zip(columns, self._words, strict=True))
         return eqx.tree_at(lambda data: (data.values, data.durations), self, whole)
 
     def describe(self, interval: int) -> str:

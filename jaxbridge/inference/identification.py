@@ -53,7 +53,8 @@ def diagnose(
     inflation = np.diag(np.linalg.pinv(correlation, hermitian=True, rcond=1e-15))
     vague = np.where(is_logarithm, errors > _VAGUE, inflation > _COLLINEAR)
     boundary, flat = np.zeros_like(vague), vague.copy()
-    for index in np.flatnonzero(is_logarithm & ((errors > _UNCERTAIN) | (inflation > _ON_A_RIDGE))):
+    doubtful = is_logarithm & ((errors > _UNCERTAIN) | (inflation > _ON_A_RIDGE))
+    for index in np.flatnonzero(doubtful).tolist():
         move = 2 * covariance[index] / errors[index]
         longest = np.abs(move * is_logarithm).max()
         move *= _FAR / longest if vague[index] else min(1, 3 / longest)

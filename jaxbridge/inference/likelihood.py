@@ -32,8 +32,9 @@ MAX_STEPS = 1024
 GOOD_ERROR, LARGE_ERROR = 0.1, 0.5
 GRID_REMEDY = (
     "The gaps are long, or the drift is steep, for these parameters. Raise num_steps, or fit with "
-    "jb.EM(), whose crossing bridges are at their best over long gaps. Neither helps where the "
-    "drift pushes against a bound that paths reach, as in CKLS with γ below ½ and data near zero."
+    "jb.EM(), whose crossing bridges are at their best over long gaps. If the noise grows so fast "
+    "that paths come near ±∞ within a gap, write the model for a function of X, such as 1/X, that "
+    "brings that bound to 0."
 )
 
 Intervals = tuple[Any, Any, Any]
@@ -282,7 +283,7 @@ def log_likelihood(
         values, variances = method._log_densities(key, model, *columns)
         result = Likelihood(values.sum(), jnp.sqrt(detached(variances).sum()), zero)
     elif closed:
-        exact = exact_vector_sum if is_vector else closed_form_sum
+        exact: Any = exact_vector_sum if is_vector else closed_form_sum
         (value,) = _precisely(lambda *posed: (exact(*posed, chosen),), model, data, intervals)
         result = Likelihood(value, zero, zero)
     elif isinstance(model, VectorDiffusion):

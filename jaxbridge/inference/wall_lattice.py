@@ -177,7 +177,7 @@ def wall_levels(
         room[side] = jnp.where((edge > 0) | wall.absorbs, room[side], jnp.inf)
     finest = row.duration / count
     # Under a push φ has a pole, and the scaling does better without its tip.
-    probes = unit.keep_off_walls(points, jnp.where(pushed, 0.2, 0.02) * jnp.sqrt(finest))
+    probes = unit.keep_off_walls(points, jnp.where(pushed, 0.2, 0.01) * jnp.sqrt(finest))
     drifts, slopes = jax.vmap(unit.regular_drift_and_slope)(probes)
     potential = (drifts**2 + slopes) / 2
     singular = [

@@ -82,6 +82,10 @@ def log_scaled_bessel(index: Scalar, z: Scalar, reach: int = 8) -> Scalar:
 
     The error is at most about 0.3 / reach⁴.
     """
+    return _with_slopes(jnp.asarray(index, z.dtype), z, reach)
+
+
+def _series_or_expansion(index: Scalar, z: Scalar, reach: int) -> Scalar:
     small = index**2 + z**2 < reach**2
     near, far = jnp.where(small, z, 1), jnp.where(small, reach, z)
 
@@ -102,6 +106,20 @@ def log_scaled_bessel(index: Scalar, z: Scalar, reach: int = 8) -> Scalar:
     fourth_root = jnp.sqrt(root)
     by_expansion = exponent + jnp.log1p((corrections - excess / (1 + fourth_root)) / fourth_root)
     return jnp.where(small, by_series, by_expansion)
+
+
+_with_slopes = jax.custom_jvp(_series_or_expansion, nondiff_argnums=(2,))
+
+
+@_with_slopes.defjvp
+def _forwards(reach: int, point: tuple[Scalar, Scalar], moves: tuple[Scalar, Scalar]) -> tuple:
+    # Going back through the series would keep every term, and compile a kernel for each.
+    index, z = point
+    value, by_index = jax.jvp(
+        lambda index: _series_or_expansion(index, z, reach), (index,), (jnp.ones_like(index),)
+    )
+    by_z = jax.jvp(lambda z: _series_or_expansion(index, z, reach), (z,), (jnp.ones_like(z),))[1]
+    return value, by_index * moves[0] + by_z * moves[1]
 
 
 def bessel_index(exponent: Array, pull: Array) -> Array:
