@@ -40,6 +40,27 @@ def _walk(
     return distance, fall, here
 
 
+def beyond_a_plateau(
+    peak: Peak, is_logarithm: np.ndarray, height: Callable[[np.ndarray, bool], float]
+) -> np.ndarray | None:
+    """A higher point, if the climb stopped where a parameter is too small or large to matter."""
+    covariance, uphill = peak.covariance, np.sign(peak.covariance @ peak.point.gradient)
+    for index in np.flatnonzero(is_logarithm & (np.diag(covariance) > _VAGUE**2)):
+        direction = (
+            uphill[index] * covariance[index] / np.abs(covariance[index] * is_logarithm).max()
+        )
+        best, highest = None, peak.point.value + 2 * _NO_FALL
+        for distance in np.arange(1.5, _FARTHEST, 1.5):
+            value = height(vector := peak.point.vector + distance * direction, False)
+            if value > highest:
+                best, highest = vector, value
+            elif not value > highest - _FLAT:
+                break
+        if best is not None:
+            return best
+    return None
+
+
 def diagnose(
     peak: Peak, is_logarithm: np.ndarray, height: Callable[[np.ndarray, bool], float], ridge: Ridge
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

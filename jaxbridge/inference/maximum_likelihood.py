@@ -16,7 +16,7 @@ from jaxbridge.core.devices import Devices
 from jaxbridge.core.status import SamplingError, warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.guesses import euler_starts
-from jaxbridge.inference.identification import diagnose
+from jaxbridge.inference.identification import beyond_a_plateau, diagnose
 from jaxbridge.inference.likelihood import (
     GOOD_ERROR,
     GRID_REMEDY,
@@ -80,7 +80,7 @@ def _evaluate(
             return closed_form_sum(model, intervals, devices), (0.0, False)
         # Jumps are looked for before and after the climb, which spares each step the survey.
         problem = dataclasses.replace(pose(model, *intervals), jumps_inside=jnp.array(False))
-        result = log_densities(problem.on_grid(grid[0], 1), grid[1], devices)
+        result = log_densities(problem.on_grid(grid[0], 1), grid[1], devices, thrifty=True)
         value = result.best + crudeness * (result.crude - result.best)
         return value, (result.error, result.meets_wall)
 
@@ -234,6 +234,13 @@ def run_maximum_likelihood(surface: Surface, report: Report) -> Maximum:
     """Climbs from the model of the surface's space."""
     method, space = surface.method, surface.space
     peak, shift = surface.maximise(surface.first_point(), report)
+    for _ in space.names:  # each may have a plateau of its own
+        if (higher := beyond_a_plateau(peak, space.is_logarithm, surface.height)) is None:
+            break
+        used = peak.num_iterations
+        surface.recentre(higher)
+        peak, shift = surface.maximise(surface(higher), report)
+        peak = peak._replace(num_iterations=used + peak.num_iterations)
     errors, boundary, flat = diagnose(peak, space.is_logarithm, surface.height, surface.ridge)
     accurate = shift < max(2 * method.tolerance, 0.1) and peak.point.error < LARGE_ERROR
     if not accurate:

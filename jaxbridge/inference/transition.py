@@ -41,7 +41,7 @@ def _in_chunks(function: Callable[[Array], Array], order: Array, height: int) ->
 
 
 def _terms(
-    problem: Problem, with_walls: bool, longest: Scalar
+    problem: Problem, with_walls: bool, longest: Scalar, thrifty: bool
 ) -> tuple[Float[Array, " rows"], ...]:
     """For each row: the leading term, the rest by two rules, an error, and if it meets a wall."""
     unit, num_steps, everyone = problem.unit, problem.num_steps, jnp.arange(problem.num_rows)
@@ -88,7 +88,9 @@ def _terms(
             return lax.cond(
                 near[rows].any(),
                 jax.vmap(
-                    lambda index: wall_levels(unit, problem.row(index), routes[index], pushed)
+                    lambda index: wall_levels(
+                        unit, problem.row(index), routes[index], pushed, thrifty
+                    )
                 ),
                 lambda rows: jnp.zeros((len(rows), 5), problem.dtype),
                 rows,
@@ -115,12 +117,17 @@ def _terms(
     return base, best, crude, errors, near
 
 
-def log_densities(problem: Problem, with_walls: bool, devices: Devices = None) -> Densities:
-    """The densities on the problem's grid. Without `with_walls`, `meets_wall` voids the result."""
+def log_densities(
+    problem: Problem, with_walls: bool, devices: Devices = None, thrifty: bool = False
+) -> Densities:
+    """The densities on the problem's grid. Without `with_walls`, `meets_wall` voids the result.
+
+    `thrifty` is as in `wall_levels`.
+    """
 
     def of_part(whole: Problem, rows: Interval) -> tuple[Array, ...]:
         part = dataclasses.replace(whole, rows=rows, batch_shape=rows.start.shape)
-        return _terms(part, with_walls, whole.rows.duration.max())
+        return _terms(part, with_walls, whole.rows.duration.max(), thrifty)
 
     base, best, crude, errors, near = over_rows(of_part, problem, problem.rows, devices)
     # A factor, unlike a `where`, makes the gradient NaN too.

@@ -35,7 +35,7 @@ _NEAR = 2.2  # in √T; a Brownian bridge strays this far once in 16,000
 _CROWDED = 6  # nodes beyond each end of the even stretch
 _BESSEL_REACH = 16  # its error adds up over the steps and the intervals
 _SOFTNESS = 2.0  # in cells
-_LEAST_PUSH = 1e-3  # in 1/√T
+_LEAST_PUSH = 1e-5  # in 1/√T
 _DEEPEST = 1e-6  # in √T; the nearest to a wall that the model is asked for its drift
 _SCALINGS = 12  # each at least halves what is left
 _DOUBT = 0.3
@@ -154,9 +154,13 @@ def _conserving(log_kernel: Array, heights: Array, weights: Array, share: Array)
 
 
 def wall_levels(
-    unit: UnitDiffusion, row: Interval, route: Route, pushed: Bool[Array, ""]
+    unit: UnitDiffusion, row: Interval, route: Route, pushed: Bool[Array, ""], thrifty: bool
 ) -> Levels:
-    """The log means for one interval."""
+    """The log means for one interval.
+
+    `thrifty` scales the steps only under a push. That leaves the value as it is, but not its slope
+    towards parameters that would bring a push.
+    """
     num_steps, dtype = len(route) - 1, route.dtype
     low, high, count = _extent(unit, row, route)
     count, unit, width = jnp.maximum(count, 4), at_bounds(unit), high - low
@@ -175,9 +179,9 @@ def wall_levels(
         distances.append(jnp.where(exists, jnp.append(edge + width * inner, ends), 1))
         weights = weights.at[-side].multiply(jnp.where(edge > 0, 1, _with_pole(wall.bridge_index)))
         room[side] = jnp.where((edge > 0) | wall.absorbs, room[side], jnp.inf)
-    finest = row.duration / count
+    finest, scaled = row.duration / count, pushed if thrifty else True
     # Under a push φ has a pole, and the scaling does better without its tip.
-    probes = unit.keep_off_walls(points, jnp.where(pushed, 0.2, 0.01) * jnp.sqrt(finest))
+    probes = unit.keep_off_walls(points, jnp.where(scaled, 0.2, 0.01) * jnp.sqrt(finest))
     drifts, slopes = jax.vmap(unit.regular_drift_and_slope)(probes)
     potential = (drifts**2 + slopes) / 2
     singular = [
@@ -205,16 +209,13 @@ def wall_levels(
     counts = count / jnp.asarray(STRIDES, dtype)
     steps = row.duration / counts
     log_kernels = jax.vmap(log_kernel_of)(steps)
-    factors = lax.cond(
-        pushed,
-        lambda: jax.vmap(_conserving, (0, None, None, 0))(
-            log_kernels,
-            _heights(unit, row, points[:-2], distances),
-            weights,
-            jax.vmap(share_of)(steps),
-        ),
-        lambda: jnp.zeros_like(log_kernels[:, 0]),
-    )
+
+    def scaling() -> Array:
+        heights, shares = _heights(unit, row, points[:-2], distances), jax.vmap(share_of)(steps)
+        return jax.vmap(_conserving, (0, None, None, 0))(log_kernels, heights, weights, shares)
+
+    none = jnp.zeros_like(log_kernels[:, 0])
+    factors = lax.cond(pushed, scaling, lambda: none) if thrifty else scaling()
 
     def log_mean(count: Scalar, log_kernel: Array, factors: Array) -> Scalar:
         raised = factors + floor * row.duration / count / 2

@@ -132,6 +132,20 @@ def test_a_drift_that_pushes_against_a_reflecting_bound(key, gap):
 
 
 @pytest.mark.slow
+def test_the_slope_towards_a_push_where_there_is_none_yet(key):
+    class Pushed(families.Queue):
+        def drift(self, x):
+            return -self.mu
+
+    data = series(laws.Queue(1.0, 0.0, 1.0), 0.3, 0.2, 60)
+    heights = [laws.Queue(push, 0, 1).log_density(*data.end_points(), 0.2) for push in (1e-9, 1e-5)]
+    slope = jax.grad(
+        lambda mu: jb.log_likelihood(key, Pushed(1, 0, 1, 1, mu, 1), data, num_steps=16)
+    )
+    assert jax.jit(slope)(0.0) == pytest.approx(np.sum(heights[1] - heights[0]) / 1e-5, rel=0.02)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [0.5, 20])
 def test_a_bound_so_sticky_that_the_data_underflow(key, gap):
     values = series(laws.SquareRoot(1, 1, 5), 1.0, gap, 40).values

@@ -1,5 +1,6 @@
 """A fit depends neither on the units nor on a careless start, and knows a boundary."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import ou_series
@@ -54,6 +55,22 @@ def test_of_equally_high_peaks_the_one_at_the_start_is_kept(key):
     roots = [jb.fit(key, Even(start), data).params["root"] for start in (-2, 2)]
     assert roots[1] > 0.3
     assert roots[0] == pytest.approx(-roots[1], rel=1e-3)
+
+
+def test_a_plateau_is_not_taken_for_a_boundary(key):
+    class Misleading(OU):
+        """Its equation, which gives the start, sends κ to zero; its density does not."""
+
+        def drift(self, x):
+            return self.kappa * x
+
+        def log_transition(self, start, end, duration):
+            return -((end - start * jnp.exp(-self.kappa * duration)) ** 2) / 2
+
+    data = jb.Observations(np.arange(300), VALUES)
+    result = jb.fit(key, Misleading(1e-12, 0, 1), data, fixed=["mu", "sigma"])
+    slope = VALUES[1:] @ VALUES[:-1] / (VALUES[:-1] @ VALUES[:-1])
+    assert result.params["kappa"] == pytest.approx(-np.log(slope), rel=0.01)
 
 
 def falling(pull):

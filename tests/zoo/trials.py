@@ -76,7 +76,8 @@ class Case:
     def law_at(self, vector):
         """Coordinates around the true law, in which 1 is a large change whatever the units."""
         law, move = self.law, dict(zip(self.family.free, vector, strict=True))
-        mu = law.mu + self.widths["mu"] * move.get("mu", 0)
+        shift = self.widths["mu"] * move.get("mu", 0)
+        mu = law.mu * np.exp(shift / law.mu) if type(law) is laws.SquareRoot else law.mu + shift
         return type(law)(law.kappa * np.exp(move["kappa"]), mu, law.sigma * np.exp(move["sigma"]))
 
     @functools.cached_property
@@ -213,6 +214,8 @@ def fit(case):
         )
     errors, truth = np.sqrt(np.diag(_errors(exact, best)[0])), case.law_at(best)
     widths = case.widths | {"kappa": truth.kappa, "sigma": truth.sigma}
+    if type(truth) is laws.SquareRoot:
+        widths["mu"] *= truth.mu / case.law.mu
     misses = [(result.params[name] - getattr(truth, name)) / widths[name] for name in free]
     height = abs(result.log_likelihood - exact(best)) / (2 * VALUE)
     return np.max([*np.abs(misses / errors) / ESTIMATE, height])
