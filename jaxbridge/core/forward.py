@@ -1,4 +1,4 @@
-"""Reverse-mode derivatives of a loop whose length is not known beforehand."""
+"""Derivatives of a loop whose length is not known beforehand."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +12,17 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 MOST_DIRECTIONS = 64
+
+
+@jax.custom_jvp
+def with_nan_derivative(values: Array, where: Array) -> Array:
+    """The values. At the marked places their derivative is NaN, and not silently wrong."""
+    return values
+
+
+with_nan_derivative.defjvps(
+    lambda change, _, __, where: change * jnp.where(where, jnp.nan, 1), None
+)
 
 
 def through_jacobian(

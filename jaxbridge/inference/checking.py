@@ -6,46 +6,57 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from jaxbridge.bridges.problem import Problem, pose
-from jaxbridge.core.checks import check_count, check_key, real_array, working_dtype
-from jaxbridge.core.compiling import compiled, lane_count
-from jaxbridge.core.noise import Stream, standard_key
+from jaxbridge.core.checks import (
+    cast_floats,
+    check_count,
+    check_key,
+    detached,
+    real_array,
+    working_dtype,
+)
+from jaxbridge.core.compiling import compiled, inside_jit, is_traced, lane_count
+from jaxbridge.core.noise import fold_in, standard_key
+from jaxbridge.core.status import Status, warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.likelihood import data_intervals
 from jaxbridge.inference.result import check_level
 from jaxbridge.models.diffusion import Diffusion, noise_at
 from jaxbridge.models.measurement import Integrated, Measured, process_of
-from jaxbridge.paths.schemes import unit_step
+from jaxbridge.paths.stepping import draw_paths
+from jaxbridge.paths.walk import Rule
 from jaxbridge.sampling.verbs import impute, simulate
 from jaxbridge.smoothing.layout import Model, check_model_and_data, first_anchors, levels_of
 
+_RANKING = Rule(fewest=4)  # most gaps of a series are short, and each gets a thousand paths
+
 
 @compiled
-def _ranks(key: PRNGKeyArray, problem: Problem, num_samples: int, pairs: Array) -> Array:
-    key, dtype = standard_key(key), problem.dtype
+def _ranks(
+    key: PRNGKeyArray, model: Diffusion, intervals: tuple[Array, Array, Array], num_samples: int
+) -> tuple[Float[Array, " rows"], Bool[Array, " rows"], Bool[Array, " rows"]]:
+    """With flags for the rows that are not valid, and for those whose paths may be biased."""
+    key, count = standard_key(key), len(intervals[0])
 
-    def rank(index: Array) -> Array:
-        row, stream = problem.row(index), Stream.of(key, index)
-        step = row.duration / (2 * pairs).astype(dtype)
-        advance = jax.vmap(
-            lambda y, normal: unit_step(problem.unit, y, step, jnp.sqrt(step) * normal)
+    def rank(rows: Array) -> tuple[Array, Array, Array]:
+        start, end, duration = (column[rows] for column in intervals)
+        path_key, place_key = jax.random.split(fold_in(key, rows[0]))
+        paths, notes = draw_paths(
+            path_key, model, start, duration[:, None], _RANKING, num_samples, False
         )
+        ends, end = paths[:, :, 1], end[:, None]
+        # A uniform place between its neighbours, and among ties, makes the rank exactly uniform.
+        share = jax.random.uniform(place_key, rows.shape, ends.dtype)
+        place = (ends < end).sum(1) + share * ((ends == end).sum(1) + 1)
+        failed = (notes.status != Status.OK.value).any(1) | jnp.isnan(end[:, 0])
+        invalid = notes.status[:, 0] == Status.INVALID_INPUT.value
+        ranks = jnp.where(failed, jnp.nan, place / (num_samples + 1))
+        return ranks, invalid, notes.coarse | notes.blurred
 
-        def two_steps(pair: Array, points: Array) -> Array:
-            normals = stream.normal_pairs(num_samples, dtype, pair * num_samples)
-            halves = jnp.stack([normals.real, normals.imag])
-            return lax.scan(lambda points, half: (advance(points, half), None), points, halves)[0]
-
-        ends = lax.fori_loop(0, pairs, two_steps, jnp.full(num_samples, row.start))
-        # A uniform place between its neighbours makes the rank exactly uniform.
-        place = jnp.sum(ends < row.end, dtype=dtype) + stream.uniforms(1, dtype)[0]
-        return jnp.where(row.valid & jnp.isfinite(ends).all(), place / (num_samples + 1), jnp.nan)
-
-    batch = max(1, 16 * lane_count(1) // num_samples)
-    rows = jnp.arange(-(-problem.num_rows // batch) * batch).reshape(-1, batch)
-    return lax.map(jax.vmap(rank), rows).ravel()[: problem.num_rows]
+    batch = min(count, max(1, 16 * lane_count(1) // num_samples))
+    rows = jnp.arange(-(-count // batch) * batch, dtype=jnp.int32).reshape(-1, batch)
+    return jax.tree.map(lambda part: part.ravel()[:count], lax.map(rank, rows))
 
 
 def residuals(
@@ -59,9 +70,24 @@ def residuals(
     check_count("num_samples", num_samples)
     if isinstance(model, Measured):
         raise ValueError("Residuals from the transition law need exact observations of the state.")
-    model, intervals = data_intervals(model, data)
-    problem = pose(model, *intervals)
-    return _ranks(key, problem, num_samples, jnp.int32(np.ceil(problem.enough_steps() / 2)))
+    if is_traced(key, model, data) or inside_jit():
+        ranks, _, doubtful = _ranks(key, *detached(data_intervals(model, data)), num_samples)
+        return jnp.where(doubtful, jnp.nan, ranks)
+    dtype = working_dtype(model)
+    with jax.enable_x64(True):  # so that data at a high level keep their digits
+        drawn = _ranks(key, *data_intervals(cast_floats(model, np.float64), data), num_samples)
+        uniforms, invalid, biased = map(np.asarray, drawn)
+    if invalid.any():
+        raise ValueError(
+            f"The diffusion of {type(model).__name__} must be positive and continuous at the data, "
+            f"but is not in {data.describe(int(invalid.argmax()))}."
+        )
+    if biased.any():
+        warn(
+            f"{biased.sum()} residuals may be biased, first in {data.describe(int(biased.argmax()))}"
+            ": their paths could not be resolved. Leave them out."
+        )
+    return jnp.asarray(uniforms.astype(dtype))
 
 
 class Forecast(NamedTuple):
@@ -83,6 +109,27 @@ def _rows_that_matter(model: Measured, data: Observations, rows: np.ndarray) -> 
     # Each value lets the filter forget about this share of the past.
     shares = np.minimum(np.asarray(noise_at(model.process, states)) * np.sqrt(gaps) / error, 1)
     return max(200, 2 + int(np.searchsorted(np.cumsum(shares[::-1]), 20)))
+
+
+def _future(
+    key: PRNGKeyArray,
+    model: Model,
+    data: Observations,
+    rows: np.ndarray,
+    horizons: np.ndarray,
+    num_samples: int,
+) -> Float[np.ndarray, "samples times"]:
+    """Paths that go on from the last of these rows."""
+    start_key, path_key = jax.random.split(key)
+    start, count = np.asarray(data.values)[rows[-1:]], num_samples
+    if isinstance(model, Measured):
+        recent = rows[-_rows_that_matter(model, data, rows) :]
+        own = Observations(data.times[recent], data.values[recent])
+        smoothed = impute(start_key, model, own, num_samples=num_samples, num_steps=1)
+        start, count = np.asarray(smoothed.paths)[-1, :, -1], 1
+    times = np.append(0, horizons)
+    drawn = simulate(path_key, process_of(model), start, times, num_samples=count).paths
+    return np.asarray(drawn).reshape(num_samples, -1)[:, 1:]
 
 
 def forecast(
@@ -111,15 +158,7 @@ def forecast(
     if len(rows) == 0 or (labels is None and subject is not None):
         raise ValueError(f"subject must be one of the data's labels, not {subject!r}.")
 
-    start_key, path_key = jax.random.split(key)
-    start, count = np.asarray(data.values)[rows[-1:]], num_samples
-    if isinstance(model, Measured):
-        recent = rows[-_rows_that_matter(model, data, rows) :]
-        own = Observations(data.times[recent], data.values[recent])
-        smoothed = impute(start_key, model, own, num_samples=num_samples, num_steps=1)
-        start, count = np.asarray(smoothed.paths)[-1, :, -1], 1
-    times = np.append(0, horizons)
-    drawn = simulate(path_key, process_of(model), start, times, num_samples=count).paths
-    paths = np.asarray(drawn).reshape(num_samples, -1)[:, 1:]
+    with jax.enable_x64(True):  # so that the bands keep their digits at a high level
+        paths = _future(key, cast_floats(model, np.float64), data, rows, horizons, num_samples)
     median, lower, upper = np.quantile(paths, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
     return Forecast(data.times[rows[-1]] + horizons, paths.mean(0), median, lower, upper, paths)

@@ -77,12 +77,16 @@ def _whitened(slope: Matrix, noise: Matrix) -> tuple[Matrix, Scalar]:
 
 
 def transition(slope: Matrix, noise: Matrix | State, duration: Scalar) -> Transition:
-    """The law after `duration`; NaN beyond 10¹¹ relaxation times."""
+    """The law after `duration`; NaN if it is still changing after 10¹¹ of its quickest times."""
     noise = dense(noise)
     white, rate = _whitened(slope, noise)
     doublings = jnp.maximum(jnp.ceil(jnp.log2(rate * lax.stop_gradient(duration) / _SHORT)), 0)
-    step = jnp.where(doublings > _MOST_DOUBLINGS, jnp.nan, duration * 0.5**doublings)
+    far = doublings > _MOST_DOUBLINGS
+    step = jnp.where(far, _SHORT / rate, duration * 0.5**doublings)
     law, back = _white_transition(white, step, doublings), inverse(noise)
+    # A law that has forgotten its start is the same at any later time.
+    unsettled = far & ~(jnp.abs(law.flow).max() < jnp.finfo(white.dtype).eps)
+    noise = jnp.where(unsettled, jnp.nan, noise)
     return Transition(
         product(noise, law.flow, back),
         product(noise, law.integral, back),

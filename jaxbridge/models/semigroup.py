@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxbridge.core.forward import with_nan_derivative
+
 Matrix = Float[Array, "states states"]
 
-_DOUBLINGS = 48  # beyond 2**48 jumps at the fastest rate, the result is NaN
+_DOUBLINGS = 48  # beyond 2**48 jumps at the fastest rate, rounding leaves no derivative
 _EXTRA_TERMS = 17  # past the longest route; 1/18! is the rounding error of float64
 
 
@@ -63,10 +65,13 @@ def propagate(
     longest = lax.stop_gradient(jnp.nanmax(durations))
     step = power_of_two_below(jnp.minimum(1 / jnp.abs(fastest), jnp.where(longest > 0, longest, 1)))
     counts = jnp.floor(lax.stop_gradient(durations) / step)
+    overflows = jnp.isinf(counts) & jnp.isfinite(durations)
+    counts = jnp.minimum(counts, jnp.finfo(counts.dtype).max)
+    remainders = jnp.where(overflows, 0, durations - counts * step)
 
     # One series serves the remainder of each duration and the matrix of a whole step.
     starts = jnp.concatenate([identity, vectors])
-    times = jnp.concatenate([jnp.full(size, step), durations - counts * step])[:, None]
+    times = jnp.concatenate([jnp.full(size, step), remainders])[:, None]
     shifted = (generator + fastest * identity).T
 
     def horner(total: Array, order: Array) -> tuple[Array, None]:
@@ -84,8 +89,13 @@ def propagate(
         return lax.cond((carry[2] > 0).any(), double, lambda *same: same, *carry), None
 
     carry = (series[:size].T, series[size:], counts)
-    _, vectors, left = lax.scan(level, carry, length=_DOUBLINGS)[0]
-    return jnp.where((left == 0)[:, None], vectors, jnp.nan)
+    _, vectors, left = carry = lax.scan(level, carry, length=_DOUBLINGS)[0]
+    farther = lax.while_loop(
+        lambda carry: (carry[2] > 0).any(), lambda carry: double(*carry), lax.stop_gradient(carry)
+    )[1]
+    far = (left != 0)[:, None]
+    farther = jnp.where((left > 0)[:, None], farther, jnp.nan)  # or the duration is not valid
+    return jnp.where(far, farther + with_nan_derivative(0 * vectors, far), vectors)
 
 
 def transition_matrices(generator: Matrix, times: Array) -> Float[Array, "*times states states"]:

@@ -1,7 +1,7 @@
 """What every sampler of free paths returns, and the checks that they share."""
 
 import abc
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -41,6 +41,14 @@ class Paths(eqx.Module):
 
 
 Drawn = tuple[Float[Array, "*batch samples times"], Int[Array, "*batch samples"], PathStats]
+
+
+class Doubt(NamedTuple):
+    """A warning, for the starts that are flagged."""
+
+    flags: Bool[Array, "*batch"]
+    what: str
+    remedy: str
 
 
 class PathSampler(eqx.Module):

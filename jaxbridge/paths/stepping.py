@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import compiled, inside_jit, is_traced, lane_count, power_of_two_above
-from jaxbridge.core.forward import MOST_DIRECTIONS, through_jacobian
+from jaxbridge.core.forward import MOST_DIRECTIONS, through_jacobian, with_nan_derivative
 from jaxbridge.core.noise import fold_in, standard_key
 from jaxbridge.core.status import Status
 from jaxbridge.models.affine import Affine
@@ -38,8 +38,9 @@ from jaxbridge.models.vector import (
     reversed_drift,
 )
 from jaxbridge.paths.boundary import Box
-from jaxbridge.paths.free import Drawn, PathStats, check_starts, valid_starts
+from jaxbridge.paths.free import Doubt, Drawn, PathStats, check_starts, valid_starts
 from jaxbridge.paths.linear import leap
+from jaxbridge.paths.rounding import is_blurred
 from jaxbridge.paths.step import Dynamics
 from jaxbridge.paths.walk import Rule, Walked, walk
 
@@ -57,6 +58,7 @@ class _Notes(NamedTuple):
     status: Int[Array, "rows samples"]
     substeps: Int[Array, " gaps"]
     coarse: Bool[Array, " rows"]
+    blurred: Bool[Array, " rows"]
     kinked: Bool[Array, " rows"]
     turns: Int[Array, ""]
 
@@ -82,10 +84,14 @@ def _row_status(model: Model, starts: Array, gaps: Array, reverse: bool) -> Int[
     return jnp.where(valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
 
 
+def _as_vector(model: Model) -> VectorDiffusion:
+    return model if isinstance(model, VectorDiffusion) else AsVector(model)
+
+
 def _walk_block(
     key: PRNGKeyArray, model: Model, rule: Rule, starts: Array, gaps: Array, reverse: bool
 ) -> Walked:
-    vector = model if isinstance(model, VectorDiffusion) else AsVector(model)
+    vector = _as_vector(model)
     # A scalar diffusion is its own time reversal.
     drift: Any = functools.partial(
         reversed_drift if reverse and vector is model else drift_at, vector
@@ -110,16 +116,6 @@ def _walk_block(
         return jax.jit(clipped)  # so that it is traced once, and not at each probe
 
     return walk(key, Dynamics(inside(drift), inside(noise), constant), box, rule, starts, gaps)
-
-
-@jax.custom_jvp
-def _spoiling_derivatives(paths: Array, spoilt: Array) -> Array:
-    return paths
-
-
-_spoiling_derivatives.defjvps(
-    lambda change, _, __, spoilt: change * jnp.where(spoilt, jnp.nan, 1), None
-)
 
 
 def _draw(
@@ -174,8 +170,12 @@ def _draw(
     )
     status = jnp.where(finite, Status.OK.value, Status.NOT_FINITE.value).astype(jnp.int32)
     status = jnp.where(row_status[:, None] == Status.OK.value, status, row_status[:, None])
-    notes = _Notes(status, substeps, doubt.mean(1) > 1, kinked.mean(1) > _KINKED, turns)
-    return _spoiling_derivatives(paths, notes.kinked[:, None, None, None]), notes
+    horizons = jnp.broadcast_to(gaps.sum(1), len(starts))
+    blurred = jax.vmap(functools.partial(is_blurred, _as_vector(detached(model))))(
+        *detached((starts, paths[:, :, 0 if reverse else -1], horizons))
+    )
+    notes = _Notes(status, substeps, doubt.mean(1) > 1, blurred, kinked.mean(1) > _KINKED, turns)
+    return with_nan_derivative(paths, notes.kinked[:, None, None, None]), notes
 
 
 @functools.partial(compiled, rejects=True)
@@ -195,8 +195,25 @@ def draw_paths(
     fixed_length = rule.substeps or rule.turns or not rule.watches_jumps
     paths, notes = _draw(*arguments) if fixed_length else through_jacobian(_draw, *arguments)
     return paths.reshape(*batch, num_samples, -1, *point), notes._replace(
-        status=notes.status.reshape(*batch, -1), coarse=notes.coarse.reshape(batch)
+        status=notes.status.reshape(*batch, -1),
+        coarse=notes.coarse.reshape(batch),
+        blurred=notes.blurred.reshape(batch),
     )
+
+
+def doubts_of(rule: Rule, coarse: Array, blurred: Array, dtype: Any) -> list[Doubt]:
+    """Each with the remedy that works for this rule and this precision."""
+    shorter = (
+        "Raise substeps, or leave it out so that each path chooses its own steps."
+        if rule.substeps
+        else "The paths need more steps than one gap allows. Ask for more times, closer together."
+    )
+    wider = 'Use float64, with jax.config.update("jax_enable_x64", True), or write'
+    finer = f"{wider if dtype == np.float32 else 'Write'} the model for the offset from its level."
+    return [
+        Doubt(coarse, "The time step is too coarse", shorter),
+        Doubt(blurred, f"The rounding of {dtype} is not small beside the spread", finer),
+    ]
 
 
 def step_paths(
@@ -207,7 +224,7 @@ def step_paths(
     gaps: Float[Array, " gaps"],
     num_samples: int,
     reverse: bool,
-) -> Drawn:
+) -> tuple[Drawn, list[Doubt]]:
     """The paths, their statuses and their diagnostics. Raises for a concrete start that is bad."""
     if reverse and isinstance(model, VectorDiffusion):
         require(model, "log_stationary", "Time reversal")
@@ -228,4 +245,5 @@ def step_paths(
             raise irregular(detached(model), np.asarray(detached(start))[invalid][0])
         if varied and np.any(notes.kinked):
             raise ValueError(NO_DERIVATIVE)
-    return paths, notes.status, PathStats(notes.substeps, notes.coarse)
+    stats = PathStats(notes.substeps, notes.coarse | notes.blurred)
+    return (paths, notes.status, stats), doubts_of(rule, notes.coarse, notes.blurred, paths.dtype)

@@ -19,7 +19,6 @@ from jaxbridge.paths.boundary import Boundary, Box, Landing, Mask, boundary_step
 from jaxbridge.paths.step import Dynamics, Shocks, Step, milstein_term, row_sizes
 
 _GROWTH, _TOLERATED = 1.3, 1.3  # of a step over the one before, and of a load
-_FEWEST_STEPS = 32  # over the whole horizon, so that no probe leaps a narrow feature
 _MOST_TURNS = 2**20  # in one gap
 # Beside a bound that is not of Bessel form no step is short enough, so a path gets only this many
 # spare turns there, and otherwise this many times as many as its longest step would need.
@@ -38,6 +37,7 @@ class Rule(NamedTuple):
     substeps: int | None = None
     turns: int | None = None
     watches_jumps: bool = False  # of the drift, across which a path has no derivative
+    fewest: int = 32  # steps over the whole horizon, so that no probe leaps a narrow feature
 
 
 class Walker(NamedTuple):
@@ -194,7 +194,7 @@ def _decide(
         last = length >= walker.left
         # A step that the end of a gap cut short says little about a longer one.
         step = jnp.minimum(length * jnp.maximum(0.9 / load, 0.1), walker.step * _GROWTH)
-        step = jnp.maximum(jnp.minimum(step, horizon / _FEWEST_STEPS), least)
+        step = jnp.maximum(jnp.minimum(step, horizon / rule.fewest), least)
         step = lax.stop_gradient(step)
     left, left_rest = add(walker.left, walker.left_rest, -length)
     moved = Walker(
@@ -281,7 +281,7 @@ def walk(
         return (walkers, elapsed), (states, walkers.count.max(), doubt.astype(dtype), turns)
 
     zeros, no = jnp.zeros(lanes.shape, dtype), jnp.zeros(lanes.shape, bool)
-    step = lax.stop_gradient(jnp.minimum(gaps[:, 0], horizon / _FEWEST_STEPS))
+    step = lax.stop_gradient(jnp.minimum(gaps[:, 0], horizon / rule.fewest))
     first = Walker(
         starts,
         0 * starts,

@@ -10,19 +10,20 @@ from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.status import Status, raise_for_failure, warn
 from jaxbridge.jump import verbs as jump_verbs
 from jaxbridge.models.chain import MarkovChain
-from jaxbridge.paths.free import PathStats
+from jaxbridge.paths.free import Doubt
 
 Describe = Callable[[tuple[int, ...]], str]
 
 
-def report_paths(status: Any, stats: PathStats, model: Any, throw: bool) -> None:
+def report_paths(status: Any, doubts: list[Doubt], model: Any, throw: bool) -> None:
     def describe(index: tuple[int, ...]) -> str:
         return f"the path from start{subscript(index)}"
 
     if not is_traced(status):
         if throw:
             raise_for_failure(status, describe, messages_for(model))
-        _warn(stats.step_too_coarse, describe, "The time step is too coarse", "Raise substeps.")
+        for doubt in doubts:
+            _warn(doubt.flags, describe, doubt.what, doubt.remedy)
 
 
 def report_bridges(bridges: Any, model: Any, throw: bool, describe: Describe) -> None:

@@ -24,7 +24,7 @@ from jaxbridge.models.chain import MarkovChain, check_chain, state_array
 from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.vector import VectorDiffusion, checked_states, show_state
-from jaxbridge.paths.free import Paths, PathSampler
+from jaxbridge.paths.free import Doubt, Paths, PathSampler
 from jaxbridge.paths.schemes import Milstein, Scheme
 from jaxbridge.paths.stepping import step_paths
 from jaxbridge.paths.walk import Rule
@@ -98,13 +98,14 @@ def simulate(
         (*origin.shape, num_samples, len(grid)), dtype, remedy="Make several smaller calls."
     )
     arguments: Any = (key, model, origin, gaps, num_samples, bool(reverse))
+    doubts: list[Doubt] = []
     if isinstance(model, MarkovChain):
         paths, status, stats = jump_verbs.simulate(*arguments)
     elif isinstance(method, Auto | Scheme):
-        paths, status, stats = step_paths(_rule_of(method), *arguments)
+        (paths, status, stats), doubts = step_paths(_rule_of(method), *arguments)
     else:
         paths, status, stats = method._free_paths(*arguments)
-    report_paths(status, stats, model, throw)
+    report_paths(status, doubts, model, throw)
     return Paths(paths, _as_times(grid, dtype), status, stats)
 
 

@@ -102,3 +102,14 @@ def test_stationary_law_reversal_and_time_to_stationarity():
 def test_bad_generators(arguments, message):
     with pytest.raises(ValueError, match=message):
         jb.MarkovChain(*arguments)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_transition_matrix_over_any_length_of_time(dtype):
+    cyclic = jb.MarkovChain(generator(3 * np.roll(np.eye(3), 1, axis=1)).astype(dtype))
+    times = [1e14, 1e30, np.finfo(dtype).max]
+    np.testing.assert_allclose(cyclic.transition_matrix(times), 1 / 3, rtol=1e-6)
+    # The quick pair has long settled, while the slow leak from it has only begun.
+    leaky = jb.MarkovChain(generator([[0, 1, 0], [1, 0, 2e-16], [0, 0, 0]]).astype(dtype))
+    kept = leaky.transition_matrix([1e16, 1.0, 3e16])[:, 0, :2].sum(1)
+    np.testing.assert_allclose(kept, np.exp([-1, 0, -3]), rtol=1e-4)

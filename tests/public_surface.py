@@ -1,0 +1,78 @@
+"""What users may rely on: names, arguments, flags and config keys, each as one line of text.
+
+After a release, `python tests/public_surface.py > tests/released/surface.txt` adds its new ones.
+"""
+
+import dataclasses
+import enum
+import importlib
+import inspect
+
+import typer
+
+from jaxbridge.cli.main import app
+from jaxbridge.jobs import config, registry, samplers
+
+
+def _arguments(name, function):
+    """A line for each way in which an argument may be passed or left out."""
+    for place, argument in enumerate(inspect.signature(function).parameters.values()):
+        if argument.name.startswith("_") or argument.name in ("self", "cls"):
+            continue
+        yield f"{name}({argument.name})"
+        if argument.kind == argument.POSITIONAL_OR_KEYWORD:
+            yield f"{name}({argument.name}) at {place}"
+        if argument.default is not argument.empty:
+            yield f"{name}({argument.name}) optional"
+
+
+def _members(name, cls):
+    if issubclass(cls, enum.Enum):
+        yield from (f"{name}.{member.name} = {member.value}" for member in cls)
+    if dataclasses.is_dataclass(cls):
+        yield from (f"{name}.{f.name}" for f in dataclasses.fields(cls) if f.name[0] != "_")
+    for owner in cls.__mro__:
+        for member in vars(owner) if owner.__module__.startswith("jaxbridge") else ():
+            if not member.startswith("_"):
+                yield f"{name}.{member}"
+                if inspect.isroutine(method := getattr(cls, member, None)):
+                    yield from _arguments(f"{name}.{member}", method)
+    if not issubclass(cls, BaseException | enum.Enum):
+        yield from _arguments(name, cls.__init__ if dataclasses.is_dataclass(cls) else cls)
+
+
+def _python():
+    for module in map(importlib.import_module, ("jaxbridge", "jaxbridge.models", "jaxbridge.jump")):
+        for own in module.__all__:
+            yield (name := f"{module.__name__}.{own}")
+            if inspect.isclass(item := getattr(module, own)):
+                yield from _members(name, item)
+            elif callable(item):
+                yield from _arguments(name, item)
+
+
+def _command_line():
+    for name, command in typer.main.get_command(app).commands.items():
+        for option in command.params:
+            for flag in (*option.opts, *option.secondary_opts):
+                yield f"command {name} {flag}"
+                if not option.required:
+                    yield f"command {name} {flag} optional"
+    yield from (f"command --model {name}" for name in registry.MODELS)
+    yield from (f"command --sampler {name}" for name in samplers.SAMPLERS)
+
+
+def _configs():
+    for table in ("FitJob", "SampleJob", "ImputeJob", "DataFile", "Simulation", "ChainSettings"):
+        for field in dataclasses.fields(getattr(config, table)):
+            yield f"config {table} {field.name}"
+            if field.default is not dataclasses.MISSING:
+                yield f"config {table} {field.name} optional"
+
+
+def surface():
+    return {*_python(), *_command_line(), *_configs()}
+
+
+if __name__ == "__main__":
+    print(*sorted(surface()), sep="\n")
