@@ -102,6 +102,8 @@ def box_muller(words: Words, dtype: DTypeLike) -> Complex[Array, "..."]:
     """Two independent standard normals from two words. Their radius is at most 6.66."""
     radius = jnp.sqrt(_squared_radius(open_unit_interval(words[0], dtype)))
     half_angle = lax.bitcast_convert_type(words[1], jnp.int32).astype(dtype) * (math.pi * 2.0**-32)
+    # For a single number the compiler would take the factor out of the powers, which then overflow.
+    half_angle = jnp.minimum(half_angle, 2)
     # jnp.sin and jnp.cos are not vectorised on CPU.
     degree = 4 if half_angle.dtype == jnp.float32 else 8
     sine = half_angle * _polynomial("sine", degree, half_angle**2)

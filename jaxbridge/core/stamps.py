@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxbridge.core.host_arrays import forget_stale_copies
+
 _MOST_STAMPS = 512
 
 Probe = Callable[[Any, Any], Any]
@@ -64,6 +66,7 @@ def take_stamp(
 ) -> None:
     """Notes what the module computes now. `facts` are whatever else programs know of it."""
     arrays, structure = take_apart(module)
+    forget_stale_copies([type(module), *structure[1]])
     digest, opaque = hashlib.blake2b(), list[Hashable]()
     # In float64, so that the stamp shows any change that either precision would feel.
     with jax.enable_x64(True), jax.numpy_dtype_promotion("standard"):

@@ -84,8 +84,8 @@ def residuals(
         )
     if biased.any():
         warn(
-            f"{biased.sum()} residuals may be biased, first in {data.describe(int(biased.argmax()))}"
-            ": their paths could not be resolved. Leave them out."
+            f"The paths of {biased.sum()} residuals could not be resolved, first in "
+            f"{data.describe(int(biased.argmax()))}. They may be biased: leave them out."
         )
     return jnp.asarray(uniforms.astype(dtype))
 

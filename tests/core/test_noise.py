@@ -91,3 +91,14 @@ def test_batching_does_not_change_the_numbers(key):
 def test_any_kind_of_key_is_accepted():
     for key in (jax.random.PRNGKey(1), jax.random.key(1, impl="rbg")):
         assert jax.random.key_data(standard_key(key)).shape == (2,)
+
+
+def test_a_single_normal_is_that_of_a_batch(key):
+    def draw(key, count):
+        return jax.vmap(
+            lambda lane: Stream.of(key, lane).normal_at(jnp.zeros(1, int), jnp.float32)
+        )(jnp.arange(count))
+
+    draw = jax.jit(draw, static_argnums=1)
+    for own in jax.random.split(key, 20):
+        np.testing.assert_allclose(draw(own, 1)[0], draw(own, 8)[0], atol=1e-5, equal_nan=False)
