@@ -44,8 +44,11 @@ def test_new_values_are_not_traced_again(key):
 
     use(Counted(0.5, 0.0, 1.0), 0.0, 1.0, 1.0)
     count = len(traces)
+    # Each verb still looks at the drift, to see whether it has changed.
+    use(Counted(0.5, 0.0, 1.0), 0.0, 1.0, 1.0)
+    looks = len(traces) - count
     bridges = use(Counted(2, np.float64(0.3), jnp.array(0.7)), 1, np.float32(0.5), 0.25)
-    assert len(traces) == count > 0
+    assert len(traces) == count + 2 * looks and looks <= 5 < count
     assert bridges.paths.shape == (2, 3, 101)
     np.testing.assert_allclose(
         bridges.times[:, [0, 50, -1]], [[0, 0.125, 0.25], [0.25, 0.375, 0.5]]

@@ -91,7 +91,7 @@ class _Frame:
                 return put_together(left, modules.get(part, part).structure)
             return next(left) if part is None else part[1]
 
-        return self.definition.unflatten(map(node, self.parts))
+        return jax.tree.unflatten(self.definition, map(node, self.parts))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -38,7 +38,7 @@ def through_jacobian(
     leaves, definition = jax.tree.flatten(arrays)
 
     def plain(*leaves: Any) -> tuple[Array, Any]:
-        return function(*eqx.combine(definition.unflatten(leaves), rest))
+        return function(*eqx.combine(jax.tree.unflatten(definition, leaves), rest))
 
     def no_change(leaf: Array) -> Any:
         is_float = eqx.is_inexact_array(leaf)

@@ -22,7 +22,10 @@ class Stack(NamedTuple):
 
 def _spread(cells: list[str]) -> list[str]:
     """A spreadsheet writes a merged cell only once."""
-    return list(itertools.accumulate(cells, lambda left, cell: cell or left))
+    spread = cells[:1]
+    for cell in cells[1:]:
+        spread.append(cell or spread[-1])
+    return spread
 
 
 def _names(levels: list[list[str]], holds_data: HoldsData) -> list[str]:

@@ -71,7 +71,8 @@ def residuals(
     if isinstance(model, Measured):
         raise ValueError("Residuals from the transition law need exact observations of the state.")
     if is_traced(key, model, data) or inside_jit():
-        ranks, _, doubtful = _ranks(key, *detached(data_intervals(model, data)), num_samples)
+        model, intervals = detached(data_intervals(model, data))
+        ranks, _, doubtful = _ranks(key, model, intervals, num_samples)
         return jnp.where(doubtful, jnp.nan, ranks)
     dtype = working_dtype(model)
     with jax.enable_x64(True):  # so that data at a high level keep their digits

@@ -3,6 +3,9 @@
 There the noise is close to a power of the distance, and the drift close to a multiple of noise²
 over distance. Such a process is a power of a Bessel process, which is drawn exactly. What is left
 of the drift acts for half a step before, and for half a step after.
+
+Noise that fades faster than a square root leaves a steady push off the bound with no such form.
+Then the noise alone is drawn exactly, and the push is part of what acts before and after.
 """
 
 from typing import NamedTuple
@@ -25,6 +28,7 @@ _TINY = 1e-30  # the nearest that a state comes to a bound at zero
 _MARGIN = 0.2  # in standard deviations; nearer than this, the rest of the drift is mostly rounding
 _RELAXATIONS = 0.05  # in one step
 _PUSH = 0.08  # the most that a drift into the bound may move a path, in standard deviations
+_PUSHED = 4.0  # times as many steps under a steady push, which blurs the law beside the bound
 _NOISE_CHANGE = 0.1  # of the noise over its power of the distance, across the probes
 
 
@@ -56,6 +60,7 @@ class Boundary(NamedTuple):
     exponent: State  # of the distance, in the noise
     zone: State  # its step serves within the root of this many standard deviations
     fades: Mask  # the drift does not push paths off it
+    pushed: Mask  # by a steady drift, which outlasts the noise
 
     @classmethod
     def of(cls, dynamics: Dynamics, box: Box, side: int, x: State) -> "Boundary":
@@ -81,7 +86,8 @@ class Boundary(NamedTuple):
         near = exists & (noise > 0) & (change < 0.95 * noise) & jnp.isfinite(pull)
         zone = jnp.where(near, 30 + 40 * jnp.minimum(jnp.abs(pull), 2), 0)
         exponent = jnp.where(near, change / safe, 0.5)
-        return cls(position, inwards, depth, exponent, zone, push <= farther / 2)
+        pushed = (exponent > 0.502) & (jnp.abs(farther - push) < push / 100)
+        return cls(position, inwards, depth, exponent, zone, push <= farther / 2, pushed)
 
     def distance(self, x: State, rest: State) -> State:
         return self.inwards * ((x - self.position) + rest)
@@ -115,17 +121,23 @@ def boundary_step(
     def raised(base: State, exponent: State) -> State:
         return jnp.exp(exponent * jnp.log(base))  # a power is not vectorised on CPU
 
+    deepest = jnp.where(near, boundary.position + inwards * boundary.depth, x)
+    push = jnp.where(near & boundary.pushed, jnp.maximum(inwards * dynamics.drift(deepest), 0), 0)
+
+    def carried(distance: State, growth: State) -> State:
+        return (distance + push * (length / 4)) * jnp.exp(growth / 2) + push * (length / 4)
+
     def evaluated(distance: State) -> tuple[State, State, State]:
         """The distance as it was rounded, and there the noise and the drift in Bessel's terms."""
         state = jnp.where(near, boundary.position + inwards * distance, x)
         distance = jnp.where(near, inwards * (state - boundary.position), 1)
         noise = jnp.where(near, row_sizes(dynamics.noise(state)), 1)
-        drift = jnp.where(near, inwards * dynamics.drift(state), 0)
+        drift = jnp.where(near, inwards * dynamics.drift(state) - push, 0)
         return distance, distance / (power * noise * root), (distance / noise) * (drift / noise)
 
     depth, least, pull = evaluated(boundary.depth)
     index = bessel_index(boundary.exponent, pull)
-    absorbs = holds_paths(boundary.exponent, pull, boundary.fades)
+    absorbs = holds_paths(boundary.exponent, pull, boundary.fades) | (push > 0)
 
     def at_radius(radius: State, known: tuple[State, State]) -> State:
         return stream.kept(known[0] * raised(radius / known[1], 1 / power))
@@ -138,13 +150,13 @@ def boundary_step(
         return (distance, radius), (own - pull) / (power * radius) ** 2
 
     known, growth = sampled(distance)
-    moved = jnp.where(near, jnp.maximum(distance, _TINY), 1) * jnp.exp(growth / 2)
+    moved = carried(jnp.where(near, jnp.maximum(distance, _TINY), 1), growth)
     radius = known[1] * raised(moved / known[0], power)
-    radius = jnp.where(absorbs & (distance <= 0), 0, radius)
-    radius = stream.kept(radius)
+    stays = absorbs & (distance <= 0) & (push == 0)
+    radius = stream.kept(jnp.where(stays, 0, radius))
     square = stream.kept(squared_bessel_step(stream, radius, index, absorbs, inwards * normals))
     landed = jnp.where(square > 0, at_radius(jnp.sqrt(jnp.where(square > 0, square, 1)), known), 0)
-    landed *= jnp.exp(sampled(landed)[1] / 2)
+    landed = carried(landed, sampled(landed)[1])
 
     def load_at(radius: State) -> State:
         expected = jnp.maximum(at_radius(radius, known), margin)
@@ -152,8 +164,9 @@ def boundary_step(
         assumed = known[1] * raised(reached / known[0], power)
         # A growth that rises towards the bound is a push, whose error falls as the root of a step.
         of_drift = jnp.abs(growth) / (_RELAXATIONS + _PUSH / (power * found))
+        of_drift *= jnp.where(push > 0, _PUSHED, 1)
         return jnp.maximum(of_drift, jnp.abs(found / assumed - 1) / _NOISE_CHANGE)
 
     load = jnp.maximum(load_at(radius + REACH), load_at(jnp.maximum(radius - REACH, 0)))
-    stays = absorbs & (distance <= 0)
-    return Landing(landed, jnp.where(stays, 0, load), absorbs | (index < -0.501))
+    may_stick = jnp.where(push > 0, square == 0, absorbs | (index < -0.501))
+    return Landing(landed, jnp.where(stays, 0, load), may_stick)

@@ -127,7 +127,7 @@ def _draw(
     num_samples: int,
     reverse: bool,
 ) -> tuple[Float[Array, "rows samples times dim"], _Notes]:
-    row_status = _row_status(*detached((model, starts, gaps)), reverse)
+    row_status = _row_status(detached(model), detached(starts), detached(gaps), reverse)
     starts = jnp.where(row_status[:, None] == Status.OK.value, starts, jnp.nan)
     key, total, count = standard_key(key), len(starts) * num_samples, gaps.shape[1]
     block = min(total, 2 * lane_count(count))
@@ -234,7 +234,7 @@ def step_paths(
     readable = not (is_traced(detached(arguments)) or inside_jit())
     if readable and varied > MOST_DIRECTIONS and rule.substeps is None:
         # Reverse mode needs a loop of known length, which a first run finds.
-        turns = draw_paths(*detached(arguments), rule, num_samples, reverse)[1].turns
+        turns = draw_paths(*detached((*arguments, rule, num_samples, reverse)))[1].turns
         rule = rule._replace(turns=power_of_two_above(int(turns)))
     paths, notes = draw_paths(*arguments, rule, num_samples, reverse)
     if readable:

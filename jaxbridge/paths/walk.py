@@ -49,7 +49,7 @@ class Walker(NamedTuple):
     left_rest: Scalar
     step: Scalar
     longest: Scalar
-    count: Int[Array, ""]
+    num_steps: Int[Array, ""]
     burden: Scalar  # the integral of the load over time, for fixed steps
     forced: Bool[Array, ""]
     kinked: Bool[Array, ""]
@@ -184,7 +184,7 @@ def _decide(
     spent = turns.astype(length.dtype)
     if rule.substeps:
         taken, step, least = walker.left > 0, walker.step, jnp.zeros_like(length)
-        last = walker.count + 1 >= rule.substeps
+        last = walker.num_steps + 1 >= rule.substeps
     else:
         least = jnp.where(turns > _MOST_TURNS // 64, walker.left / (_MOST_TURNS - spent), 0)
         allowed = _SPARE_TURNS + _SLOWDOWN * (gap - walker.left) / walker.longest
@@ -204,7 +204,7 @@ def _decide(
         left_rest,
         step,
         jnp.maximum(walker.longest, lax.stop_gradient(length)),
-        walker.count + 1,
+        walker.num_steps + 1,
         walker.burden + lax.stop_gradient(length) * jnp.minimum(load, 100) ** rule.order,
         walker.forced | (load > 2 * _TOLERATED),
         walker.kinked | kinked,
@@ -262,7 +262,7 @@ def walk(
             left=jnp.where(jnp.isfinite(walkers.x).all(1), gap, 0),
             left_rest=jnp.zeros_like(gap),
             step=gap / rule.substeps if rule.substeps else walkers.step,
-            count=jnp.zeros_like(walkers.count),
+            num_steps=jnp.zeros_like(walkers.num_steps),
         )
         if (length := rule.substeps or rule.turns) is not None:
             numbers, turns = jnp.arange(length, dtype=jnp.int32), jnp.int32(length)
@@ -278,7 +278,7 @@ def walk(
         walkers, elapsed = walkers._replace(x=x), elapsed + lax.stop_gradient(gap)
         doubt = walkers.burden / (_HEAVY * elapsed) if rule.substeps else _FORCED * walkers.forced
         states = x if box is None else jnp.where(jnp.isfinite(x), jax.vmap(box.clip)(x), jnp.nan)
-        return (walkers, elapsed), (states, walkers.count.max(), doubt.astype(dtype), turns)
+        return (walkers, elapsed), (states, walkers.num_steps.max(), doubt.astype(dtype), turns)
 
     zeros, no = jnp.zeros(lanes.shape, dtype), jnp.zeros(lanes.shape, bool)
     step = lax.stop_gradient(jnp.minimum(gaps[:, 0], horizon / rule.fewest))

@@ -58,6 +58,18 @@ def test_a_sticky_bound_reflects(key):
 
 
 @pytest.mark.slow
+def test_a_steady_push_against_noise_that_fades_faster_than_a_root(key):
+    points = np.geomspace(1e-60, 60, 20_001)
+    # The stationary law, from the speed density, per unit of log x.
+    work = 2 / 1.5**2 * (-(points**-0.1) - points**0.9 / 0.9)
+    weights = points**-0.1 * np.exp(work)
+    draws = ends(key, jb.models.CKLS(1, 0.1, 1.5, 0.55), 0.1, 8.0)
+    assert misses(draws, 0.1) < 4
+    for level in (0.02, 0.5):
+        assert misses(draws > level, np.average(points > level, weights=weights)) < 4
+
+
+@pytest.mark.slow
 def test_a_derivative_at_a_sticky_bound_is_refused_and_elsewhere_right(key):
     def mean(mu, sigma):
         return jb.simulate(key, CIR(1.0, mu, sigma), 0.04, [0, 1], num_samples=4000).paths[:, 1]
