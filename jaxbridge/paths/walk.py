@@ -186,7 +186,7 @@ def _decide(
         taken, step, least = walker.left > 0, walker.step, jnp.zeros_like(length)
         last = walker.num_steps + 1 >= rule.substeps
     else:
-        least = jnp.where(turns > _MOST_TURNS // 64, walker.left / (_MOST_TURNS - spent), 0)
+        least = jnp.where(turns > _MOST_TURNS // 16, walker.left / (_MOST_TURNS - spent), 0)
         allowed = _SPARE_TURNS + _SLOWDOWN * (gap - walker.left) / walker.longest
         lingers = attempt.near.any() & (spent > allowed)
         least = jnp.maximum(least, jnp.where(lingers, walker.longest / _SLOWDOWN, 1e-30 * gap))
