@@ -164,3 +164,16 @@ def test_a_vector_with_one_coordinate_at_a_bound(key):
     source = cir_law(1, 0.04, 0.5, 0.04, times).var() / 2 + 0.3 * 0.04
     covariance = -np.trapezoid(np.exp(times - 1) * source, times)
     assert misses((price + 0.02) * (variance - 0.04), covariance) < 4
+
+
+class Spiral(jb.VectorDiffusion):
+    def drift(self, x):
+        return jnp.array([[-1.0, 3], [-3, -1]]) @ (x - 2)
+
+    def diffusion(self, x):
+        return jnp.ones(2)
+
+
+def test_a_linear_vector_model_over_any_length_of_time(key):
+    for draws in ends(key, Spiral(), np.zeros(2), 1e14).T:
+        assert misses(draws, 2) < 4 and misses((draws - 2) ** 2, 0.5) < 4
