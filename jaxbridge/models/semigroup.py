@@ -102,4 +102,5 @@ def transition_matrices(generator: Matrix, times: Array) -> Float[Array, "*times
     size = len(generator)
     columns = jnp.tile(jnp.eye(size, dtype=generator.dtype), (times.size, 1))
     columns = propagate(generator, columns, jnp.repeat(times.ravel(), size))
-    return columns.reshape(*times.shape, size, size).swapaxes(-1, -2)
+    matrices = columns.reshape(*times.shape, size, size).swapaxes(-1, -2)
+    return matrices / lax.stop_gradient(matrices.sum(-1, keepdims=True))  # as in `square`
