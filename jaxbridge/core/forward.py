@@ -1,4 +1,4 @@
-"""Reverse-mode derivatives of a loop whose length is not known beforehand."""
+"""Derivatives of a loop whose length is not known beforehand."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +14,17 @@ from jaxtyping import Array
 MOST_DIRECTIONS = 64
 
 
+@jax.custom_jvp
+def with_nan_derivative(values: Array, where: Array) -> Array:
+    """The values. At the marked places their derivative is NaN, and not silently wrong."""
+    return values
+
+
+with_nan_derivative.defjvps(
+    lambda change, _, __, where: change * jnp.where(where, jnp.nan, 1), None
+)
+
+
 def through_jacobian(
     function: Callable[..., tuple[Array, Any]], *arguments: Any
 ) -> tuple[Array, Any]:
@@ -27,7 +38,7 @@ def through_jacobian(
     leaves, definition = jax.tree.flatten(arrays)
 
     def plain(*leaves: Any) -> tuple[Array, Any]:
-        return function(*eqx.combine(definition.unflatten(leaves), rest))
+        return function(*eqx.combine(jax.tree.unflatten(definition, leaves), rest))
 
     def no_change(leaf: Array) -> Any:
         is_float = eqx.is_inexact_array(leaf)

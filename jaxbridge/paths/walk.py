@@ -19,7 +19,6 @@ from jaxbridge.paths.boundary import Boundary, Box, Landing, Mask, boundary_step
 from jaxbridge.paths.step import Dynamics, Shocks, Step, milstein_term, row_sizes
 
 _GROWTH, _TOLERATED = 1.3, 1.3  # of a step over the one before, and of a load
-_FEWEST_STEPS = 32  # over the whole horizon, so that no probe leaps a narrow feature
 _MOST_TURNS = 2**20  # in one gap
 # Beside a bound that is not of Bessel form no step is short enough, so a path gets only this many
 # spare turns there, and otherwise this many times as many as its longest step would need.
@@ -38,6 +37,7 @@ class Rule(NamedTuple):
     substeps: int | None = None
     turns: int | None = None
     watches_jumps: bool = False  # of the drift, across which a path has no derivative
+    fewest: int = 32  # steps over the whole horizon, so that no probe leaps a narrow feature
 
 
 class Walker(NamedTuple):
@@ -49,7 +49,7 @@ class Walker(NamedTuple):
     left_rest: Scalar
     step: Scalar
     longest: Scalar
-    count: Int[Array, ""]
+    num_steps: Int[Array, ""]
     burden: Scalar  # the integral of the load over time, for fixed steps
     forced: Bool[Array, ""]
     kinked: Bool[Array, ""]
@@ -184,9 +184,9 @@ def _decide(
     spent = turns.astype(length.dtype)
     if rule.substeps:
         taken, step, least = walker.left > 0, walker.step, jnp.zeros_like(length)
-        last = walker.count + 1 >= rule.substeps
+        last = walker.num_steps + 1 >= rule.substeps
     else:
-        least = jnp.where(turns > _MOST_TURNS // 64, walker.left / (_MOST_TURNS - spent), 0)
+        least = jnp.where(turns > _MOST_TURNS // 16, walker.left / (_MOST_TURNS - spent), 0)
         allowed = _SPARE_TURNS + _SLOWDOWN * (gap - walker.left) / walker.longest
         lingers = attempt.near.any() & (spent > allowed)
         least = jnp.maximum(least, jnp.where(lingers, walker.longest / _SLOWDOWN, 1e-30 * gap))
@@ -194,7 +194,7 @@ def _decide(
         last = length >= walker.left
         # A step that the end of a gap cut short says little about a longer one.
         step = jnp.minimum(length * jnp.maximum(0.9 / load, 0.1), walker.step * _GROWTH)
-        step = jnp.maximum(jnp.minimum(step, horizon / _FEWEST_STEPS), least)
+        step = jnp.maximum(jnp.minimum(step, horizon / rule.fewest), least)
         step = lax.stop_gradient(step)
     left, left_rest = add(walker.left, walker.left_rest, -length)
     moved = Walker(
@@ -204,7 +204,7 @@ def _decide(
         left_rest,
         step,
         jnp.maximum(walker.longest, lax.stop_gradient(length)),
-        walker.count + 1,
+        walker.num_steps + 1,
         walker.burden + lax.stop_gradient(length) * jnp.minimum(load, 100) ** rule.order,
         walker.forced | (load > 2 * _TOLERATED),
         walker.kinked | kinked,
@@ -262,7 +262,7 @@ def walk(
             left=jnp.where(jnp.isfinite(walkers.x).all(1), gap, 0),
             left_rest=jnp.zeros_like(gap),
             step=gap / rule.substeps if rule.substeps else walkers.step,
-            count=jnp.zeros_like(walkers.count),
+            num_steps=jnp.zeros_like(walkers.num_steps),
         )
         if (length := rule.substeps or rule.turns) is not None:
             numbers, turns = jnp.arange(length, dtype=jnp.int32), jnp.int32(length)
@@ -278,10 +278,10 @@ def walk(
         walkers, elapsed = walkers._replace(x=x), elapsed + lax.stop_gradient(gap)
         doubt = walkers.burden / (_HEAVY * elapsed) if rule.substeps else _FORCED * walkers.forced
         states = x if box is None else jnp.where(jnp.isfinite(x), jax.vmap(box.clip)(x), jnp.nan)
-        return (walkers, elapsed), (states, walkers.count.max(), doubt.astype(dtype), turns)
+        return (walkers, elapsed), (states, walkers.num_steps.max(), doubt.astype(dtype), turns)
 
     zeros, no = jnp.zeros(lanes.shape, dtype), jnp.zeros(lanes.shape, bool)
-    step = lax.stop_gradient(jnp.minimum(gaps[:, 0], horizon / _FEWEST_STEPS))
+    step = lax.stop_gradient(jnp.minimum(gaps[:, 0], horizon / rule.fewest))
     first = Walker(
         starts,
         0 * starts,
