@@ -5,20 +5,28 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from jaxbridge.bridges.batch import Arguments, Batch, Family
 from jaxbridge.bridges.crossing import Crossing
 from jaxbridge.bridges.guided import NUM_PARTICLES, GuidedStage
 from jaxbridge.bridges.refresh import RefreshStage
-from jaxbridge.bridges.stages import Method, Stage
+from jaxbridge.bridges.resort import run_with_lattice
+from jaxbridge.bridges.result import Bridges
+from jaxbridge.bridges.stages import Method, Stage, can_read
 from jaxbridge.bridges.vector.coupling import Coupling
 from jaxbridge.bridges.vector.gaussian import Gaussian
 from jaxbridge.bridges.vector.motion import motion_of
 from jaxbridge.bridges.vector.problem import Diffusions, pose_vector
+from jaxbridge.core.devices import Devices
 from jaxbridge.exact.bridging import Sampler
 from jaxbridge.exact.choice import OptionalExactStage
 from jaxbridge.exact.proposals import Whole
+from jaxbridge.models.lamperti import Table
 from jaxbridge.models.vector import VectorDiffusion, defines, is_linear
+
+_MANY_SUBSTEPS = 8
+_MANY_SAMPLES = 256  # enough to repay a lattice for one row
 
 
 class Auto(Method):
@@ -26,24 +34,35 @@ class Auto(Method):
 
     It takes `EA1` if that is clearly cheaper than time steps. Otherwise it takes `Guided` where a
     pilot shows that it mixes quickly, then `Refresh(Crossing())`, and for what is left `Guided`
-    with particles. For a vector model `Gaussian` stands in place of `EA1`, and `Coupling` in place
-    of `Crossing`. `stats.method` says which.
+    with particles. Outside jit, a scalar interval that these serve badly or not at all is drawn
+    from its transition law on a lattice, which weighs every route. For a vector model `Gaussian`
+    stands in place of `EA1`, and `Coupling` in place of `Crossing`. `stats.method` says which.
 
     Attributes:
         substeps: time steps for each step of the output. By default there are ten to a relaxation
-            time; under jit, where values cannot be read, at least 200 to an interval.
+            time, and more under a strong drift; under jit, where values cannot be read, at least
+            200 to an interval.
     """
 
     substeps: int | None = eqx.field(static=True, default=None, kw_only=True)
 
-    def stages(self) -> tuple[Stage, ...]:
+    def stages(self, patient: bool = True) -> tuple[Stage, ...]:
         exact = (OptionalExactStage(Sampler(Whole())),) if self.substeps is None else ()
         return (
             *exact,
             GuidedStage(optional=True, wary=np.True_),
-            RefreshStage(Crossing(), optional=True),
+            RefreshStage(Crossing(), optional=True, patient=np.bool_(patient)),
             GuidedStage(NUM_PARTICLES),
         )
+
+    def _run(self, key: PRNGKeyArray, problem: Any, num_samples: int, devices: Devices) -> Bridges:
+        if not can_read(key, problem):
+            return super()._run(key, problem, num_samples, devices)
+        # Crossing paths are dear where each step reads a table, or few of the steps are kept.
+        slow = isinstance(problem.unit.transform, Table) or problem.substeps >= _MANY_SUBSTEPS
+        num_late = 2 if slow and num_samples >= _MANY_SAMPLES else 1
+        stages = self.stages(patient=False)
+        return run_with_lattice(key, stages, num_late, problem, num_samples, devices)
 
 
 class _MayCouple(Diffusions):
@@ -56,7 +75,9 @@ class _MayCouple(Diffusions):
         return dataclasses.replace(problem, reversal=motion_of(problem))
 
 
-class _VectorAuto(Method):
+class VectorAuto(Method):
+    """`Auto` for a vector model that is not linear."""
+
     substeps: int | None = eqx.field(static=True)
     couples: bool = eqx.field(static=True)
 
@@ -77,4 +98,4 @@ def auto_for_vectors(auto: Auto, model: VectorDiffusion, states: Any) -> Method:
     if is_linear(model, states):
         return Gaussian(substeps=auto.substeps)
     couples = defines(model, "log_stationary") and defines(model, "sample_stationary")
-    return _VectorAuto(auto.substeps, couples)
+    return VectorAuto(auto.substeps, couples)

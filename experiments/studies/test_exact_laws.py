@@ -143,7 +143,7 @@ def test_failures_name_a_method_that_works():
     reaches_zero = jb.models.CoxIngersollRoss(1, 0.1, 1)
     with pytest.raises(jb.SamplingError, match=r"boundary.*jb\.Guided"):
         EA1().skeletons(KEYS[0], reaches_zero, 0.1, 0.1, 1.0)
-    with pytest.raises(jb.SamplingError, match=r"jb\.Milstein"):
+    with pytest.raises(jb.SamplingError, match=r"jb\.Auto"):
         jb.simulate(KEYS[0], reaches_zero, 0.1, [0, 5], num_samples=20, method=EA1())
     with pytest.raises(jb.SamplingError, match="boundary"):
         PoissonEstimator()._log_densities(KEYS[0], reaches_zero, *np.float32([[0.1], [0.1], [1]]))

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbridge.bridges.guide import likely_paths
-from jaxbridge.bridges.problem import Interval, Problem
+from jaxbridge.bridges.problem import COARSE_SHIFT, STICKY_INDEX, Interval, Problem
 from jaxbridge.bridges.proposal import Hit, Path, Proposal
 from jaxbridge.core.noise import Stream
 from jaxbridge.core.rejection import verdict
@@ -17,8 +17,7 @@ from jaxbridge.core.status import Status
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.paths.schemes import unit_step
 
-# Below this Bessel index, paths spend so much time at a wall that time steps bias their law.
-_STICKY_INDEX = -0.55
+_SHIFT_OF_FREE_STEPS = 4  # as a multiple of that of guided paths
 
 
 class Crossing(Proposal):
@@ -120,4 +119,5 @@ class Crossing(Proposal):
 
     def obstacles(self, problem: Problem) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
         status = jnp.where(problem.law.exists, problem.row_status, Status.NO_STATIONARY_LAW.value)
-        return status, problem.near_wall_below(_STICKY_INDEX)
+        shifted = (_SHIFT_OF_FREE_STEPS * problem.shift > COARSE_SHIFT) & (problem.num_steps > 1)
+        return status, problem.near_wall_below(STICKY_INDEX) | shifted

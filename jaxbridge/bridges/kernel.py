@@ -82,7 +82,11 @@ class Kernel(Method):
         arguments = self.family.check(model, start, end, duration)
         problem = self.family.pose(arguments, num_steps, self.substeps, False)
         if not is_traced(coarse := problem.too_coarse) and coarse.any():
-            warn("The time step is too coarse for this model. Raise num_steps or substeps.")
+            warn(
+                "The time step is too coarse for this model, or float32 is. Raise num_steps or "
+                "substeps; under a strong drift or far from zero, also set jax_enable_x64. If "
+                "paths linger at a boundary, use jb.sample_bridges."
+            )
         return _init(key, self, problem, arguments[1:], self.family.settled(model))
 
     def step(self, key: PRNGKeyArray, state: ChainState, model: Any) -> tuple[ChainState, StepInfo]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbridge.bridges.demands import demands
 from jaxbridge.core.checks import (
     cast_floats,
     detached,
@@ -42,6 +43,10 @@ FEWEST_STEPS = 16
 _STEPS_NEAR_A_WALL = 128
 STEPS_UNDER_TRACING = 200
 MAX_STEPS = 2**16
+# The shift of a bridge's mean that a strong drift may cause, in standard deviations.
+_TARGET_SHIFT, COARSE_SHIFT = 0.003, 0.015
+# Below this Bessel index, paths spend so much time at a wall that time steps bias their law.
+STICKY_INDEX = -0.55
 
 
 class Interval(NamedTuple):
@@ -55,6 +60,9 @@ class Interval(NamedTuple):
     relaxations: Float[Array, "*rows"]  # the duration in relaxation times
     near_wall: Bool[Array, "*rows"]
     valid: Bool[Array, "*rows"]
+    sweep: Float[Array, "*rows"]  # steps shift the mean by this × (rate × step)² deviations
+    rounded: Bool[Array, "*rows"]  # a state's rounding is not small beside the bridge's spread
+    imprecise: Bool[Array, "*rows"]  # the samplers need more digits than the float type has
 
 
 class Grid(eqx.Module):
@@ -111,11 +119,33 @@ class Problem(Grid):
     rough_wall: Bool[Array, ""]
 
     @property
-    def too_coarse(self) -> Bool[Array, " rows"]:
-        """Where the grid is likely to bias the points between the ends."""
+    def shift(self) -> Float[Array, " rows"]:
+        """How far the grid moves the mean of a guided bridge, in standard deviations."""
+        return self.rows.sweep * (self.rows.relaxations / self.fine_steps) ** 2
+
+    @property
+    def grid_too_coarse(self) -> Bool[Array, " rows"]:
         coarse = self.rows.relaxations > COARSE_STEP * self.fine_steps
-        coarse |= self.rough_wall & self.rows.near_wall
+        coarse |= (self.rough_wall & self.rows.near_wall) | (self.shift > COARSE_SHIFT)
         return self.rows.valid & coarse & (self.num_steps > 1)
+
+    @property
+    def too_coarse(self) -> Bool[Array, " rows"]:
+        """Where the grid or the float type is likely to bias the points between the ends."""
+        return self.grid_too_coarse | (self.rows.valid & self.rows.imprecise & (self.num_steps > 1))
+
+    def on_host(self) -> Self:
+        """With concrete rows in NumPy, so that reading their properties compiles nothing."""
+        rows, rough_wall = jax.device_get((self.rows, self.rough_wall))
+        return dataclasses.replace(self, rows=rows, rough_wall=rough_wall)
+
+    def on_grid(self, num_steps: int, substeps: int | None) -> Self:
+        if substeps is None and not is_traced(self.rows.sweep):
+            rows = self.on_host().rows
+            swept = np.max(rows.relaxations * np.sqrt(rows.sweep / _TARGET_SHIFT))
+            needed = max(self.enough_steps(), min(float(swept), MAX_STEPS))
+            substeps = power_of_two_above(needed / num_steps)
+        return super().on_grid(num_steps, substeps)
 
     def near_wall_below(self, index: float) -> Bool[Array, " rows"]:
         """The rows whose paths may come to a wall, if one has a Bessel index below this."""
@@ -230,7 +260,8 @@ def _derive(model: Diffusion, start: Array, end: Array, duration: Array, stop: A
     unit = unit.with_plain(flags)
     law, relaxations, near_wall, jumps = _survey(*detached((unit, window, first, last, duration)))
     relaxations *= refinement
-    rows = Interval(ends[0], ends[1], first, last, duration, relaxations, near_wall, valid)
+    needs = demands(*detached((unit, points, duration, relaxations)))
+    rows = Interval(ends[0], ends[1], first, last, duration, relaxations, near_wall, valid, *needs)
     rough = has_rough_wall(*detached((unit, jnp.max(duration / jnp.maximum(relaxations, 1)))))
     return Problem(rows, stop, batch_shape, unit, law, jumps, rough)
 

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.bridges.batch import Batch, fine_path_shape
 from jaxbridge.bridges.correction import Correction
@@ -69,9 +70,11 @@ def _unless_missed(status: Array) -> Array:
     return jnp.where(status == Status.HITS_USED_UP.value, Status.OK.value, status)
 
 
-def _patience(problem: Problem) -> tuple[Bool[Array, " rows"], Int[Array, "rows 1"], Array]:
+def _patience(
+    problem: Problem, patient: Any
+) -> tuple[Bool[Array, " rows"], Int[Array, "rows 1"], Array]:
     """The rows that an optional stage tries, and its tries for a bridge and for a hit."""
-    needed = (problem.rows.relaxations > LONG_GAP) | problem.drift_jumps
+    needed = ((problem.rows.relaxations > LONG_GAP) & patient) | problem.drift_jumps
     return (
         problem.drift_jumps | ~problem.near_wall_below(_GRAZING_INDEX),
         jnp.where(needed, _GREAT_PATIENCE, _PATIENCE)[:, None],
@@ -98,11 +101,12 @@ class RefreshStage(Stage):
     sample, and most do.
 
     An `optional` stage, which is for diffusions, leaves rows to the next one where its pilot
-    runs out of patience.
+    runs out of patience. It need not be `patient` if what follows cannot miss a well.
     """
 
     proposal: Proposal
     optional: bool = eqx.field(static=True, default=False)
+    patient: Bool[ArrayLike, ""] = np.True_
 
     @property
     def name(self) -> str:
@@ -117,7 +121,7 @@ class RefreshStage(Stage):
         alive = active & (obstacle == Status.OK.value)
         for_paths = for_hits = for_witness = jnp.asarray(self.proposal.max_tries)
         if self.optional:
-            suitable, for_paths, for_hits = _patience(problem)
+            suitable, for_paths, for_hits = _patience(problem, self.patient)
             alive, for_witness = alive & suitable, 8 * for_hits
             problem = dataclasses.replace(problem, stop_at_failure=jnp.array(False))
         size = pilot_size(num_samples, 256)

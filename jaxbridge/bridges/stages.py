@@ -6,11 +6,13 @@ noise of its own, so it cannot bias the draws.
 """
 
 import abc
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
@@ -18,13 +20,14 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from jaxbridge.bridges import shares
 from jaxbridge.bridges.batch import Batch, Family, ScalarDiffusions, point_shape
 from jaxbridge.bridges.blocks import Draws, Notes, Plan, Progress, Share, Tally, Task, begin, fill
+from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.result import Bridges, BridgeStats
-from jaxbridge.core.checks import check_count
-from jaxbridge.core.compiling import compiled, is_traced
+from jaxbridge.core.checks import cast_floats, check_count
+from jaxbridge.core.compiling import compiled, inside_jit, is_traced
 from jaxbridge.core.devices import Devices, replicated, settled
 from jaxbridge.core.limits import check_memory
 
-__all__ = ["Draws", "Method", "Plan", "Stage", "Tally", "rectangle", "run_stages"]
+__all__ = ["Draws", "Method", "Plan", "Stage", "Tally", "rectangle", "run_in_turn", "run_stages"]
 
 # A row has not mixed if more than this share of its law may be left over from the chains' start.
 _UNMIXED = 0.04
@@ -88,6 +91,11 @@ class Method(eqx.Module):
     def stages(self) -> tuple[Stage, ...]:
         """The stages, in the order in which they are offered the rows."""
 
+    def _run(self, key: PRNGKeyArray, problem: Any, num_samples: int, devices: Devices) -> Bridges:
+        stages = self.stages()
+        names = tuple(stage.name for stage in stages)
+        return run_in_turn(key, dict(enumerate(stages)), names, problem, num_samples, devices)
+
 
 def rectangle(size: int, num_rows: int, num_samples: int, least_width: int = 1) -> tuple[int, int]:
     """Rows × samples of about `size`, with the samples cut into nearly equal parts."""
@@ -142,13 +150,56 @@ def _summarise(
 def run_stages(
     key: PRNGKeyArray, method: Method, problem: Batch, num_samples: int, devices: Devices = None
 ) -> Bridges:
-    """Draws all the bridges. Outside jit, a stage that has nothing to do is not even compiled."""
+    """Draws all the bridges. Outside jit, it works in float64 where float32 would not do."""
     points = (problem.num_steps + 1, *point_shape(problem))
     check_memory((problem.num_rows, num_samples, *points), problem.dtype, len(devices or [None]))
-    stages = method.stages()
+    if (
+        isinstance(problem, Problem)
+        and problem.dtype == np.float32
+        and can_read(key, problem)
+        and np.asarray(problem.rows.imprecise).any()
+    ):
+        return _run_in_float64(key, method, problem, num_samples, devices)
+    return method._run(key, problem, num_samples, devices)
+
+
+def can_read(*trees: Any) -> bool:
+    """Whether results computed from these will be concrete."""
+    return not (is_traced(trees) or inside_jit())
+
+
+def _run_in_float64(
+    key: PRNGKeyArray, method: Method, problem: Problem, num_samples: int, devices: Devices
+) -> Bridges:
+    rows, shape = problem.on_host().rows, problem.batch_shape
+    ends = (column.reshape(shape) for column in (rows.start_state, rows.end_state, rows.duration))
+    arguments = cast_floats((jax.device_get(problem.unit.model), *ends), np.float64)
+    with jax.enable_x64(True):
+        grid = problem.num_steps, problem.substeps, bool(problem.stop_at_failure)
+        wide = method.family.pose(jax.device_put(arguments), *grid)
+        bridges = cast_floats(run_stages(key, method, wide, num_samples, devices), np.float32)
+    rounded = rows.rounded.reshape(shape) & (problem.num_steps > 1)
+    stats = dataclasses.replace(
+        bridges.stats, step_too_coarse=bridges.stats.step_too_coarse | rounded
+    )
+    # Rounding can put a state on a bound.
+    paths = jax.device_get(problem.unit.chart).clip(bridges.paths)
+    paths = paths.at[..., 0].set(bridges.paths[..., 0]).at[..., -1].set(bridges.paths[..., -1])
+    return dataclasses.replace(bridges, paths=paths, stats=stats)
+
+
+def run_in_turn(
+    key: PRNGKeyArray,
+    stages: dict[int, Stage],
+    names: tuple[str, ...],
+    problem: Batch,
+    num_samples: int,
+    devices: Devices,
+) -> Bridges:
+    """Runs stages, each numbered by its name. Outside jit, one with no rows is not even compiled."""
     tasks = [
         Task(key, stage, np.int32(number), problem, num_samples)
-        for number, stage in enumerate(stages)
+        for number, stage in stages.items()
         if stage.is_needed(problem)
     ]
     mesh = None if devices is None else shares.arrange(devices, tasks[0])
@@ -166,5 +217,4 @@ def run_stages(
     if mesh is not None:
         problem = replicated(problem, mesh)
         progress = shares.join(progress, problem.batch_shape, num_samples)
-    names = tuple(stage.name for stage in stages)
     return Bridges(progress.paths, *_summarise(problem, progress.status, progress.notes, names))

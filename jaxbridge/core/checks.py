@@ -85,7 +85,7 @@ def _guard(tracers: Any) -> Any:
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise ValueError(
         "Draws that are accepted or rejected have no derivative in the model or the end points. "
-        "Wrap those in jax.lax.stop_gradient, or differentiate paths from jb.Milstein(), or "
+        "Wrap those in jax.lax.stop_gradient, or differentiate paths from jb.simulate, or "
         "jb.log_likelihood by its default method or by jb.PoissonEstimator()."
     )
 

@@ -45,7 +45,7 @@ _MESSAGES = {
     ),
     Status.TRIES_USED_UP: (
         "no candidate path was accepted in the tries allowed, so the end point is out of this "
-        "method's reach. Use jb.Auto() or jb.Guided(), or raise max_tries."
+        "method's reach. Use jb.Auto(), or raise max_tries if the method has it."
     ),
     Status.HITS_USED_UP: (
         "no stationary path hit the bridge in the tries allowed; the bridge is short and far from "
@@ -66,17 +66,15 @@ _MESSAGES = {
     ),
     Status.NO_BOUNDS: (
         "a path can come close to a boundary, or to a point where the drift is not finite, so an "
-        "exact algorithm has no bound to work with. Use jb.Auto() or jb.Guided() for bridges, and "
-        "jb.Milstein() for free paths."
+        "exact algorithm has no bound to work with. Use jb.Auto()."
     ),
     Status.DRIFT_JUMPS: (
         "the drift jumps within reach of the path, and an exact algorithm needs it continuous. Use "
-        "jb.Auto() or jb.Refresh(jb.Crossing()) for bridges, and jb.Milstein() for free paths."
+        "jb.Auto()."
     ),
     Status.TOO_COSTLY: (
         "this exact algorithm would need an astronomical amount of work, so it was not run. Use "
-        "jb.Auto() for bridges, or jb.AdaptiveLayers() if the gap is short, and jb.Milstein() for "
-        "free paths."
+        "jb.Auto()."
     ),
     Status.LEFT_RANGE: (
         "a candidate path left the range on which the drift was bounded. That should happen less "
@@ -84,10 +82,10 @@ _MESSAGES = {
     ),
     Status.BOUND_BREACHED: (
         "the potential (μ² + μ′)/2 was found outside its bounds, so no draw of this call can be "
-        "trusted. Correct the model's potential_bounds, or use jb.Auto()."
+        "trusted. Correct the model's potential_bounds, or remove that method."
     ),
     Status.SERIES_UNDECIDED: (
-        "the series for the chance of staying in a layer did not settle. Use float64, or jb.EA2()."
+        "the series for the chance of staying in a layer did not settle. Use float64, or jb.Auto()."
     ),
     Status.ABANDONED: "the draw was given up because another one failed; see that one's status.",
 }

@@ -102,7 +102,7 @@ class Drawing(NamedTuple):
             raise_for_failure(
                 bridges.status,
                 lambda index: self.describe(indices[index[0]]),
-                messages_for(self.model),
+                messages_for(self.model, self.method),
                 _ADVICE,
             )
         stats = bridges.stats

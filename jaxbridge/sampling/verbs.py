@@ -226,7 +226,7 @@ def _sample(
         )
     method, problem = pose_bridges(model, intervals, num_steps, method, throw, describe, key)
     bridges = run_stages(key, method, problem, int(num_samples), chosen)
-    report_bridges(bridges, model, throw, describe)
+    report_bridges(bridges, model, throw, describe, method, problem)
     if isinstance(problem, JumpProblem):
         return jump_verbs.as_jump_paths(problem, bridges)
     return bridges

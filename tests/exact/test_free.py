@@ -32,7 +32,7 @@ def test_a_double_well():
 
 
 def test_an_astronomical_horizon_is_refused():
-    with pytest.raises(jb.SamplingError, match=r"astronomical.*jb\.Milstein"):
+    with pytest.raises(jb.SamplingError, match=r"astronomical.*jb\.Auto"):
         simulate(Blend(linear=-1), 0.0, [0, 1, 1e9])
 
 

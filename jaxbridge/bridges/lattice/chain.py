@@ -1,0 +1,173 @@
+"""A reversible Markov chain on a lattice, whose step is a short time of the diffusion.
+
+Its kernel is a normal density, times the exact factor of a Bessel process beside a bound. Sinkhorn's
+scaling makes the speed measure its stationary law, so the weights of wells and the heights of
+barriers are right however long it runs. The rest of the error is of second order in the step, or
+of first where the drift jumps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from jaxbridge.bridges.lattice.scale import Nodes, Scale, in_chunks, log_integrals
+from jaxbridge.core.compiling import compiled
+from jaxbridge.models.walls import log_scaled_bessel
+
+_SCALINGS = 30
+_BALANCED = 1e-6
+_WIDEST_MOVE = 128  # in cells
+
+_log_bessel = compiled(log_scaled_bessel)
+
+
+class _Wall(NamedTuple):
+    """A bound at an end of the lattice."""
+
+    end: int  # 0 or −1
+    position: float
+    index: float  # of the Bessel process that it resembles
+    power: float  # the mass within r of it grows as this power of r, inside the first cell
+
+
+class Chain(NamedTuple):
+    """Nodes in the middle of equal cells, and the law of a step from any point to them."""
+
+    low: float
+    width: float
+    step: float
+    nodes: Nodes
+    walls: tuple[_Wall, ...]
+    log_mass: Nodes
+    log_scaling: Nodes
+    log_survival: Nodes  # over half a step
+    band: int
+
+    @classmethod
+    def of(cls, scale: Scale, span: tuple[float, float], step: float, speed: float) -> "Chain":
+        """Over this range of y, for paths that may have to travel at `speed`."""
+        count = int(np.ceil((span[1] - span[0]) / step**0.5))
+        width = (span[1] - span[0]) / count
+        nodes = span[0] + width * (np.arange(count) + 0.5)
+        ends = [end for end in (0, -1) if scale.bounds[end] and span[end] == scale.extent[end]]
+        log_speed, killing, powers = _avoiding_absorption(scale, ends)
+        log_mass, walls = np.interp(nodes, scale.y, log_speed) + np.log(width), []
+        for end in ends:
+            wall, log_first = _wall(scale, log_speed, end, powers[end], width)
+            if 0 < wall.power < 3:
+                share, place = _first_cell(wall.power - 1)
+                log_mass[end] = log_first + np.log(share)
+                nodes[end] = wall.position + (1 + 2 * end) * place * width
+            walls.append(wall)
+
+        move = np.abs(np.diff(log_mass)).max() / 2 + speed * step / width
+        band = int(min(12 + 1.5 * move, _WIDEST_MOVE, count - 1))
+        survival = -step / 2 * np.interp(nodes, scale.y, killing)
+        chain = cls(span[0], width, step, nodes, tuple(walls), log_mass, log_mass, survival, band)
+        return chain._balanced()
+
+    def _neighbours(self, cells: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes near points in these cells, and the log of the unscaled kernel to each."""
+        wanted = cells[:, None] + np.arange(-self.band, self.band + 1)
+        others = np.clip(wanted, 0, self.nodes.size - 1)
+        log_kernel = -((self.nodes[others] - y[:, None]) ** 2) / (2 * self.step)
+        for wall in self.walls:
+            own = np.maximum(np.abs(y - wall.position), 1e-6 * self.width)
+            product = own[:, None] * np.abs(self.nodes[others] - wall.position) / self.step
+            log_kernel += in_chunks(_log_bessel, np.float64(wall.index), product)
+        return others, np.where(wanted == others, log_kernel, -np.inf)
+
+    def _balanced(self) -> "Chain":
+        others, log_kernel = self._neighbours(np.arange(self.nodes.size), self.nodes)
+        scaling = self.log_mass / 2
+        for _ in range(_SCALINGS):
+            excess = scaling + log_sum(log_kernel + scaling[others]) - self.log_mass
+            scaling = scaling - excess / 2
+            if np.abs(excess).max() < _BALANCED:
+                break
+        # The chain is exactly reversible for the masses that the scaling has reached.
+        log_mass = scaling + log_sum(log_kernel + scaling[others])
+        return self._replace(log_scaling=scaling, log_mass=log_mass)
+
+    def cell_of(self, y: np.ndarray) -> np.ndarray:
+        return np.clip((y - self.low) // self.width, 0, self.nodes.size - 1).astype(int)
+
+    def log_step(self, y: Float[np.ndarray, " points"]) -> Float[np.ndarray, "points nodes"]:
+        """The log of the chance of each node, one step after each point."""
+        cells = self.cell_of(y)
+        others, log_kernel = self._neighbours(cells, y)
+        chances = log_kernel + self.log_scaling[others]
+        chances += (
+            self.log_survival[others] + (self.log_survival[cells] - log_sum(chances))[:, None]
+        )
+        whole, inside = np.full((y.size, self.nodes.size), -np.inf), np.isfinite(log_kernel)
+        whole[np.nonzero(inside)[0], others[inside]] = chances[inside]
+        return whole
+
+    def within(self, cells: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The points at these quantiles of their cells."""
+        fractions = levels.copy()
+        for wall in self.walls:
+            beside = cells == wall.end % self.nodes.size
+            depth = np.abs(levels[beside] + wall.end) ** (1 / np.clip(wall.power, 1e-6, 3))
+            fractions[beside] = np.abs(depth + wall.end)
+        return self.low + self.width * (cells + fractions)
+
+
+def log_sum(terms: np.ndarray) -> np.ndarray:
+    """log Σ exp over the last axis, several times quicker than SciPy's."""
+    top = np.maximum(terms.max(-1), -1e300)
+    return top + np.log(np.exp(terms - top[..., None]).sum(-1))
+
+
+def _avoiding_absorption(scale: Scale, ends: list[int]) -> tuple[Nodes, Nodes, dict[int, float]]:
+    """log m, a rate of killing and the powers of m at the bounds, for a process that never dies there.
+
+    Doob's transform by the scale function keeps the bridges. Between two absorbing bounds it takes
+    the product of the two such functions, which is not harmonic, and killing makes up for that.
+    """
+    powers, logs = {}, []
+    for end in ends:
+        bound, way = scale.bounds[end], 1 + 2 * end
+        assert bound is not None
+        powers[end] = 2 - bound.power if bound.absorbs else bound.power
+        if bound.absorbs:
+            heights = -scale.log_speed[::way]
+            tail = heights[0] + np.log(bound.beyond / (1 - bound.power))
+            cells = log_integrals(scale.y[::way], heights)
+            logs.append(np.logaddexp.accumulate(np.append(tail, cells))[::way])
+    killing = np.exp(-2 * scale.log_speed - sum(logs)) if len(logs) == 2 else 0 * scale.y
+    return scale.log_speed + 2 * sum(logs), killing, powers
+
+
+def _wall(
+    scale: Scale, log_speed: Nodes, end: int, power: float, width: float
+) -> tuple[_Wall, float]:
+    """The bound as cells of this width see it, and the log of the mass of the cell beside it."""
+    way, position = 1 + 2 * end, scale.extent[end]
+    distances, heights = np.abs(scale.y[::way] - position), log_speed[::way]
+    probes = np.interp(width * np.array([1 / 16, 1 / 4, 1]), distances, heights)
+    inner, outer = np.diff(probes) / np.log(4)
+    is_bessel = inner > -1 and abs(inner - outer) < 0.1 * (1 + abs(inner))
+
+    near = distances < width
+    cells = log_integrals(np.append(distances[near], width), np.append(heights[near], probes[2]))
+    tail = heights[0] + np.log(distances[0] / (1 + power))
+    if not near.any():  # the table has no digits for the cell, so the power law is all there is
+        tail += (1 + power) * np.log(width / distances[0])
+    log_first = log_sum(np.append(cells, tail))
+    growth = np.exp(probes[2] + np.log(width) - log_first) if near.any() else 1 + power
+    return _Wall(end, position, (inner * is_bessel - 1) / 2, growth), log_first
+
+
+def _first_cell(power: float) -> tuple[float, float]:
+    """The first node's weight, as a share of its cell's mass, and its place in the cell.
+
+    They cancel the two leading errors of the midpoint rule for r^power times an even function.
+    """
+    mass, second = (
+        2**-order - (2**-order - 1) * special.zeta(-order) for order in (power, power + 2)
+    )
+    return mass * (1 + power), (second / mass) ** 0.5

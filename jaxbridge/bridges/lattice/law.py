@@ -1,0 +1,121 @@
+"""The law of bridges of one duration on a lattice, refined until it no longer changes."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxbridge.bridges.lattice.chain import Chain, log_sum
+from jaxbridge.bridges.lattice.powers import Power
+from jaxbridge.bridges.lattice.reach import Rows, reach, with_near_bounds
+from jaxbridge.bridges.lattice.scale import Scale
+
+Ends = Float[np.ndarray, "2 rows"]
+
+_FEWEST_NODES, _MOST_NODES = 96, 3000
+_MOST_VALUES = 25_000_000  # times × rows × nodes
+_FEWEST_HALVINGS = 2  # of an output step; one more makes a cell a third of a step's spread
+_MARGIN = 28.0  # in action; a range is laid out with half as much again
+_WIDENINGS = 4
+_SHALLOW = -500.0  # the log of a chance that plain products still hold
+# In standard deviations. Halving the step changes a law by at least the error that then remains.
+_TOLERANCE = 0.008
+
+
+class Law(NamedTuple):
+    """The bridges at the inner output times."""
+
+    chain: Chain
+    power: Power  # of one output step
+    first: Float[np.ndarray, "rows nodes"]  # the log law at the first of them
+    ahead: Float[np.ndarray, "times rows nodes"]  # the log density of the end, from each node
+    moments: Float[np.ndarray, "2 times rows"]
+    actions: Rows
+    smooth: Bool[np.ndarray, " rows"]  # the cells are narrow beside its features
+    edges: Float[np.ndarray, "2 rows"]  # the most mass in the first and in the last cell
+
+
+def _solve(
+    scale: Scale, span: tuple[float, float], ends: Ends, duration: float, steps: int, halvings: int
+) -> Law:
+    speed = np.abs(ends[1] - ends[0]).max() / duration
+    chain = Chain.of(scale, span, duration / steps / 2.0**halvings, speed)
+    at_ends = chain.log_mass[chain.cell_of(ends)]
+    for in_logs in (np.abs(at_ends[1] - at_ends[0]).max() > -_SHALLOW, True):
+        # The ends lie off the lattice. After their own step come 1 + 2 + 4 + … more.
+        power = Power.from_logs(chain.log_step(chain.nodes), chain.log_mass)
+        laws = np.empty((steps - 1, ends.size, chain.nodes.size))
+        laws[0] = chain.log_step(ends.ravel())
+        for _ in range(halvings):
+            laws[0] = power.advance(laws[0], in_logs)
+            power = power.squared(conserves=not chain.log_survival.any())
+        for time in range(1, steps - 1):
+            laws[time] = power.advance(laws[time - 1], in_logs)
+        # The process is reversible, so the law of a path from the end gives the way to it.
+        marginals, ahead = laws[:, : ends.shape[1]], laws[::-1, ends.shape[1] :]
+        ahead -= chain.log_mass
+        marginals += ahead
+        totals = log_sum(marginals)
+        if in_logs or (totals + at_ends.min(0) > _SHALLOW).all():
+            break
+
+    marginals -= totals[..., None]
+    first, weights = marginals[0].copy(), np.exp(marginals, out=marginals)
+    mean = weights @ chain.nodes
+    spread = np.sqrt(np.einsum("trn,trn->tr", weights, (chain.nodes - mean[..., None]) ** 2))
+    # For a normal law this is (width / sd)². The cells beside a bound may hold a pole.
+    roughness = 4 * (np.diff(np.sqrt(weights[..., 3:-3])) ** 2).sum(-1)
+    smooth = ((roughness < 0.3) & (spread > chain.width / 4)).all(0)
+    actions = -totals[0] - at_ends.mean(0)
+    edges = weights[..., [0, -1]].max(0).T
+    return Law(chain, power, first, ahead, np.stack([mean, spread]), actions, smooth, edges)
+
+
+def _hides_a_feature(scale: Scale, chain: Chain) -> bool:
+    """Whether a well or a barrier lies between two nodes, unseen by both."""
+    inside = (scale.y > chain.nodes[1]) & (scale.y < chain.nodes[-2])
+    right = np.searchsorted(chain.nodes, scale.y[inside])
+    seen = np.interp(chain.nodes, scale.y, scale.log_speed)
+    before, own, after = seen[right - 1], scale.log_speed[inside], seen[right]
+    return bool((np.abs(own - (before + after) / 2) > np.abs(after - before) / 2 + 0.25).any())
+
+
+def settle(
+    survey: Scale, states: Ends, duration: float, steps: int
+) -> tuple[Scale, Law, Bool[np.ndarray, " rows"]] | None:
+    """The finest law that was needed or could be had, and the rows for which it is accurate."""
+    most = min(_MOST_NODES, _MOST_VALUES // (steps * states.shape[1]))
+    scale, actions = survey, None
+    for _ in range(_WIDENINGS):
+        span = reach(scale, scale.position(states), duration, 1.5 * _MARGIN, actions)
+        if not span[0] < span[1]:
+            return None
+        scale = survey.refined(*span)
+        ends = scale.position(states)
+        span = with_near_bounds(scale, *reach(scale, ends, duration, 1.5 * _MARGIN, actions))
+        cells = (span[1] - span[0]) / np.sqrt(duration / steps)
+        if not 0 < cells < np.inf:
+            return None
+        fewest = max(int(np.ceil(2 * np.log2(_FEWEST_NODES / cells))), _FEWEST_HALVINGS)
+        finest = int(np.floor(2 * np.log2(most / cells)))
+        if finest <= fewest:
+            return None
+
+        coarser = None
+        for halvings in range(fewest, finest + 1):
+            law = _solve(scale, span, ends, duration, steps, halvings)
+            if (known := np.isfinite(law.actions)).any():
+                actions = np.where(known, law.actions, -np.inf)
+                low, high = reach(scale, ends, duration, _MARGIN, actions)
+                if low < span[0] or high > span[1]:
+                    break
+            if coarser is not None:
+                change = np.abs((law.moments - coarser) / law.moments[1]).max((0, 1))
+                good = (change < _TOLERANCE) & law.smooth & (not _hides_a_feature(scale, law.chain))
+                hopeless = law.smooth & (change > _TOLERANCE * 8.0 ** (finest - halvings))
+                if (good | hopeless).all() or halvings == finest:
+                    # An end of the table that is no bound is where the model stops being finite.
+                    open_ends = np.delete(law.edges, [wall.end for wall in law.chain.walls], 0)
+                    return scale, law, good & (open_ends < 1e-8).all(0)
+            coarser = law.moments
+    return None

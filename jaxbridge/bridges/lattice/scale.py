@@ -1,0 +1,154 @@
+"""A model's Lamperti scale y and speed density m, which together fix its law.
+
+They come from integrals of the drift and the noise alone, so a drift may jump or have a pole.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxbridge.core.compiling import compiled
+from jaxbridge.models.chart import Chart
+from jaxbridge.models.diffusion import Diffusion, coefficients
+
+Nodes = Float[np.ndarray, " nodes"]
+
+_CELLS_A_SIDE = 2048
+_FINE_CELLS = 8192
+_CHUNK = 4096
+_FARTHEST_LOGARITHM = 300.0
+_GAUSS_NODES, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+def in_chunks(function: Callable[..., Any], first: Any, points: np.ndarray) -> np.ndarray:
+    """`function(first, points)` in float64, with one compilation for any number of points."""
+    padded = np.resize(points, (-(-points.size // _CHUNK), _CHUNK))
+    with jax.enable_x64(True):
+        values = np.concatenate([np.asarray(function(first, part)) for part in padded], axis=-1)
+    return values[..., : points.size].reshape(*values.shape[:-1], *points.shape)
+
+
+@compiled
+def _probe(model: Diffusion, points: Float[Array, " points"]) -> Float[Array, "7 points"]:
+    """For points w of the chart: x, w again, dx/dw, σ, dy/dw and 2 drift/σ² dx/dw.
+
+    Last comes the w of each point if it is read as a state.
+    """
+    chart = Chart.of(model, points.dtype)
+    x = chart.from_line(points)
+    drift, noise = jax.vmap(lambda state: coefficients(model, state))(x)
+    stretch = chart.stretch(x)
+    pull = 2 * (drift / noise) * (stretch / noise)
+    return jnp.stack(
+        [x, chart.to_line(x), stretch, noise, stretch / noise, pull, chart.to_line(points)]
+    )
+
+
+class Bound(NamedTuple):
+    """A bound at a finite distance, where m is a power of that distance."""
+
+    beyond: float  # how far it lies from the table's last node
+    power: float
+
+    @property
+    def absorbs(self) -> bool:
+        return self.power < -1 + 1e-6
+
+
+class Scale(NamedTuple):
+    """A table that is fine near some states, and reaches as far as the model is finite."""
+
+    model: Diffusion  # in float64
+    line: Nodes  # the chart's coordinate
+    centre: int  # the node at which y and log m are zero
+    states: Nodes
+    y: Nodes
+    log_speed: Nodes
+    bounds: tuple[Bound | None, Bound | None] = (None, None)
+
+    @classmethod
+    def around(cls, model: Diffusion, states: np.ndarray, times: tuple[float, float]) -> "Scale":
+        """For paths through these states, with the shortest and the longest time that matter."""
+        ends = in_chunks(_probe, model, np.array([states.min(), states.max()]))[6]
+        centre, is_bounded = ends.mean(), np.isfinite(np.array(model.domain, float)).any()
+        finest, widest = np.sqrt(times) / in_chunks(_probe, model, centre[None])[4]
+        if is_bounded:
+            finest, reach = min(finest, 1), _FARTHEST_LOGARITHM + centre * np.array([1, -1])
+        else:
+            reach = np.full(2, 1e9 * (widest + np.ptp(ends)))
+        spans, steps = np.arcsinh(50 * reach / finest), np.linspace(0, 1, _CELLS_A_SIDE + 1)
+        offsets = np.append(-np.sinh(spans[0] * steps[:0:-1]), np.sinh(spans[1] * steps))
+        x, line, stretch, _, slope = in_chunks(_probe, model, centre + offsets * finest / 50)[:5]
+        whole = _tabulate(model, line, _CELLS_A_SIDE)
+
+        # It ends where the model is not finite, or where x or y has run out of digits.
+        good = np.isfinite(whole.y + whole.log_speed)
+        good &= (stretch > 1e-12 * np.abs(x)) | (not is_bounded)
+        good &= np.gradient(line) * slope >= 1e-11 * np.abs(whole.y)
+        bad = np.flatnonzero(~good)
+        first = bad[bad < _CELLS_A_SIDE].max(initial=-1) + 1
+        kept = slice(first, bad[bad > _CELLS_A_SIDE].min(initial=good.size))
+        line, x, y, log_speed, slope = (part[kept] for part in (line, x, *whole[4:6], slope))
+        lower, upper = (
+            _bound(line[::way] - centre, slope[::way], log_speed[::way], is_bounded)
+            for way in (1, -1)
+        )
+        return cls(model, line, _CELLS_A_SIDE - first, x, y, log_speed, (lower, upper))
+
+    def refined(self, low: float, high: float) -> "Scale":
+        """With cells that are a tiny part of this range of y."""
+        inside = (self.y[1:] > low) & (self.y[:-1] < high)
+        parts = np.clip(np.ceil(np.diff(self.y) * _FINE_CELLS / (high - low)), 1, _FINE_CELLS)
+        places: Int[np.ndarray, " nodes"] = np.append(0, np.cumsum(np.where(inside, parts, 1)))
+        line = np.interp(np.arange(places[-1] + 1), places, self.line)
+        return _tabulate(self.model, line, int(places[self.centre]))._replace(bounds=self.bounds)
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """The bounds in y, or where there is none the end of the table."""
+        below, above = (bound.beyond if bound else 0 for bound in self.bounds)
+        return self.y[0] - below, self.y[-1] + above
+
+    def position(self, states: np.ndarray) -> np.ndarray:
+        return np.interp(states, self.states, self.y)
+
+    def state(self, y: np.ndarray) -> np.ndarray:
+        return np.interp(y, self.y, self.states)
+
+
+def _tabulate(model: Diffusion, line: Nodes, centre: int) -> Scale:
+    half = np.diff(line) / 2
+    inner = in_chunks(_probe, model, line[:-1] + half * (1 + _GAUSS_NODES[:, None]))[4:6]
+    cells = half * np.einsum("g,kgc->kc", _GAUSS_WEIGHTS, inner)
+    # Summed outwards, so that far cells cannot spoil near ones.
+    below = -np.cumsum(cells[:, :centre][:, ::-1], axis=1)[:, ::-1]
+    y, work = np.hstack([below, np.zeros((2, 1)), np.cumsum(cells[:, centre:], axis=1)])
+    states, _, _, noise = in_chunks(_probe, model, line)[:4]
+    return Scale(model, line, centre, states, y, work - np.log(noise / noise[centre]))
+
+
+def _bound(offsets: Nodes, slope: Nodes, log_speed: Nodes, is_bounded: bool) -> Bound | None:
+    """The bound beyond the first node, if dy/dw fades fast enough for y to converge there."""
+    if offsets.size < 24:
+        return None
+    probes = np.array([0, 8, 16])
+    # On the whole line the noise may be a power of w, and elsewhere it is one of exp(w).
+    far, size = np.abs(offsets[probes]), slope[probes]
+    if not is_bounded:
+        far, size = np.log(far), size * far
+    rates = np.diff(np.log(size)) / -np.diff(far)
+    if not (rates > 0.02).all():
+        return None
+    rest = size[:2] / rates
+    return Bound(rest[0], (log_speed[8] - log_speed[0]) / np.log(rest[1] / rest[0]))
+
+
+def log_integrals(y: Nodes, log_height: Nodes) -> Float[np.ndarray, " cells"]:
+    """Over each cell, of a function whose logarithm is straight there."""
+    rise = np.maximum(np.abs(np.diff(log_height)), 1e-12)
+    top = np.maximum(log_height[:-1], log_height[1:])
+    return top + np.log(np.abs(np.diff(y)) * -np.expm1(-rise) / rise)
