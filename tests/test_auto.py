@@ -83,7 +83,7 @@ def test_the_units_do_not_matter(key):
 
 
 @pytest.mark.slow
-def test_a_drift_with_a_jump_goes_to_crossing(key):
+def test_a_drift_with_a_jump_is_not_guided(key):
     class BangBang(jb.Diffusion):
         def drift(self, x):
             return -jnp.sign(x)

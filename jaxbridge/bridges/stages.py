@@ -196,7 +196,7 @@ def run_in_turn(
     num_samples: int,
     devices: Devices,
 ) -> Bridges:
-    """Runs stages, each numbered by its name. Outside jit, one with no rows is not even compiled."""
+    """Runs stages, keyed by their places in `names`. Outside jit, an idle one is not compiled."""
     tasks = [
         Task(key, stage, np.int32(number), problem, num_samples)
         for number, stage in stages.items()

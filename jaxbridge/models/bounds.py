@@ -170,9 +170,8 @@ def _derive(unit: UnitDiffusion, low: Array, high: Array) -> tuple[Range, Range,
     except NoIntervalRuleError as error:
         raise NoIntervalRuleError(
             f"The exact algorithms cannot bound the drift of {type(unit.model).__name__}, which "
-            f"applies the primitive `{error}` to the state. Use jb.Auto() for bridges and "
-            "jb.Milstein() for free paths. For bridges, the model may instead define "
-            "potential_bounds(lower, upper)."
+            f"applies the primitive `{error}` to the state. Use jb.Auto(). For bridges, the "
+            "model may instead define potential_bounds(lower, upper)."
         ) from None
     return ranges[0], ranges[1], enclosure.may_jump
 

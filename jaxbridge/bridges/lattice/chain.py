@@ -1,9 +1,9 @@
 """A reversible Markov chain on a lattice, whose step is a short time of the diffusion.
 
-Its kernel is a normal density, times the exact factor of a Bessel process beside a bound. Sinkhorn's
-scaling makes the speed measure its stationary law, so the weights of wells and the heights of
-barriers are right however long it runs. The rest of the error is of second order in the step, or
-of first where the drift jumps.
+Its kernel is a normal density, times the exact factor of a Bessel process beside a bound.
+Sinkhorn's scaling makes the speed measure its stationary law, so the weights of wells and the
+heights of barriers are right however long it runs. The rest of the error is of second order in the
+step, or of first where the drift jumps.
 """
 
 from typing import NamedTuple
@@ -40,6 +40,7 @@ class Chain(NamedTuple):
     step: float
     nodes: Nodes
     walls: tuple[_Wall, ...]
+    speed: tuple[Nodes, Nodes]  # a table of y and log m
     log_mass: Nodes
     log_scaling: Nodes
     log_survival: Nodes  # over half a step
@@ -65,8 +66,8 @@ class Chain(NamedTuple):
         move = np.abs(np.diff(log_mass)).max() / 2 + speed * step / width
         band = int(min(12 + 1.5 * move, _WIDEST_MOVE, count - 1))
         survival = -step / 2 * np.interp(nodes, scale.y, killing)
-        chain = cls(span[0], width, step, nodes, tuple(walls), log_mass, log_mass, survival, band)
-        return chain._balanced()
+        lattice = (span[0], width, step, nodes, tuple(walls), (scale.y, log_speed))
+        return cls(*lattice, log_mass, log_mass, survival, band)._balanced()
 
     def _neighbours(self, cells: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nodes near points in these cells, and the log of the unscaled kernel to each."""
@@ -93,6 +94,25 @@ class Chain(NamedTuple):
 
     def cell_of(self, y: np.ndarray) -> np.ndarray:
         return np.clip((y - self.low) // self.width, 0, self.nodes.size - 1).astype(int)
+
+    def log_mass_at(self, y: np.ndarray) -> np.ndarray:
+        """Of a cell centred on each point. A pole counts as the cell that holds it."""
+        own = np.interp(y, *self.speed) + np.log(self.width)
+        cells = self.cell_of(y)
+        is_outer = (cells == 0) | (cells == self.nodes.size - 1)
+        return np.where(is_outer, np.minimum(own, self.log_mass[cells]), own)
+
+    def moments(self, laws: Float[np.ndarray, "*shape nodes"]) -> Float[np.ndarray, "2 *shape"]:
+        """The means and the standard deviations of y."""
+        centres, variances = self.nodes.copy(), np.zeros_like(self.nodes)
+        for wall in self.walls:
+            power = np.clip(wall.power, 1e-6, 3)
+            depth = power / (power + 1)
+            centres[wall.end] = wall.position + (1 + 2 * wall.end) * depth * self.width
+            variances[wall.end] = self.width**2 * (power / (power + 2) - depth**2)
+        mean = laws @ centres
+        variance = (laws * ((centres - mean[..., None]) ** 2 + variances)).sum(-1)
+        return np.stack([mean, np.sqrt(variance)])
 
     def log_step(self, y: Float[np.ndarray, " points"]) -> Float[np.ndarray, "points nodes"]:
         """The log of the chance of each node, one step after each point."""
@@ -123,7 +143,7 @@ def log_sum(terms: np.ndarray) -> np.ndarray:
 
 
 def _avoiding_absorption(scale: Scale, ends: list[int]) -> tuple[Nodes, Nodes, dict[int, float]]:
-    """log m, a rate of killing and the powers of m at the bounds, for a process that never dies there.
+    """log m, a rate of killing and the powers of m at the bounds, once no bound absorbs.
 
     Doob's transform by the scale function keeps the bridges. Between two absorbing bounds it takes
     the product of the two such functions, which is not harmonic, and killing makes up for that.

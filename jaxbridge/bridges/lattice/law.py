@@ -16,7 +16,7 @@ _FEWEST_NODES, _MOST_NODES = 96, 3000
 _MOST_VALUES = 25_000_000  # times × rows × nodes
 _FEWEST_HALVINGS = 2  # of an output step; one more makes a cell a third of a step's spread
 _MARGIN = 28.0  # in action; a range is laid out with half as much again
-_WIDENINGS = 4
+_WIDENINGS = 12
 _SHALLOW = -500.0  # the log of a chance that plain products still hold
 # In standard deviations. Halving the step changes a law by at least the error that then remains.
 _TOLERANCE = 0.008
@@ -32,7 +32,7 @@ class Law(NamedTuple):
     moments: Float[np.ndarray, "2 times rows"]
     actions: Rows
     smooth: Bool[np.ndarray, " rows"]  # the cells are narrow beside its features
-    edges: Float[np.ndarray, "2 rows"]  # the most mass in the first and in the last cell
+    cramped: Bool[np.ndarray, " rows"]  # paths come to an end of the lattice that is no bound
 
 
 def _solve(
@@ -40,7 +40,7 @@ def _solve(
 ) -> Law:
     speed = np.abs(ends[1] - ends[0]).max() / duration
     chain = Chain.of(scale, span, duration / steps / 2.0**halvings, speed)
-    at_ends = chain.log_mass[chain.cell_of(ends)]
+    at_ends = chain.log_mass_at(ends)
     for in_logs in (np.abs(at_ends[1] - at_ends[0]).max() > -_SHALLOW, True):
         # The ends lie off the lattice. After their own step come 1 + 2 + 4 + … more.
         power = Power.from_logs(chain.log_step(chain.nodes), chain.log_mass)
@@ -61,14 +61,14 @@ def _solve(
 
     marginals -= totals[..., None]
     first, weights = marginals[0].copy(), np.exp(marginals, out=marginals)
-    mean = weights @ chain.nodes
-    spread = np.sqrt(np.einsum("trn,trn->tr", weights, (chain.nodes - mean[..., None]) ** 2))
+    moments = chain.moments(weights)
     # For a normal law this is (width / sd)². The cells beside a bound may hold a pole.
     roughness = 4 * (np.diff(np.sqrt(weights[..., 3:-3])) ** 2).sum(-1)
-    smooth = ((roughness < 0.3) & (spread > chain.width / 4)).all(0)
+    smooth = ((roughness < 0.3) & (moments[1] > chain.width / 4)).all(0)
     actions = -totals[0] - at_ends.mean(0)
-    edges = weights[..., [0, -1]].max(0).T
-    return Law(chain, power, first, ahead, np.stack([mean, spread]), actions, smooth, edges)
+    open_ends = list({0, -1} - {wall.end for wall in chain.walls})
+    cramped = (weights[..., open_ends] > 1e-8).any((0, 2))
+    return Law(chain, power, first, ahead, moments, actions, smooth, cramped)
 
 
 def _hides_a_feature(scale: Scale, chain: Chain) -> bool:
@@ -80,42 +80,50 @@ def _hides_a_feature(scale: Scale, chain: Chain) -> bool:
     return bool((np.abs(own - (before + after) / 2) > np.abs(after - before) / 2 + 0.25).any())
 
 
+def _refine(
+    scale: Scale, span: tuple[float, float], ends: Ends, duration: float, steps: int
+) -> tuple[Law, Bool[np.ndarray, " rows"]] | None:
+    """The finest law that is needed or can be had, and the rows for which it has settled."""
+    most = min(_MOST_NODES, _MOST_VALUES // (steps * ends.shape[1]))
+    cells = (span[1] - span[0]) / np.sqrt(duration / steps)
+    if not (0 < cells < np.inf and most > 0):
+        return None
+    fewest = max(int(np.ceil(2 * np.log2(_FEWEST_NODES / cells))), _FEWEST_HALVINGS)
+    finest = int(np.floor(2 * np.log2(most / cells)))
+    if finest <= fewest:
+        return None
+    law = _solve(scale, span, ends, duration, steps, fewest)
+    for halvings in range(fewest + 1, finest + 1):
+        coarser, law = law.moments, _solve(scale, span, ends, duration, steps, halvings)
+        change = np.abs((law.moments - coarser) / law.moments[1]).max((0, 1))
+        good = (change < _TOLERANCE) & law.smooth & (not _hides_a_feature(scale, law.chain))
+        hopeless = law.smooth & (change > _TOLERANCE * 8.0 ** (finest - halvings))
+        if (good | hopeless | law.cramped).all():
+            break
+    return law, good
+
+
 def settle(
     survey: Scale, states: Ends, duration: float, steps: int
 ) -> tuple[Scale, Law, Bool[np.ndarray, " rows"]] | None:
-    """The finest law that was needed or could be had, and the rows for which it is accurate."""
-    most = min(_MOST_NODES, _MOST_VALUES // (steps * states.shape[1]))
-    scale, actions = survey, None
-    for _ in range(_WIDENINGS):
+    """A law over a range that holds every route, and the rows for which it is accurate."""
+    scale, actions = survey, np.full(states.shape[1], -np.inf)
+    for attempt in range(_WIDENINGS):
         span = reach(scale, scale.position(states), duration, 1.5 * _MARGIN, actions)
         if not span[0] < span[1]:
             return None
         scale = survey.refined(*span)
         ends = scale.position(states)
         span = with_near_bounds(scale, *reach(scale, ends, duration, 1.5 * _MARGIN, actions))
-        cells = (span[1] - span[0]) / np.sqrt(duration / steps)
-        if not 0 < cells < np.inf:
+        refined = _refine(scale, span, ends, duration, steps)
+        if refined is None:
             return None
-        fewest = max(int(np.ceil(2 * np.log2(_FEWEST_NODES / cells))), _FEWEST_HALVINGS)
-        finest = int(np.floor(2 * np.log2(most / cells)))
-        if finest <= fewest:
-            return None
-
-        coarser = None
-        for halvings in range(fewest, finest + 1):
-            law = _solve(scale, span, ends, duration, steps, halvings)
-            if (known := np.isfinite(law.actions)).any():
-                actions = np.where(known, law.actions, -np.inf)
-                low, high = reach(scale, ends, duration, _MARGIN, actions)
-                if low < span[0] or high > span[1]:
-                    break
-            if coarser is not None:
-                change = np.abs((law.moments - coarser) / law.moments[1]).max((0, 1))
-                good = (change < _TOLERANCE) & law.smooth & (not _hides_a_feature(scale, law.chain))
-                hopeless = law.smooth & (change > _TOLERANCE * 8.0 ** (finest - halvings))
-                if (good | hopeless).all() or halvings == finest:
-                    # An end of the table that is no bound is where the model stops being finite.
-                    open_ends = np.delete(law.edges, [wall.end for wall in law.chain.walls], 0)
-                    return scale, law, good & (open_ends < 1e-8).all(0)
-            coarser = law.moments
+        law, good = refined
+        found = np.where((good | law.cramped) & np.isfinite(law.actions), law.actions, -np.inf)
+        low, high = reach(scale, ends, duration, _MARGIN, found)
+        if span[0] <= low and high <= span[1]:
+            # Paths that are still cramped have come to where the model stops being finite.
+            return scale, law, good & ~law.cramped
+        # Paths can rest at an end of the lattice, so the true action may be far higher.
+        actions = np.maximum(actions, found) + law.cramped * _MARGIN * 2**attempt
     return None

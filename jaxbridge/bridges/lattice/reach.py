@@ -20,18 +20,18 @@ def reach(
     ends: Float[np.ndarray, "2 rows"],
     duration: float,
     margin: float,
-    actions: Rows | None = None,
+    actions: Rows,
 ) -> tuple[float, float]:
     """The range of y outside which every route costs `margin` more than these bridges' actions.
 
-    Where the actions are not known yet, their own lower bounds stand in.
+    An action that is not known yet is −∞, and its own lower bound stands in.
     """
     # Fewer nodes only loosen the bound.
     chosen = np.unique(np.linspace(0, scale.y.size - 1, _MOST_NODES).astype(int))
     y = np.union1d(scale.y[chosen], ends)
     lengths, climbs = np.diff(y), np.diff(np.interp(y, scale.y, scale.log_speed)) / 2
-    fastest = (np.ptp(ends) + 30 * duration**0.5 + 2 * np.sqrt(2 * duration * _most(actions))) ** 2
-    energies = np.append(0, np.geomspace(1, fastest / duration, _NUM_ENERGIES)) / duration
+    farthest = np.ptp(ends) / duration**0.5 + 30 + 3 * np.sqrt(actions.max(initial=0))
+    energies = np.append(0, np.geomspace(1, farthest**2, _NUM_ENERGIES)) / duration
     cells = np.hypot(climbs, np.sqrt(2 * energies[:, None]) * lengths)
     first, last = np.searchsorted(y, np.sort(ends, axis=0))
     middle = first[0]
@@ -39,16 +39,12 @@ def reach(
     totals = np.hstack([below, 0 * energies[:, None], np.cumsum(cells[:, middle:], axis=1)])
 
     direct = totals[:, last] - totals[:, first] - energies[:, None] * duration
-    budget = margin + (direct.max(0) if actions is None else np.fmax(actions, direct.max(0)))
+    budget = margin + np.fmax(actions, direct.max(0))
     detour = (budget - direct) / 2  # there and back
     lows, highs = (totals[:, first] - detour).min(1), (totals[:, last] + detour).max(1)
     low = max(np.searchsorted(row, level) - 1 for row, level in zip(totals, lows, strict=True))
     high = min(np.searchsorted(row, level) for row, level in zip(totals, highs, strict=True))
     return y[max(low, 0)], y[min(high, y.size - 1)]
-
-
-def _most(actions: Rows | None) -> float:
-    return 0.0 if actions is None else float(np.max(actions, initial=0))
 
 
 def with_near_bounds(scale: Scale, low: float, high: float) -> tuple[float, float]:
