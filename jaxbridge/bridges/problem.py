@@ -136,13 +136,13 @@ class Problem(Grid):
 
     def on_host(self) -> Self:
         """With concrete rows in NumPy, so that reading their properties compiles nothing."""
-        rows, rough_wall = jax.device_get((self.rows, self.rough_wall))
+        rows, rough_wall = jax.tree.map(np.asarray, (self.rows, self.rough_wall))
         return dataclasses.replace(self, rows=rows, rough_wall=rough_wall)
 
     def on_grid(self, num_steps: int, substeps: int | None) -> Self:
         if substeps is None and not is_traced(self.rows.sweep):
-            rows = self.on_host().rows
-            swept = np.max(rows.relaxations * np.sqrt(rows.sweep / _TARGET_SHIFT))
+            relaxations, sweep = np.asarray(self.rows.relaxations), np.asarray(self.rows.sweep)
+            swept = np.max(relaxations * np.sqrt(sweep / _TARGET_SHIFT))
             needed = max(self.enough_steps(), min(float(swept), MAX_STEPS))
             substeps = power_of_two_above(needed / num_steps)
         return super().on_grid(num_steps, substeps)

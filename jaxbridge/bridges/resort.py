@@ -4,6 +4,7 @@ The choice rests on values, so it is made on the host, and only outside jit.
 """
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -34,10 +35,11 @@ _STATISTICS = {
 
 def _is_doubtful(problem: Problem) -> Mask:
     """The rows on which time steps are known to err, or weights to hide a route."""
-    rows, walls = jax.device_get((problem.rows, problem.unit.walls))
-    sticky = any(np.isfinite(wall.position) and -1 < wall.index < STICKY_INDEX for wall in walls)
-    doubtful = (rows.near_wall & sticky) | bool(problem.drift_jumps)
-    return doubtful | problem.on_host().grid_too_coarse
+    problem = problem.on_host()
+    walls = [wall for wall in problem.unit.walls if math.isfinite(wall.position)]
+    sticky = any(-1 < float(wall.index) < STICKY_INDEX for wall in walls)
+    doubtful = (problem.rows.near_wall & sticky) | problem.grid_too_coarse
+    return np.asarray(doubtful | bool(problem.drift_jumps))
 
 
 class _Rows:
@@ -65,15 +67,15 @@ class _Rows:
             self.open[rows] = self.flawed[rows] = False
 
     def try_stages(self, stages: dict[int, Stage], devices: Devices) -> None:
-        if not (offered := self.open.copy()).any():
+        offered: Any = self.open.copy()
+        if not offered.any():
             return
         # A failure must not stop the other rows, since the lattice may yet mend it.
         rows = self.problem.rows if offered.all() else self.problem.rows._replace(valid=offered)
-        problem = dataclasses.replace(self.problem, rows=rows, stop_at_failure=np.array(False))
+        never: Any = np.array(False)
+        problem = dataclasses.replace(self.problem, rows=rows, stop_at_failure=never)
         bridges = run_in_turn(self.key, stages, self.names, problem, self.num_samples, devices)
-        values = {
-            name: np.ravel(jax.device_get(getattr(bridges.stats, name))) for name in _STATISTICS
-        }
+        values = {name: np.asarray(getattr(bridges.stats, name)).ravel() for name in _STATISTICS}
         status = np.asarray(bridges.status).reshape(problem.num_rows, -1)
         values["mixed"] = values["mixed"] & ~self.disputed
         worth = values["effective_sample_size"]

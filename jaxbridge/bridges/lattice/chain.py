@@ -28,7 +28,7 @@ class _Wall(NamedTuple):
 
     end: int  # 0 or −1
     position: float
-    index: float  # of the Bessel process that it resembles
+    order: float  # the index of the Bessel process that it resembles
     power: float  # the mass within r of it grows as this power of r, inside the first cell
 
 
@@ -77,7 +77,7 @@ class Chain(NamedTuple):
         for wall in self.walls:
             own = np.maximum(np.abs(y - wall.position), 1e-6 * self.width)
             product = own[:, None] * np.abs(self.nodes[others] - wall.position) / self.step
-            log_kernel += in_chunks(_log_bessel, np.float64(wall.index), product)
+            log_kernel += in_chunks(_log_bessel, np.float64(wall.order), product)
         return others, np.where(wanted == others, log_kernel, -np.inf)
 
     def _balanced(self) -> "Chain":
@@ -102,7 +102,9 @@ class Chain(NamedTuple):
         is_outer = (cells == 0) | (cells == self.nodes.size - 1)
         return np.where(is_outer, np.minimum(own, self.log_mass[cells]), own)
 
-    def moments(self, laws: Float[np.ndarray, "*shape nodes"]) -> Float[np.ndarray, "2 *shape"]:
+    def moments(
+        self, laws: Float[np.ndarray, "times rows nodes"]
+    ) -> Float[np.ndarray, "2 times rows"]:
         """The means and the standard deviations of y."""
         centres, variances = self.nodes.copy(), np.zeros_like(self.nodes)
         for wall in self.walls:
@@ -179,7 +181,7 @@ def _wall(
         tail += (1 + power) * np.log(width / distances[0])
     log_first = log_sum(np.append(cells, tail))
     growth = np.exp(probes[2] + np.log(width) - log_first) if near.any() else 1 + power
-    return _Wall(end, position, (inner * is_bessel - 1) / 2, growth), log_first
+    return _Wall(end, position, (inner * is_bessel - 1) / 2, growth), float(log_first)
 
 
 def _first_cell(power: float) -> tuple[float, float]:

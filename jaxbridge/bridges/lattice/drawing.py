@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
@@ -27,6 +28,7 @@ def draw_on_lattice(
     rows, steps = cast_floats(jax.device_get(problem.rows), np.float64), problem.num_steps
     model = cast_floats(jax.device_get(problem.unit.model), np.float64)
     seed = np.asarray(jax.random.bits(key, (4,), np.uint32)).tolist()
+    lowest, highest = _inner_range(problem)
     for group in _groups(problem, np.flatnonzero(wanted)):
         states, duration = (
             np.stack([rows.start_state, rows.end_state])[:, group],
@@ -45,15 +47,15 @@ def draw_on_lattice(
                 points = _walk(generator, law, good, num_samples, (duration / steps) ** 0.5)
                 for time, y in enumerate(points, 1):
                     paths[time] = scale.state(y)
-        np.clip(paths, *_inner_range(problem), out=paths)
+        np.clip(paths, lowest, highest, out=paths)
         paths[0], paths[-1] = states[..., None]
         good = good & np.isfinite(paths).all((0, 2))
         yield group[good], np.moveaxis(paths, 0, -1)[good]
 
 
-def _inner_range(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _inner_range(problem: Problem) -> list[float]:
     """The least and the greatest state inside the domain, in the precision of the output."""
-    return tuple(problem.unit.chart.clip(np.array([-np.inf, np.inf], problem.dtype)).tolist())
+    return problem.unit.chart.clip(jnp.array([-np.inf, np.inf], problem.dtype)).tolist()
 
 
 def _groups(problem: Problem, indices: Indices) -> Iterator[Indices]:

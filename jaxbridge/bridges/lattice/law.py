@@ -67,7 +67,7 @@ def _solve(
     smooth = ((roughness < 0.3) & (moments[1] > chain.width / 4)).all(0)
     actions = -totals[0] - at_ends.mean(0)
     open_ends = list({0, -1} - {wall.end for wall in chain.walls})
-    cramped = (weights[..., open_ends] > 1e-8).any((0, 2))
+    cramped = weights[..., open_ends].sum(-1).max(0) > 1e-8
     return Law(chain, power, first, ahead, moments, actions, smooth, cramped)
 
 
