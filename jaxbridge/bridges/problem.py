@@ -140,6 +140,7 @@ class Problem(Grid):
         return dataclasses.replace(self, rows=rows, rough_wall=rough_wall)
 
     def on_grid(self, num_steps: int, substeps: int | None) -> Self:
+        """As for any grid, with more steps where a strong drift would shift the mean."""
         if substeps is None and not is_traced(self.rows.sweep):
             relaxations, sweep = np.asarray(self.rows.relaxations), np.asarray(self.rows.sweep)
             swept = np.max(relaxations * np.sqrt(sweep / _TARGET_SHIFT))

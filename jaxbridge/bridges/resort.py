@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
-from jaxbridge.bridges.lattice.drawing import draw_on_lattice
+from jaxbridge.bridges.lattice.drawing import draw_on_lattice, has_several_wells
 from jaxbridge.bridges.problem import STICKY_INDEX, Problem
+from jaxbridge.bridges.refresh import LONG_GAP
 from jaxbridge.bridges.result import Bridges, BridgeStats
 from jaxbridge.bridges.stages import Stage, run_in_turn
 from jaxbridge.core.devices import Devices
@@ -141,7 +142,11 @@ def run_with_lattice(
     numbered = list(enumerate(stages))
     rows.try_lattice(_is_doubtful(problem))
     rows.try_stages(dict(numbered[:-num_late]), devices)
-    rows.try_lattice(rows.open & (np.asarray(problem.rows.sweep) < _LONG_SWEEP))
+    if rows.open.any():
+        # Particles can miss a well and yet seem to mix.
+        wells = has_several_wells(problem, rows.open)
+        rows.try_lattice(rows.open & ((np.asarray(problem.rows.sweep) < _LONG_SWEEP) | wells))
+        rows.disputed |= rows.open & wells & (np.asarray(problem.rows.relaxations) > LONG_GAP)
     rows.try_stages(dict(numbered[-num_late:]), devices)
     rows.try_lattice(rows.flawed)
     return rows.merged()

@@ -9,7 +9,7 @@ from scipy import special
 from zoo import laws
 
 import jaxbridge as jb
-from jaxbridge.bridges.lattice.drawing import draw_on_lattice
+from jaxbridge.bridges.lattice.drawing import draw_on_lattice, has_several_wells
 from jaxbridge.bridges.problem import check_intervals, pose
 
 DRAWS = 10_000
@@ -126,6 +126,14 @@ def test_a_rare_crossing_between_wells(key):
 def test_every_route_is_weighed(key, sigma, interval):
     paths = on_lattice(key, jb.models.DoubleWell(1, 1, sigma), *map(float, interval))
     assert miss(paths[:, 5], at_a_quarter(wells(sigma), *interval)) < 1
+
+
+def test_a_second_well_is_seen():
+    def wells_of(model):
+        return has_several_wells(pose(*check_intervals(model, 1.0, 1.0, 1.0)), np.ones(1, bool))
+
+    assert wells_of(jb.models.DoubleWell(1, 1, 0.2))
+    assert not wells_of(jb.models.DoubleWell(1, 1, 3))  # whose barrier is no obstacle
 
 
 def test_a_crossing_that_underflows_is_left_alone(key):

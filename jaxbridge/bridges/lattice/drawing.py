@@ -1,6 +1,7 @@
 """Independent bridges from a lattice's law, each output time drawn given the one before."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxbridge.bridges.lattice.law import Law, settle
 from jaxbridge.bridges.lattice.scale import Scale
 from jaxbridge.bridges.problem import Problem
 from jaxbridge.core.checks import cast_floats
+from jaxbridge.models.diffusion import Diffusion
 
 Indices = Int[np.ndarray, " rows"]
 
@@ -25,8 +27,8 @@ def draw_on_lattice(
     key: PRNGKeyArray, problem: Problem, wanted: Bool[np.ndarray, " rows"], num_samples: int
 ) -> Iterator[tuple[Indices, Float[np.ndarray, "rows samples times"]]]:
     """The wanted rows that a lattice resolves, a few at a time, with their bridges."""
-    rows, steps = cast_floats(jax.device_get(problem.rows), np.float64), problem.num_steps
-    model = cast_floats(jax.device_get(problem.unit.model), np.float64)
+    rows, steps = cast_floats(problem.on_host().rows, np.float64), problem.num_steps
+    model = _host_model(problem)
     seed = np.asarray(jax.random.bits(key, (4,), np.uint32)).tolist()
     lowest, highest = _inner_range(problem)
     for group in _groups(problem, np.flatnonzero(wanted)):
@@ -38,8 +40,7 @@ def draw_on_lattice(
         good = np.ones(group.size, bool)
         if steps > 1:
             with np.errstate(all="ignore"), jax.enable_x64(True):
-                times = duration / max(rows.relaxations[group].max(), steps), duration
-                settled = settle(Scale.around(model, states, times), states, duration, steps)
+                settled = settle(_survey(model, rows, group, steps), states, duration, steps)
                 if settled is None or not settled[2].any():
                     continue
                 scale, law, good = settled
@@ -53,6 +54,24 @@ def draw_on_lattice(
         yield group[good], np.moveaxis(paths, 0, -1)[good]
 
 
+def has_several_wells(problem: Problem, wanted: Bool[np.ndarray, " rows"]) -> bool:
+    """Whether the model has a barrier, as a table that is fine near these rows shows it."""
+    rows = cast_floats(problem.on_host().rows, np.float64)
+    with np.errstate(all="ignore"), jax.enable_x64(True):
+        return _survey(_host_model(problem), rows, wanted, problem.num_steps).has_barrier
+
+
+def _host_model(problem: Problem) -> Diffusion:
+    return cast_floats(jax.device_get(problem.unit.model), np.float64)
+
+
+def _survey(model: Diffusion, rows: Any, chosen: np.ndarray, steps: int) -> Scale:
+    states = np.stack([rows.start_state[chosen], rows.end_state[chosen]])
+    durations = rows.duration[chosen]
+    shortest = np.min(durations / np.maximum(rows.relaxations[chosen], steps))
+    return Scale.around(model, states, (shortest, durations.max()))
+
+
 def _inner_range(problem: Problem) -> list[float]:
     """The least and the greatest state inside the domain, in the precision of the output."""
     return problem.unit.chart.clip(jnp.array([-np.inf, np.inf], problem.dtype)).tolist()
@@ -60,7 +79,7 @@ def _inner_range(problem: Problem) -> list[float]:
 
 def _groups(problem: Problem, indices: Indices) -> Iterator[Indices]:
     """Rows that can share a lattice: of one duration, and near each other."""
-    rows = jax.device_get(problem.rows)
+    rows = problem.on_host().rows
     duration, ends = rows.duration[indices], np.stack([rows.start, rows.end])[:, indices]
     labels = np.vstack([duration, np.sort(ends, axis=0) // (6 * np.sqrt(duration))])
     kinds = np.unique(labels, axis=1, return_inverse=True)[1].ravel()

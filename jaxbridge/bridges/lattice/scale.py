@@ -113,6 +113,13 @@ class Scale(NamedTuple):
         below, above = (bound.beyond if bound else 0 for bound in self.bounds)
         return self.y[0] - below, self.y[-1] + above
 
+    @property
+    def has_barrier(self) -> bool:
+        """Whether m dips between two higher places."""
+        below = np.maximum.accumulate(self.log_speed)
+        above = np.maximum.accumulate(self.log_speed[::-1])[::-1]
+        return bool((np.minimum(below, above) - self.log_speed > 1).any())
+
     def position(self, states: np.ndarray) -> np.ndarray:
         return np.interp(states, self.states, self.y)
 
