@@ -76,7 +76,9 @@ class _Rows:
         never: Any = np.array(False)
         problem = dataclasses.replace(self.problem, rows=rows, stop_at_failure=never)
         bridges = run_in_turn(self.key, stages, self.names, problem, self.num_samples, devices)
-        values = {name: np.asarray(getattr(bridges.stats, name)).ravel() for name in _STATISTICS}
+        values: dict[str, Any] = {
+            name: np.asarray(getattr(bridges.stats, name)).ravel() for name in _STATISTICS
+        }
         status = np.asarray(bridges.status).reshape(problem.num_rows, -1)
         values["mixed"] = values["mixed"] & ~self.disputed
         worth = values["effective_sample_size"]
