@@ -230,7 +230,8 @@ def run_em(
         if iteration < method.max_iterations:  # the last step's diagnostics are not saved
             checkpoint.save(progress)
 
-    warn_about_bridges(info.step_too_coarse, info.mixed, lambda index: data.describe(index[0]))
+    flags = info.step_too_coarse, info.mixed
+    warn_about_bridges(*flags, lambda index: data.describe(index[0]), state.model, method.sampler)
     grid = _grid_error(previous, data)
     error = float(np.hypot(error, grid.shift))
     if _reaches_a_bound(previous, data) or (converged and grid.warn_if_large()):

@@ -190,3 +190,24 @@ def test_rounding_puts_no_state_on_a_bound(key):
     with pytest.warns(jb.AccuracyWarning, match="rounding"):
         bridges = jb.sample_bridges(key, Shifted(*STICKY), 1e6 + 0.25, 1e6 + 0.5, 1.0)
     assert (bridges.paths > 1e6).all()
+
+
+def test_a_bound_at_which_drift_and_noise_both_vanish_absorbs(key):
+    class Elastic(jb.Diffusion):
+        domain = (0.0, np.inf)
+
+        def drift(self, x):
+            return 0.0
+
+        def diffusion(self, x):
+            return x**0.25
+
+    # On the Lamperti scale it is a Bessel process of index −⅔, whose survivors have index ⅔.
+    radius, start = np.linspace(0, 4, 4001)[1:], 0.05**0.75 / 0.75
+
+    def law(index):
+        half = special.iv(index, 2 * start * radius) * np.exp(-(radius**2))
+        return laws.moments((0.75 * radius) ** (4 / 3), radius * half**2)
+
+    draws = on_lattice(key, Elastic(), 0.05, 0.05, 1.0)[:, 10]
+    assert miss(draws, law(2 / 3)) < 1 < miss(draws, law(-2 / 3))

@@ -53,10 +53,7 @@ class Bound(NamedTuple):
 
     beyond: float  # how far it lies from the table's last node
     power: float
-
-    @property
-    def absorbs(self) -> bool:
-        return self.power < -1 + 1e-6
+    absorbs: bool
 
 
 class Scale(NamedTuple):
@@ -82,7 +79,8 @@ class Scale(NamedTuple):
             reach = np.full(2, 1e9 * (widest + np.ptp(ends)))
         spans, steps = np.arcsinh(50 * reach / finest), np.linspace(0, 1, _CELLS_A_SIDE + 1)
         offsets = np.append(-np.sinh(spans[0] * steps[:0:-1]), np.sinh(spans[1] * steps))
-        x, line, stretch, _, slope = in_chunks(_probe, model, centre + offsets * finest / 50)[:5]
+        probed = in_chunks(_probe, model, centre + offsets * finest / 50)
+        x, line, stretch, _, slope = probed[:5]
         whole = _tabulate(model, line, _CELLS_A_SIDE)
 
         # It ends where the model is not finite, or where x or y has run out of digits.
@@ -94,7 +92,13 @@ class Scale(NamedTuple):
         kept = slice(first, bad[bad > _CELLS_A_SIDE].min(initial=good.size))
         line, x, y, log_speed, slope = (part[kept] for part in (line, x, *whole[4:6], slope))
         lower, upper = (
-            _bound(line[::way] - centre, slope[::way], log_speed[::way], is_bounded)
+            _bound(
+                line[::way] - centre,
+                slope[::way],
+                log_speed[::way],
+                is_bounded,
+                _is_still(probed[:, kept][:, ::way]),
+            )
             for way in (1, -1)
         )
         return cls(model, line, _CELLS_A_SIDE - first, x, y, log_speed, (lower, upper))
@@ -138,7 +142,19 @@ def _tabulate(model: Diffusion, line: Nodes, centre: int) -> Scale:
     return Scale(model, line, centre, states, y, work - np.log(noise / noise[centre]))
 
 
-def _bound(offsets: Nodes, slope: Nodes, log_speed: Nodes, is_bounded: bool) -> Bound | None:
+def _is_still(probed: Float[np.ndarray, "7 nodes"]) -> bool:
+    """Whether neither noise nor drift moves a path at the bound beyond the first node."""
+    stretch, noise, _, pull = probed[2:6, :9:8]
+    if len(noise) < 2 or not stretch[0] < stretch[1]:
+        return False
+    drift, nearer = np.abs(pull) * noise * (noise / stretch), stretch[0] / stretch[1]
+    fades = noise[0] < noise[1] * nearer**0.01 and drift[0] <= drift[1] * nearer**0.25
+    return bool(fades and abs(pull[0]) < 2e-3)
+
+
+def _bound(
+    offsets: Nodes, slope: Nodes, log_speed: Nodes, is_bounded: bool, is_still: bool
+) -> Bound | None:
     """The bound beyond the first node, if dy/dw fades fast enough for y to converge there."""
     if offsets.size < 24:
         return None
@@ -151,7 +167,8 @@ def _bound(offsets: Nodes, slope: Nodes, log_speed: Nodes, is_bounded: bool) -> 
     if not (rates > 0.02).all():
         return None
     rest = size[:2] / rates
-    return Bound(rest[0], (log_speed[8] - log_speed[0]) / np.log(rest[1] / rest[0]))
+    power = (log_speed[8] - log_speed[0]) / np.log(rest[1] / rest[0])
+    return Bound(rest[0], power, is_still or power < -1 + 1e-6)
 
 
 def log_integrals(y: Nodes, log_height: Nodes) -> Float[np.ndarray, " cells"]:
