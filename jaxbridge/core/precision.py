@@ -26,6 +26,14 @@ _sealed = Primitive("in_float64")
 _sealed.multiple_results = True
 
 
+class _Program:
+    """Traced code, wrapped so that no pass of JAX looks inside it without the setting."""
+
+    def __init__(self, traced: Any) -> None:
+        self.function = jaxpr_as_fun(traced)
+        self.in_avals, self.out_avals = traced.in_avals, traced.out_avals
+
+
 def as_words(values: Float[np.ndarray, "*shape"]) -> UInt32[np.ndarray, "*shape 2"]:
     """The bits of float64 numbers, which `jit` passes on whole whatever its precision."""
     return np.ascontiguousarray(values).view(np.uint32).reshape(*np.shape(values), 2)
@@ -54,25 +62,25 @@ def _trace(function: Callable[..., Any], operands: Any) -> Any:
 def _seal(function: Callable[..., Any], *operands: Any) -> list[Array]:
     """The flat function as one operation."""
     arrays = [jnp.asarray(operand) for operand in operands]
-    return _sealed.bind(*arrays, program=_trace(function, arrays))
+    return _sealed.bind(*arrays, program=_Program(_trace(function, arrays)))
 
 
 @_sealed.def_impl
-def _run(*operands: Any, program: Any) -> list[Array]:
+def _run(*operands: Any, program: _Program) -> list[Array]:
     with jax.enable_x64(True):
-        return jaxpr_as_fun(program)(*operands)
+        return program.function(*operands)
 
 
 _sealed.def_abstract_eval(lambda *_, program: program.out_avals)
 
 
-def _lower(context: Any, *operands: Any, program: Any) -> Any:
+def _lower(context: Any, *operands: Any, program: _Program) -> Any:
     with jax.enable_x64(True):
         return mlir.lower_fun(_run, multiple_results=True)(context, *operands, program=program)
 
 
-def _batch(operands: Any, axes: Any, *, program: Any) -> tuple[list[Array], list[int]]:
-    results = _seal(jax.vmap(jaxpr_as_fun(program), tuple(axes)), *operands)
+def _batch(operands: Any, axes: Any, *, program: _Program) -> tuple[list[Array], list[int]]:
+    results = _seal(jax.vmap(program.function, tuple(axes)), *operands)
     return results, [0] * len(results)
 
 
@@ -92,18 +100,20 @@ def _those(items: Any, chosen: list[bool]) -> tuple[Any, ...]:
     return tuple(item for item, flag in zip(items, chosen, strict=True) if flag)
 
 
-def _push_forward(operands: Any, tangents: Any, *, program: Any) -> tuple[list[Array], list[Array]]:
+def _push_forward(
+    operands: Any, tangents: Any, *, program: _Program
+) -> tuple[list[Array], list[Array]]:
     moving, count = [not isinstance(tangent, ad.Zero) for tangent in tangents], len(operands)
 
     def change(*both: Any) -> Any:
-        function = _in_some(jaxpr_as_fun(program), both[:count], moving)
+        function = _in_some(program.function, both[:count], moving)
         return jax.jvp(function, _those(both[:count], moving), both[count:])[1]
 
     values = _sealed.bind(*operands, program=program)
     return values, _seal(change, *operands, *_those(tangents, moving))
 
 
-def _transpose(cotangents: Any, *operands: Any, program: Any) -> list[Any]:
+def _transpose(cotangents: Any, *operands: Any, program: _Program) -> list[Any]:
     linear = [ad.is_undefined_primal(operand) for operand in operands]
     known = [not flag for flag in linear]
     zeros = [np.zeros(shape.shape, shape.dtype) for shape in _those(program.in_avals, linear)]
@@ -113,7 +123,7 @@ def _transpose(cotangents: Any, *operands: Any, program: Any) -> list[Any]:
 
         def function(*free: Any) -> Any:
             left = iter(fixed), iter(free)
-            return jaxpr_as_fun(program)(*(next(left[flag]) for flag in linear))
+            return program.function(*(next(left[flag]) for flag in linear))
 
         return jax.vjp(function, *zeros)[1](list(given))
 
