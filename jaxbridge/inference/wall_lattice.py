@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.special import expit
 
 from jaxbridge.bridges.problem import Interval
+from jaxbridge.core.checks import detached
 from jaxbridge.inference.lattice import (
     SPACING,
     STRIDES,
@@ -116,6 +117,14 @@ def is_pushed(unit: UnitDiffusion, duration: Scalar) -> Bool[Array, ""]:
     return pushed
 
 
+def _out_of_reach(unit: UnitDiffusion) -> Scalar:
+    """The distance from a wall within which no state can be told from its bound."""
+    positions = jnp.stack([wall.position for wall in unit.walls])
+    exists = jnp.isfinite(positions)
+    nearest = unit.to_unit(unit.from_unit(jnp.where(exists, positions, 0)))
+    return jnp.nan_to_num(jnp.where(exists, jnp.abs(nearest - positions), 0)).max()
+
+
 def _heights(unit: UnitDiffusion, row: Interval, nodes: Array, distances: list[Array]) -> Array:
     """∫ μ dy up to each node, and then up to the start and to the end."""
     states = unit.from_unit(unit.keep_off_walls(nodes, _DEEPEST * jnp.sqrt(row.duration)))
@@ -168,6 +177,7 @@ def wall_levels(
     # The last two points are the start and the end.
     points = jnp.append(low + width * fractions, jnp.stack([row.start, row.end]))
     weights, distances, room = width * weights, [], [points - low, high - points]
+    returns = jnp.array(False)
     for wall in unit.walls:
         # Distances are built from the fractions, which keep their digits beside the wall.
         side = int(wall.inwards < 0)
@@ -178,10 +188,15 @@ def wall_levels(
         exists = jnp.isfinite(wall.position)
         distances.append(jnp.where(exists, jnp.append(edge + width * inner, ends), 1))
         weights = weights.at[-side].multiply(jnp.where(edge > 0, 1, _with_pole(wall.bridge_index)))
-        room[side] = jnp.where((edge > 0) | wall.absorbs, room[side], jnp.inf)
+        # A wall that absorbs draws paths in from further off than the noise alone would take them.
+        drawing = lax.stop_gradient(1.5 + jnp.sqrt(jnp.abs(wall.index)) / 2)
+        open_side = jnp.where(edge > 0, room[side], jnp.inf)
+        room[side] = jnp.where(wall.absorbs, lax.stop_gradient(room[side]) / drawing, open_side)
+        returns |= exists & ~wall.absorbs
     finest, scaled = row.duration / count, pushed if thrifty else True
     # Under a push φ has a pole, and the scaling does better without its tip.
-    probes = unit.keep_off_walls(points, jnp.where(scaled, 0.2, 0.01) * jnp.sqrt(finest))
+    margin = jnp.where(scaled & returns, 0.2, 0.01) * jnp.sqrt(finest)
+    probes = unit.keep_off_walls(points, jnp.maximum(margin, 2 * _out_of_reach(detached(unit))))
     drifts, slopes = jax.vmap(unit.regular_drift_and_slope)(probes)
     potential = (drifts**2 + slopes) / 2
     singular = [
@@ -204,7 +219,7 @@ def wall_levels(
 
     def share_of(step: Scalar) -> Array:
         """0 where a step may rightly lose mass, off the lattice or into a wall, and else 1."""
-        return lax.stop_gradient(jnp.clip(jnp.minimum(*room) * lax.rsqrt(step) - 4, 0, 1))
+        return lax.stop_gradient(jnp.clip(jnp.minimum(*room) * lax.rsqrt(step) - 4, 0, 1)) * returns
 
     counts = count / jnp.asarray(STRIDES, dtype)
     steps = row.duration / counts

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from cases import SquareRoot, ou_series
 from oracle import BirthDeath, ou_likelihood, slopes
-from scipy import stats
+from scipy import special, stats
 from zoo import families, laws
 
 import jaxbridge as jb
@@ -153,3 +153,23 @@ def test_a_bound_so_sticky_that_the_data_underflow(key, gap):
     data = jb.Observations(gap * np.arange(40), values)
     truth = laws.SquareRoot(1, 1, 5).log_density(*data.end_points(), gap).sum()
     assert jb.log_likelihood(key, SquareRoot(1, 1, 5), data) == pytest.approx(truth, abs=0.01)
+
+
+@pytest.mark.slow
+def test_beside_a_bound_that_draws_paths_in_and_absorbs_them(key):
+    class Elastic(jb.Diffusion):
+        domain = (0.0, math.inf)
+
+        def drift(self, x):
+            return 0.0
+
+        def diffusion(self, x):
+            return 2 * x**0.9
+
+    values = np.exp(np.random.default_rng(0).uniform(-30, -20, 40))
+    # On the Lamperti scale it is a Bessel process of index −5.
+    before, after = 5 * values[:-1] ** 0.1, 5 * values[1:] ** 0.1
+    killed = after * (before / after) ** 5 * special.iv(5, before * after)
+    truth = np.sum(np.log(killed / (2 * values[1:] ** 0.9)) - (before**2 + after**2) / 2)
+    value = jb.log_likelihood(key, Elastic(), jb.Observations(np.arange(40), values))
+    assert value == pytest.approx(truth, abs=0.005)

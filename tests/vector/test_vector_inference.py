@@ -1,5 +1,7 @@
 """The parts of inference for vector models. Whole Monte Carlo fits are in experiments/studies."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,7 +21,8 @@ from jaxbridge.inference.vector.factors import identified
 def test_the_linear_fit_is_the_autoregression(key):
     values = 5e6 + exact_series(rescaled(PAPER, np.array([1000, 1.0])), 0.25, 400)
     data = jb.Observations(0.25 * np.arange(400), values)
-    result = jb.fit(key, Linear(np.eye(2), values[0], np.eye(2)[::-1]), data)
+    with pytest.warns(jb.AccuracyWarning, match="cannot hold mean"):
+        result = jb.fit(key, Linear(np.eye(2), values[0], np.eye(2)[::-1]), data)
 
     before, after = values[:-1] - values[:-1].mean(0), values[1:] - values[1:].mean(0)
     flow = np.linalg.lstsq(before, after)[0].T
@@ -35,7 +38,10 @@ def test_the_linear_fit_is_the_autoregression(key):
     assert "repels" not in result.summary()
 
     growing = values + np.exp(data.times / 8)[:, None]
-    assert "repels" in jb.fit(key, result.model, jb.Observations(data.times, growing)).summary()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Fit.model is in float32")
+        repelling = jb.fit(key, result.model, jb.Observations(data.times, growing))
+    assert "repels" in repelling.summary()
 
 
 class ScaledColumns(Linear):
