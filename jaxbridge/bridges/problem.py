@@ -22,6 +22,7 @@ from jaxbridge.core.checks import (
 from jaxbridge.core.compiling import compiled, is_traced, power_of_two_above
 from jaxbridge.core.noise import Stream
 from jaxbridge.core.status import Status
+from jaxbridge.models.barriers import longest_safe_step
 from jaxbridge.models.chart import Chart, Window
 from jaxbridge.models.diffusion import (
     Diffusion,
@@ -35,6 +36,7 @@ from jaxbridge.models.smoothness import ROUGH_NOISE, has_rough_wall, noise_is_sm
 from jaxbridge.models.stationary import StationaryLaw
 from jaxbridge.models.stiffness import find_jumps, plain_walls, relaxation_rate, stationary_probes
 from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.models.vector import is_affine
 
 # Rate × step. The samplers are of second order: a standard deviation is off by its square over 8.
 TARGET_STEP = 0.1
@@ -118,6 +120,7 @@ class Problem(Grid):
     drift_jumps: Bool[Array, ""]  # or pushes on a reflecting wall
     rough_wall: Bool[Array, ""]
     jumps_inside: Bool[Array, ""]
+    safe_step: Float[Array, ""]  # a longer one could leap a narrow barrier
 
     @property
     def shift(self) -> Float[Array, " rows"]:
@@ -128,6 +131,7 @@ class Problem(Grid):
     def grid_too_coarse(self) -> Bool[Array, " rows"]:
         coarse = self.rows.relaxations > COARSE_STEP * self.fine_steps
         coarse |= (self.rough_wall & self.rows.near_wall) | (self.shift > COARSE_SHIFT)
+        coarse |= self.rows.duration > self.safe_step * self.fine_steps
         return self.rows.valid & coarse & (self.num_steps > 1)
 
     @property
@@ -137,8 +141,8 @@ class Problem(Grid):
 
     def on_host(self) -> Self:
         """With concrete rows in NumPy, so that reading their properties compiles nothing."""
-        rows, rough_wall = jax.tree.map(np.asarray, (self.rows, self.rough_wall))
-        return dataclasses.replace(self, rows=rows, rough_wall=rough_wall)
+        rows, rough, safe = jax.tree.map(np.asarray, (self.rows, self.rough_wall, self.safe_step))
+        return dataclasses.replace(self, rows=rows, rough_wall=rough, safe_step=safe)
 
     def on_grid(self, num_steps: int, substeps: int | None) -> Self:
         """As for any grid, with more steps where a strong drift would shift the mean."""
@@ -265,7 +269,10 @@ def _derive(model: Diffusion, start: Array, end: Array, duration: Array, stop: A
     needs = demands(*detached((unit, points, duration, relaxations)))
     rows = Interval(ends[0], ends[1], first, last, duration, relaxations, near_wall, valid, *needs)
     rough = has_rough_wall(*detached((unit, jnp.max(duration / jnp.maximum(relaxations, 1)))))
-    return Problem(rows, stop, batch_shape, unit, law, jumps[0] | jumps[1], rough, jumps[0])
+    safe = jnp.full((), jnp.inf, ends.dtype)
+    if not is_affine(lambda x: coefficients(model, x[0])[0][None], ends[0, :1]):
+        safe = longest_safe_step(*detached((model, ends, duration.max())))
+    return Problem(rows, stop, batch_shape, unit, law, jumps[0] | jumps[1], rough, jumps[0], safe)
 
 
 def _survey(

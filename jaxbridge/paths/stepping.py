@@ -15,6 +15,7 @@ from jaxbridge.core.forward import MOST_DIRECTIONS, through_jacobian, with_nan_d
 from jaxbridge.core.noise import fold_in, standard_key
 from jaxbridge.core.status import Status
 from jaxbridge.models.affine import Affine
+from jaxbridge.models.barriers import longest_safe_step
 from jaxbridge.models.chart import Window
 from jaxbridge.models.diffusion import Diffusion, parameters_valid
 from jaxbridge.models.matrices import State
@@ -101,11 +102,14 @@ def _walk_block(
     if affine and reverse and vector is model:  # then the stationary law is found only once
         drift = Affine.of(drift, jnp.nan_to_num(lax.stop_gradient(starts[0])))
     rule = rule._replace(watches_jumps=rule.watches_jumps and can_jump(drift, starts))
+    safe: Any = jnp.inf
+    if isinstance(model, Diffusion) and not affine:
+        safe = longest_safe_step(*detached((model, starts, gaps.sum(1).max())))
     if is_unbounded(vector):
         if affine and constant and rule.substeps is None:
             return leap(key, Dynamics(drift, noise, constant), starts, gaps)
         return walk(
-            key, Dynamics(jax.jit(drift), jax.jit(noise), constant), None, rule, starts, gaps
+            key, Dynamics(jax.jit(drift), jax.jit(noise), constant), None, rule, starts, gaps, safe
         )
     box = Box(*bounds_of(vector, starts[0]))
 
@@ -115,7 +119,9 @@ def _walk_block(
 
         return jax.jit(clipped)  # so that it is traced once, and not at each probe
 
-    return walk(key, Dynamics(inside(drift), inside(noise), constant), box, rule, starts, gaps)
+    return walk(
+        key, Dynamics(inside(drift), inside(noise), constant), box, rule, starts, gaps, safe
+    )
 
 
 def _draw(

@@ -37,7 +37,7 @@ class Rule(NamedTuple):
     substeps: int | None = None
     turns: int | None = None
     watches_jumps: bool = False  # of the drift, across which a path has no derivative
-    fewest: int = 32  # steps over the whole horizon, so that no probe leaps a narrow feature
+    fewest: int = 32  # steps over the whole horizon
 
 
 class Walker(NamedTuple):
@@ -163,7 +163,7 @@ def _decide(
     landing: Landing | None,
     gap: Scalar,
     turns: Array,
-    horizon: Scalar,
+    ceiling: Scalar,
 ) -> Walker:
     """The walker after the attempt, and with the step that it tries next."""
     length, load, kinked = attempt.length, attempt.load, attempt.kinked
@@ -194,7 +194,7 @@ def _decide(
         last = length >= walker.left
         # A step that the end of a gap cut short says little about a longer one.
         step = jnp.minimum(length * jnp.maximum(0.9 / load, 0.1), walker.step * _GROWTH)
-        step = jnp.maximum(jnp.minimum(step, horizon / rule.fewest), least)
+        step = jnp.maximum(jnp.minimum(step, ceiling), least)
         step = lax.stop_gradient(step)
     left, left_rest = add(walker.left, walker.left_rest, -length)
     moved = Walker(
@@ -220,10 +220,15 @@ def walk(
     rule: Rule,
     starts: Float[Array, "lanes dim"],
     gaps: Float[Array, "#lanes gaps"],
+    safe_step: Scalar | float,
 ) -> Walked:
-    """The paths. One that is not finite takes no more steps."""
+    """The paths. One that is not finite takes no more steps.
+
+    A step longer than `safe_step` could leap a feature of the drift that no probe sees.
+    """
     lanes, dtype = jnp.arange(len(starts)), starts.dtype
     horizon = lax.stop_gradient(jnp.broadcast_to(gaps.sum(1), lanes.shape))
+    ceiling = jnp.minimum(horizon / rule.fewest, safe_step)
     sides: Any = None
     if box is not None:
         sides = tuple(
@@ -256,7 +261,7 @@ def walk(
                     lambda: Landing(zeros, zeros, zeros > 0),
                 )
             decide = jax.vmap(functools.partial(_decide, rule, box), (0, 0, 0, 0, None, 0))
-            return decide(walkers, attempts, landings, gap, turns, horizon)
+            return decide(walkers, attempts, landings, gap, turns, ceiling)
 
         walkers = walkers._replace(
             left=jnp.where(jnp.isfinite(walkers.x).all(1), gap, 0),
@@ -277,11 +282,12 @@ def walk(
         x = jnp.where((walkers.left > 0)[:, None], jnp.nan, walkers.x)
         walkers, elapsed = walkers._replace(x=x), elapsed + lax.stop_gradient(gap)
         doubt = walkers.burden / (_HEAVY * elapsed) if rule.substeps else _FORCED * walkers.forced
+        doubt += 2 * (walkers.longest > 2 * safe_step)
         states = x if box is None else jnp.where(jnp.isfinite(x), jax.vmap(box.clip)(x), jnp.nan)
         return (walkers, elapsed), (states, walkers.num_steps.max(), doubt.astype(dtype), turns)
 
     zeros, no = jnp.zeros(lanes.shape, dtype), jnp.zeros(lanes.shape, bool)
-    step = lax.stop_gradient(jnp.minimum(gaps[:, 0], horizon / rule.fewest))
+    step = lax.stop_gradient(jnp.minimum(gaps[:, 0], ceiling))
     first = Walker(
         starts,
         0 * starts,

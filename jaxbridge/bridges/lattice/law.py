@@ -72,12 +72,13 @@ def _solve(
 
 
 def _hides_a_feature(scale: Scale, chain: Chain) -> bool:
-    """Whether a well or a barrier lies between two nodes, unseen by both."""
+    """Whether a well or a barrier lies between two nodes, or a barrier spans too few of them."""
     inside = (scale.y > chain.nodes[1]) & (scale.y < chain.nodes[-2])
     right = np.searchsorted(chain.nodes, scale.y[inside])
     seen = np.interp(chain.nodes, scale.y, scale.log_speed)
     before, own, after = seen[right - 1], scale.log_speed[inside], seen[right]
-    return bool((np.abs(own - (before + after) / 2) > np.abs(after - before) / 2 + 0.25).any())
+    unseen = np.abs(own - (before + after) / 2) > np.abs(after - before) / 2 + 0.25
+    return bool(unseen.any() or (np.diff(seen[3:-3], 2) > 1).any())
 
 
 def _refine(
