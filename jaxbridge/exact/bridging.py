@@ -120,7 +120,7 @@ class ExactStage(Stage):
     def prepare(self, problem: Problem) -> Problem:
         # With no time step, no grid is too coarse.
         rows = problem.rows._replace(relaxations=jnp.zeros_like(problem.rows.relaxations))
-        return dataclasses.replace(problem, rows=rows)
+        return dataclasses.replace(problem, rows=rows, safe_step=problem.safe_step + jnp.inf)
 
     def block_shape(self, problem: Problem, num_samples: int) -> tuple[int, int]:
         size = _JOBS_PER_LANE * filling_lanes(problem.num_steps)
