@@ -147,6 +147,7 @@ def test_the_steps_of_a_path_have_the_right_spread(key):
     assert abs(variation.mean() - 0.99) < 4 * variation.std() / DRAWS**0.5 + 0.004
 
 
+@pytest.mark.slow
 def test_a_strong_drift_far_from_zero_in_float32(key):
     parameters, interval = (1.0, 1000.0, 2**-5), (1064.0, 1000.5, 5.0)
     model = jb.models.OrnsteinUhlenbeck(*parameters)

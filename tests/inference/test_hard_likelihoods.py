@@ -44,6 +44,7 @@ def value_and_gradient(model, data):
     return jax.value_and_grad(jb.log_likelihood, 1)(jax.random.key(0), model, data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [1, 80])
 def test_the_gradient_under_proportional_noise(gap):
     logs = series(laws.Linear(0.3, 6, 0.2), 1.0, gap, 50)
@@ -59,7 +60,7 @@ def test_the_gradient_under_proportional_noise(gap):
     np.testing.assert_allclose(jax.tree.leaves(gradient), slopes(exact, point), rtol=1e-3)
 
 
-@pytest.mark.parametrize("closed_form", [True, False])
+@pytest.mark.parametrize("closed_form", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_noise_that_is_tiny_beside_the_level(key, closed_form):
     parameters = 2, 100, float(np.float32(0.01))
     data = series(laws.SquareRoot(*parameters), 100.0, 0.1, 300)
@@ -94,6 +95,7 @@ def test_data_keep_their_digits_through_jit_and_its_derivatives(key):
     assert jax.jit(ours)(point, moved) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_vector_at_a_high_level_is_right_or_warns(key):
     level, columns = 2.0**22, [ou_series(1.0, 0.0, 0.75, 40, seed=seed) for seed in (1, 2)]
     data = jb.Observations(np.arange(40), level + np.transpose(columns))
@@ -106,6 +108,7 @@ def test_a_vector_at_a_high_level_is_right_or_warns(key):
     assert abs(rough.value - exact) < rough.grid_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sigma", "gamma"), [(1.5, 0.55), (2.5, 0.55), (1.5, 0.45), (1.5, 0.3)])
 def test_the_error_covers_the_truth_at_a_bound_that_is_not_of_bessel_form(key, sigma, gamma):
     grid = np.linspace(0, 1, 701)[1:] ** 3 * 25 * sigma**2

@@ -12,13 +12,13 @@ QUICK = {
     "simulate": ["cir", "branching"],
     "forecast": ["cir"],
     "sample_bridges": ["cir"],
-    "log_likelihood": ["ou", "cir", "linear"],
+    "log_likelihood": ["ou", "cir"],
     "fit": ["ou", "cir"],
 }
 SLOW = {
     "simulate": ["logit", "queue"],
     "sample_bridges": ["two-wells"],
-    "log_likelihood": ["reciprocal"],
+    "log_likelihood": ["linear", "reciprocal"],
     "fit": ["linear"],
 }
 
