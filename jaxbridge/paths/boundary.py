@@ -6,6 +6,9 @@ of the drift acts for half a step before, and for half a step after.
 
 Noise that fades faster than a square root leaves a steady push off the bound with no such form.
 Then the noise alone is drawn exactly, and the push is part of what acts before and after.
+
+Noise that grows faster than the state, as in the 3/2 model, brings infinity within a few standard
+deviations. That is a *remote* bound: the same step serves, with a negative power.
 """
 
 from typing import NamedTuple
@@ -30,6 +33,7 @@ _RELAXATIONS = 0.05  # in one step
 _PUSH = 0.08  # the most that a drift into the bound may move a path, in standard deviations
 _PUSHED = 4.0  # times as many steps under a steady push, which blurs the law beside the bound
 _NOISE_CHANGE = 0.1  # of the noise over its power of the distance, across the probes
+_REMOTE = 1e6  # where a remote bound is probed, in distances of the start from the other bound
 
 
 class Box(NamedTuple):
@@ -54,8 +58,8 @@ class Box(NamedTuple):
 class Boundary(NamedTuple):
     """One bound for each coordinate, and how the equation behaves beside it."""
 
-    position: State  # 0 where there is none
-    inwards: State
+    position: State  # where distances start: 0 if there is none, the other bound for a remote one
+    inwards: State  # the direction in which they grow
     depth: State  # the distance at which it is probed
     exponent: State  # of the distance, in the noise
     zone: State  # its step serves within the root of this many standard deviations
@@ -89,11 +93,48 @@ class Boundary(NamedTuple):
         pushed = (exponent > 0.502) & (jnp.abs(farther - push) < push / 100)
         return cls(position, inwards, depth, exponent, zone, push <= farther / 2, pushed)
 
+    def or_remote(self, dynamics: Dynamics, other: "Boundary", box: Box, x: State) -> "Boundary":
+        """For a scalar on a half-line, infinity as a bound, if it alone is of Bessel form."""
+        half_line = jnp.isfinite(box.lower) != jnp.isfinite(box.upper)
+        reach = lax.stop_gradient(jnp.abs(x - other.position))
+
+        def probe(times: Scalar) -> tuple[State, State]:
+            offset = other.inwards * reach * times
+            state = other.position + offset
+            noise, change = jax.jvp(lambda x: row_sizes(dynamics.noise(x)), (state,), (offset,))
+            return change / noise, (offset / noise) * (dynamics.drift(state) / noise)
+
+        times = jnp.array([1, _REMOTE, _REMOTE / 16], x.dtype)
+        exponents, pulls = lax.stop_gradient(jax.vmap(probe)(times))
+        exponent, (_, index, nearer) = exponents[1], bessel_index(exponents, pulls)
+        serves = half_line & (other.zone == 0) & (exponent > 1.05) & (index >= 0)
+        serves &= (jnp.abs(exponents[0] - exponent) < 0.1) & (jnp.abs(index - nearer) < 2e-3)
+        zone, no = (2 * exponent) ** 2 * 30, jnp.zeros_like(serves)
+        remote = Boundary(other.position, other.inwards, _REMOTE * reach, exponent, zone, no, no)
+        return jax.tree.map(lambda new, old: jnp.where(serves, new, old), remote, self)
+
     def distance(self, x: State, rest: State) -> State:
         return self.inwards * ((x - self.position) + rest)
 
     def is_near(self, distance: State, spread: State) -> Mask:
-        return jnp.maximum(distance, self.depth) < jnp.sqrt(self.zone) * spread
+        distance = jnp.where(self.exponent > 1, distance, jnp.maximum(distance, self.depth))
+        return distance < jnp.sqrt(self.zone) * spread
+
+    def is_reached(self, distance: State) -> Mask:
+        return (distance <= self.depth) & (self.exponent < 1)
+
+
+def boundaries(dynamics: Dynamics, box: Box, x: State) -> tuple[Boundary, Boundary]:
+    """The two bounds of each coordinate, in either order, for paths that start at x."""
+    low, high = (Boundary.of(dynamics, box, side, x) for side in (0, 1))
+    if len(x) > 1:
+        return low, high
+    is_low = jnp.isfinite(box.lower)
+    finite, infinite = (
+        jax.tree.map(lambda a, b: jnp.where(is_low, a, b), *pair)
+        for pair in ((low, high), (high, low))
+    )
+    return finite, infinite.or_remote(dynamics, finite, box, x)
 
 
 class Landing(NamedTuple):
@@ -118,6 +159,9 @@ def boundary_step(
     inwards, power = boundary.inwards, 1 - boundary.exponent
     root = jnp.sqrt(length)
 
+    def shallower(distance: State, limit: State) -> State:
+        return jnp.where((distance < limit) == (power > 0), limit, distance)
+
     def raised(base: State, exponent: State) -> State:
         return jnp.exp(exponent * jnp.log(base))  # a power is not vectorised on CPU
 
@@ -133,7 +177,8 @@ def boundary_step(
         distance = jnp.where(near, inwards * (state - boundary.position), 1)
         noise = jnp.where(near, row_sizes(dynamics.noise(state)), 1)
         drift = jnp.where(near, inwards * dynamics.drift(state) - push, 0)
-        return distance, distance / (power * noise * root), (distance / noise) * (drift / noise)
+        radius = distance / (jnp.abs(power) * noise * root)
+        return distance, radius, (distance / noise) * (drift / noise)
 
     depth, least, pull = evaluated(boundary.depth)
     index = bessel_index(boundary.exponent, pull)
@@ -142,11 +187,11 @@ def boundary_step(
     def at_radius(radius: State, known: tuple[State, State]) -> State:
         return stream.kept(known[0] * raised(radius / known[1], 1 / power))
 
-    margin = lax.stop_gradient(jnp.maximum(at_radius(_MARGIN + 0 * x, (depth, least)), depth))
+    margin = lax.stop_gradient(shallower(at_radius(_MARGIN + 0 * x, (depth, least)), depth))
 
     def sampled(distance: State) -> tuple[tuple[State, State], State]:
         """A distance with its radius, and the growth that the rest of the drift gives in a step."""
-        distance, radius, own = evaluated(jnp.maximum(distance, margin))
+        distance, radius, own = evaluated(shallower(distance, margin))
         return (distance, radius), (own - pull) / (power * radius) ** 2
 
     known, growth = sampled(distance)
@@ -154,16 +199,17 @@ def boundary_step(
     radius = known[1] * raised(moved / known[0], power)
     stays = absorbs & (distance <= 0) & (push == 0)
     radius = stream.kept(jnp.where(stays, 0, radius))
-    square = stream.kept(squared_bessel_step(stream, radius, index, absorbs, inwards * normals))
+    away = jnp.sign(power) * inwards * normals
+    square = stream.kept(squared_bessel_step(stream, radius, index, absorbs, away))
     landed = jnp.where(square > 0, at_radius(jnp.sqrt(jnp.where(square > 0, square, 1)), known), 0)
     landed = carried(landed, sampled(landed)[1])
 
     def load_at(radius: State) -> State:
-        expected = jnp.maximum(at_radius(radius, known), margin)
+        expected = shallower(at_radius(radius, known), margin)
         (reached, found), growth = sampled(expected)
         assumed = known[1] * raised(reached / known[0], power)
         # A growth that rises towards the bound is a push, whose error falls as the root of a step.
-        of_drift = jnp.abs(growth) / (_RELAXATIONS + _PUSH / (power * found))
+        of_drift = jnp.abs(growth) / (_RELAXATIONS + _PUSH / (jnp.abs(power) * found))
         of_drift *= jnp.where(push > 0, _PUSHED, 1)
         return jnp.maximum(of_drift, jnp.abs(found / assumed - 1) / _NOISE_CHANGE)
 

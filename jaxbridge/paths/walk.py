@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxbridge.core.noise import Stream, fold_in
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.matrices import State, apply
-from jaxbridge.paths.boundary import Boundary, Box, Landing, Mask, boundary_step
+from jaxbridge.paths.boundary import Boundary, Box, Landing, Mask, boundaries, boundary_step
 from jaxbridge.paths.step import Dynamics, Shocks, Step, milstein_term, row_sizes
 
 _GROWTH, _TOLERATED = 1.3, 1.3  # of a step over the one before, and of a load
@@ -120,7 +120,7 @@ def _attempt(
         boundary = jax.tree.map(lambda low, high: jnp.where(below <= above, low, high), *sides)
         distance = jnp.minimum(below, above)
         near = boundary.is_near(distance, sizes * jnp.sqrt(length))
-        near |= distance <= boundary.depth
+        near |= boundary.is_reached(distance)
         # The step beside one bound knows nothing of the other.
         crowding = jnp.where(near, _CLEARANCE * sizes / jnp.maximum(below, above), 0).max() ** 2
 
@@ -231,9 +231,7 @@ def walk(
     ceiling = jnp.minimum(horizon / rule.fewest, safe_step)
     sides: Any = None
     if box is not None:
-        sides = tuple(
-            jax.vmap(functools.partial(Boundary.of, dynamics, box, side))(starts) for side in (0, 1)
-        )
+        sides = jax.vmap(functools.partial(boundaries, dynamics, box))(starts)
 
     def land(key: PRNGKeyArray, lane: Array, walker: Walker, attempt: Any) -> Landing:
         place = walker.x, attempt.boundary.distance(walker.x, walker.rest)

@@ -69,6 +69,18 @@ def test_a_steady_push_against_noise_that_fades_faster_than_a_root(key):
         assert misses(draws > level, np.average(points > level, weights=weights)) < 4
 
 
+def test_noise_that_brings_infinity_near_needs_few_steps(key):
+    # With γ = 3/2, the speed density of Z = 1/X is z exp(2κz/σ² − κμz²/σ²).
+    points = np.linspace(0, 40, 40_001)
+    weights = points * np.exp((2 * points - points**2) / 9)
+    result = jb.simulate(key, jb.models.CKLS(1, 1, 3, 1.5), 1.0, [0, 6], num_samples=DRAWS)
+    draws = 1 / np.asarray(result.paths[:, 1], float)
+    assert misses(draws, np.average(points, weights=weights)) < 4
+    for level in (0.3, 5):
+        assert misses(draws < level, np.average(points < level, weights=weights)) < 4
+    assert result.stats.substeps.max() < 2000
+
+
 @pytest.mark.slow
 def test_a_derivative_at_a_sticky_bound_is_refused_and_elsewhere_right(key):
     def mean(mu, sigma):
