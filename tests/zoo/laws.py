@@ -201,7 +201,10 @@ class _OnAGrid:
 
     def log_density(self, start, end, time):
         first, last = self._index(start), self._index(end)
-        chances = _transition(self, type(self), float(np.mean(time)))[first, last]
+        roots, modes = _modes(self, type(self), float(np.mean(time)))
+        chances = (
+            _above_rounding(np.sum(modes[first] * modes[last], -1)) * roots[last] / roots[first]
+        )
         return np.log(chances / _chain(self, type(self)).widths[last])
 
 
@@ -210,15 +213,31 @@ def _chain(law, _kind):
     return BirthDeath(law.drift, law.noise, law.grid)
 
 
-@functools.lru_cache(4)
-def _transition(law, kind, time):
+@functools.lru_cache(64)
+def _modes(law, kind, time):
+    """The roots of the stationary masses, and a factor of the symmetrised transition matrix."""
     generator = _chain(law, kind).generator
     up, down = np.diag(generator, 1), np.diag(generator, -1)
     roots = np.exp(np.append(0, np.cumsum(np.log(up / down))) / 2)
-    rates, modes = linalg.eigh_tridiagonal(np.diag(generator), np.sqrt(up * down))
-    modes, rates = modes[:, rates * time > -40], rates[rates * time > -40]
-    symmetric = (modes * np.exp(rates * time)) @ modes.T
-    return np.where(symmetric > 1e-13, symmetric, 1e-300) * roots / roots[:, None]
+    rates, modes = linalg.eigh_tridiagonal(
+        np.diag(generator),
+        np.sqrt(up * down),
+        False,
+        "v",
+        (-40 / time, 1 / time),
+        lapack_driver="stemr",
+    )
+    return roots, modes * np.exp(rates * time / 2)
+
+
+def _above_rounding(chances):
+    return np.where(chances > 1e-13, chances, 1e-300)
+
+
+@functools.lru_cache(4)
+def _transition(law, kind, time):
+    roots, modes = _modes(law, kind, time)
+    return _above_rounding(modes @ modes.T) * roots / roots[:, None]
 
 
 class TwoWells(_Three, _OnAGrid):

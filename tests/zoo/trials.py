@@ -193,8 +193,10 @@ def fit(case):
     fixed = [name for name in ("unit", "level", "power", "mu") if hasattr(model, name)]
     result = jb.fit(case.key, model, data, fixed=set(fixed) - set(free))
 
+    remembered = functools.cache(lambda *vector: case.log_likelihood(data, case.law_at(vector)))
+
     def exact(vector):
-        return case.log_likelihood(data, case.law_at(vector))
+        return remembered(*vector)
 
     best = np.zeros(len(free))
     for _ in range(2):
