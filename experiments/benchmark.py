@@ -21,8 +21,9 @@ import numpy as np
 from jax import lax
 
 import jaxbridge as jb
-from jaxbridge.core.compiling import compiled, lane_count
+from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import Stream, fold_in
+from jaxbridge.core.platforms import lane_count
 
 jax.config.update("jax_num_cpu_devices", 2)
 COUNT, STEPS, ROUNDS = 200_000, 100, 7

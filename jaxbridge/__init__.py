@@ -6,13 +6,13 @@ from jaxbridge.bridges.crossing import Crossing
 from jaxbridge.bridges.guided import Guided
 from jaxbridge.bridges.pseudo_marginal import PseudoMarginal
 from jaxbridge.bridges.refresh import Refresh
-from jaxbridge.bridges.result import Bridges
 from jaxbridge.bridges.vector.coupling import Coupling
 from jaxbridge.bridges.vector.gaussian import Gaussian
 from jaxbridge.core.status import AccuracyWarning, SamplingError, Status
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.reading import read_observations, read_transition_counts
+from jaxbridge.engine.result import Bridges
 from jaxbridge.exact.algorithms import EA1, EA2, EA3, AdaptiveLayers
 from jaxbridge.exact.densities import PoissonEstimator, RaoBlackwell
 from jaxbridge.exact.skeletons import Skeletons

@@ -7,23 +7,26 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxbridge.bridges.batch import Arguments, Batch, Family
 from jaxbridge.bridges.crossing import Crossing
+from jaxbridge.bridges.family import ScalarDiffusions
 from jaxbridge.bridges.guided import NUM_PARTICLES, GuidedStage
 from jaxbridge.bridges.refresh import RefreshStage
 from jaxbridge.bridges.resort import run_with_lattice
-from jaxbridge.bridges.result import Bridges
-from jaxbridge.bridges.stages import Method, Stage, can_read
 from jaxbridge.bridges.vector.coupling import Coupling
-from jaxbridge.bridges.vector.gaussian import Gaussian
+from jaxbridge.bridges.vector.gaussian import Gaussian, has_gaussian_bridges
 from jaxbridge.bridges.vector.motion import motion_of
 from jaxbridge.bridges.vector.problem import Diffusions, pose_vector
+from jaxbridge.core.compiling import can_read
 from jaxbridge.core.devices import Devices
+from jaxbridge.engine.batch import Arguments, Batch, Family
+from jaxbridge.engine.method import Method
+from jaxbridge.engine.result import Bridges
+from jaxbridge.engine.stage import Stage
 from jaxbridge.exact.bridging import Sampler
 from jaxbridge.exact.choice import OptionalExactStage
 from jaxbridge.exact.proposals import Whole
 from jaxbridge.models.lamperti import Table
-from jaxbridge.models.vector import VectorDiffusion, defines, is_linear
+from jaxbridge.models.vector import VectorDiffusion, defines
 
 _MANY_SUBSTEPS = 8
 _MANY_SAMPLES = 256  # enough to repay a lattice for one row
@@ -32,11 +35,12 @@ _MANY_SAMPLES = 256  # enough to repay a lattice for one row
 class Auto(Method):
     """Bridges with the exact law, up to the time grid, by the best way for each interval.
 
-    It takes `EA1` if that is clearly cheaper than time steps. Otherwise it takes `Guided` where a
-    pilot shows that it mixes quickly, then `Refresh(Crossing())`, and for what is left `Guided`
-    with particles. Outside jit, a scalar interval that these serve badly or not at all is drawn
-    from its transition law on a lattice, which weighs every route. For a vector model `Gaussian`
-    stands in place of `EA1`, and `Coupling` in place of `Crossing`. `stats.method` says which.
+    It takes `Gaussian` for a linear model, and for a scalar one `EA1` if that is clearly cheaper
+    than time steps. Otherwise it takes `Guided` where a pilot shows that it mixes quickly, then
+    `Refresh(Crossing())`, and for what is left `Guided` with particles. Outside jit, a scalar
+    interval that these serve badly or not at all is drawn from its transition law on a lattice,
+    which weighs every route. For a vector model `Coupling` stands in place of `Crossing`.
+    `stats.method` says which.
 
     Attributes:
         substeps: time steps for each step of the output. By default there are ten to a relaxation
@@ -45,6 +49,10 @@ class Auto(Method):
     """
 
     substeps: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    @property
+    def family(self) -> Family:
+        return ScalarDiffusions()
 
     def stages(self, patient: bool = True) -> tuple[Stage, ...]:
         exact = (OptionalExactStage(Sampler(Whole())),) if self.substeps is None else ()
@@ -93,9 +101,11 @@ class VectorAuto(Method):
         )
 
 
-def auto_for_vectors(auto: Auto, model: VectorDiffusion, states: Any) -> Method:
-    """What `Auto` means for this model, which takes states like these."""
-    if is_linear(model, states):
+def auto_for(auto: Auto, model: Any, states: Any) -> Method:
+    """What `Auto` means for this diffusion, which takes states like these."""
+    if has_gaussian_bridges(model, states):
         return Gaussian(substeps=auto.substeps)
+    if not isinstance(model, VectorDiffusion):
+        return auto
     couples = defines(model, "log_stationary") and defines(model, "sample_stationary")
     return VectorAuto(auto.substeps, couples)

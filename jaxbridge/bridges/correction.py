@@ -2,10 +2,10 @@
 
 from jaxtyping import Array, Bool, Int
 
-from jaxbridge.bridges.batch import Batch, Family
 from jaxbridge.bridges.kernel import Kernel
 from jaxbridge.bridges.proposal import Proposal
 from jaxbridge.core.status import Status
+from jaxbridge.engine.batch import Batch, Family
 
 
 class Correction(Kernel):

@@ -5,17 +5,20 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbridge.bridges.family import ScalarDiffusions
 from jaxbridge.bridges.guide import likely_paths
 from jaxbridge.bridges.problem import COARSE_SHIFT, STICKY_INDEX, Interval, Problem
 from jaxbridge.bridges.proposal import Hit, Path, Proposal
+from jaxbridge.core.compiling import namespace
+from jaxbridge.core.loops import Normals, noisy_scan
 from jaxbridge.core.noise import Stream
 from jaxbridge.core.rejection import verdict
 from jaxbridge.core.status import Status
+from jaxbridge.engine.batch import Family
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.paths.schemes import unit_step
+from jaxbridge.paths.schemes import step_weight, unit_step
 
 _SHIFT_OF_FREE_STEPS = 4  # as a multiple of that of guided paths
 
@@ -49,6 +52,10 @@ class Crossing(Proposal):
         if self.splice not in ("first", "last"):
             raise ValueError(f"splice must be 'first' or 'last', not {self.splice!r}.")
 
+    @property
+    def family(self) -> Family:
+        return ScalarDiffusions()
+
     def candidate(
         self, stream: Stream, problem: Problem, interval: Interval
     ) -> tuple[Path, Int[Array, ""]]:
@@ -58,48 +65,46 @@ class Crossing(Proposal):
         step = interval.duration / problem.fine_steps
         root = jnp.sqrt(step)
         # Both loops also run the step past their last point, which spares a concatenation.
-        normals = stream.normal_pairs(problem.fine_steps + 1, problem.dtype)
+        normals = Normals(stream, problem.fine_steps + 1, problem.dtype, twins=True)
+        weight = step_weight(problem.unit)
 
-        def retreat(y: Scalar, pair: Array) -> tuple[Scalar, Scalar]:
-            return unit_step(problem.unit, y, step, root * pair.real), y
+        def retreat(y: Scalar, normal: Scalar, _: None) -> tuple[Scalar, Scalar]:
+            return unit_step(problem.unit, y, step, root * normal), y
 
-        beyond, backward = lax.scan(retreat, end, normals, reverse=True)
+        beyond, backward = noisy_scan(retreat, end, normals, reverse=True, weight=weight)
         threshold = stream.uniforms(1, problem.dtype)[0]
 
         def advance(
-            carry: tuple[Scalar, Scalar, Scalar], inputs: tuple[Array, Scalar]
+            carry: tuple[Scalar, Scalar, Scalar], normal: Scalar, other: Scalar
         ) -> tuple[tuple, Scalar]:
-            (y, last_gap, apart), (pair, other) = carry, inputs
+            y, last_gap, apart = carry
             gap = y - other
             apart *= self._stay_apart(last_gap, gap, step)
             spliced = jnp.where(apart > threshold, y, other)
-            return (unit_step(problem.unit, y, step, root * pair.imag), gap, apart), spliced
+            return (unit_step(problem.unit, y, step, root * normal), gap, apart), spliced
 
         # An infinite gap before the start means that nothing has met yet.
         before = jnp.where(start < backward[0], -jnp.inf, jnp.inf).astype(problem.dtype)
-        (last, _, apart), path = lax.scan(
-            advance, (start, before, jnp.ones_like(start)), (normals, backward)
-        )
+        begin, normals = (start, before, jnp.ones_like(start)), normals._replace(number=1)
+        (last, _, apart), path = noisy_scan(advance, begin, normals, backward, weight=weight)
         return path[order], verdict(apart <= threshold, jnp.isfinite(beyond + last))
 
     def auxiliary(self, stream: Stream, problem: Problem, interval: Interval, path: Path) -> Hit:
         step = interval.duration / problem.fine_steps
         threshold, level = stream.uniforms(2, problem.dtype)
         first = problem.stationary_draw(stream, level)
-        normal = stream.normals(problem.fine_steps, problem.dtype)
+        normals = Normals(stream, problem.fine_steps, problem.dtype)
 
         def advance(
-            carry: tuple[Scalar, Scalar, Scalar], inputs: tuple[Scalar, Scalar]
+            carry: tuple[Scalar, Scalar, Scalar], normal: Scalar, other: Scalar
         ) -> tuple[tuple, None]:
-            (y, last_gap, apart), (time, other) = carry, inputs
-            y = unit_step(problem.unit, y, step, jnp.sqrt(step) * normal(time))
+            y, last_gap, apart = carry
+            y = unit_step(problem.unit, y, step, jnp.sqrt(step) * normal)
             return (y, y - other, apart * self._stay_apart(last_gap, y - other, step)), None
 
         first_gap = first - interval.start
-        inputs = (jnp.arange(problem.fine_steps), path[1:])
-        (_, last_gap, apart), _ = lax.scan(
-            advance, (first, first_gap, jnp.ones_like(first)), inputs
-        )
+        begin, weight = (first, first_gap, jnp.ones_like(first)), step_weight(problem.unit)
+        (_, last_gap, apart), _ = noisy_scan(advance, begin, normals, path[1:], weight=weight)
         # A path that starts above the bridge and ends below it cannot avoid it.
         changed_sides = first_gap * last_gap <= 0
         return Hit((apart <= threshold) | changed_sides, changed_sides, jnp.isfinite(last_gap))
@@ -118,6 +123,7 @@ class Crossing(Proposal):
         )
 
     def obstacles(self, problem: Problem) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
-        status = jnp.where(problem.law.exists, problem.row_status, Status.NO_STATIONARY_LAW.value)
+        xp = namespace(problem.rows.valid, problem.law.exists)
+        status = xp.where(problem.law.exists, problem.row_status, Status.NO_STATIONARY_LAW.value)
         shifted = (_SHIFT_OF_FREE_STEPS * problem.shift > COARSE_SHIFT) & (problem.num_steps > 1)
         return status, problem.near_wall_below(STICKY_INDEX) | shifted

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbridge.bridges.problem import Interval
+from jaxbridge.core.loops import fused_scan
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.unit import UnitDiffusion
 
@@ -63,8 +64,8 @@ def _solve(curvature: Inner, slope: Inner, step: Scalar) -> tuple[Guide, Inner]:
         return moments, moments
 
     zero = jnp.zeros_like(step)
-    _, (shrinkage, push) = lax.scan(eliminate, (zero + 1, zero), (curvature, slope), reverse=True)
-    _, (offset, variance) = lax.scan(substitute, (zero, zero), (shrinkage, push))
+    _, (shrinkage, push) = fused_scan(eliminate, (zero + 1, zero), (curvature, slope), reverse=True)
+    _, (offset, variance) = fused_scan(substitute, (zero, zero), (shrinkage, push))
     return Guide(offset, curvature, shrinkage), variance
 
 

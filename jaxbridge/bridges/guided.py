@@ -1,19 +1,19 @@
 """Guided proposals with a Metropolis correction."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from jaxbridge.bridges.batch import Family, point_shape
 from jaxbridge.bridges.guide import fit_guide
 from jaxbridge.bridges.independence import (
     Pilot,
     Weighted,
+    chain_layout,
     draws_per_chain,
     metropolis,
     pilot_size,
@@ -24,17 +24,20 @@ from jaxbridge.bridges.kernel import Kernel, Move
 from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.proposal import first_failure, row_failure
 from jaxbridge.bridges.refresh import LONG_GAP
-from jaxbridge.bridges.stages import Draws, Plan, Stage, rectangle
 from jaxbridge.bridges.vector.guide import VectorGuide
 from jaxbridge.bridges.vector.problem import Diffusions, VectorProblem
 from jaxbridge.bridges.weighing import Weigher
 from jaxbridge.core.checks import detached
-from jaxbridge.core.compiling import compiled, lane_count
+from jaxbridge.core.compiling import compiled, namespace
 from jaxbridge.core.noise import Stream, split
+from jaxbridge.core.platforms import lane_count, on_cpu
 from jaxbridge.core.status import Status
+from jaxbridge.engine.batch import Family, point_shape
+from jaxbridge.engine.stage import Block, Draws, Layout, Plan, Stage, Trials, rectangle, slot_width
 
 NUM_PARTICLES = 32
 _MAX_BURN_IN = 48
+_MOST_CHAINS_ON_CPU = 512  # in a block outside jit, which even one draw pays for
 _QUICK_BURN_IN = 24  # beyond this another stage is likely to be cheaper
 _GAUSSIAN = 1e-3  # a variance of the weights that only a linear drift achieves over a long gap
 
@@ -63,9 +66,7 @@ class Guided(Kernel):
 
     def _first(self, key: PRNGKeyArray, problem: Problem) -> Move:
         guides, wanted = fit_guides(problem), problem.rows.valid[:, None]
-        zeros = jnp.zeros(problem.num_rows, problem.dtype)
-        # With no burn-in the chains run only until they hold a path inside the domain.
-        pilot = Pilot(zeros.astype(jnp.int32), zeros, zeros, zeros, zeros)
+        pilot = Pilot.blank(problem)
         fine = problem.on_grid(problem.fine_steps, 1)
         draws = run_chains(
             key, fine, pilot, wanted, 1, lambda key, _: draw_weighted(key, fine, guides, 1)
@@ -100,6 +101,10 @@ def fit_guides(problem: Problem | VectorProblem) -> Any:
 compiled_guides = compiled(fit_guides)
 
 
+def _guides(block: Block) -> Any:
+    return fit_guides(block.problem)
+
+
 def draw_weighted(
     key: PRNGKeyArray, problem: Problem, guides: Weigher, width: int, num_particles: int = 1
 ) -> Weighted:
@@ -113,9 +118,12 @@ def draw_weighted(
     lanes = jnp.arange(problem.num_rows * width).reshape(problem.num_rows, width)
     for_row = jax.vmap(draw, (None, 0), out_axes=(1, 0))
     paths, log_weight = jax.vmap(for_row, out_axes=(1, 0))(guides, lanes)
-    usable = log_weight < jnp.inf  # a weight of zero is a plain rejection
-    status = jnp.where(usable, Status.OK.value, Status.NOT_FINITE.value).astype(jnp.int32)
-    return Weighted(paths, log_weight, status)
+    return Weighted(paths, log_weight, _status_of(log_weight))
+
+
+def _status_of(log_weight: Array) -> Array:
+    codes = np.array([Status.OK, Status.NOT_FINITE], np.int32)
+    return namespace(log_weight).where(log_weight < np.inf, *codes)  # zero is a plain rejection
 
 
 class GuidedStage(Stage):
@@ -125,10 +133,9 @@ class GuidedStage(Stage):
     the guide is exact: its pilot could look good and yet never visit a second well.
     """
 
-    rejects: ClassVar[bool] = False
     num_particles: int = eqx.field(static=True, default=1)
     optional: bool = eqx.field(static=True, default=False)
-    wary: Bool[ArrayLike, ""] = np.False_  # not static, so that Auto and Guided share one program
+    wary: Any = np.False_  # not static, so that Auto and Guided share one program
 
     @property
     def name(self) -> str:
@@ -140,32 +147,49 @@ class GuidedStage(Stage):
             return pilot_size(num_samples), 1
         return pilot_size(num_samples, 256), draws_per_chain(num_samples)
 
+    @property
+    def tuning(self) -> dict[str, bool]:
+        return {}
+
+    def _chains(self, problem: Problem) -> int:
+        values = problem.fine_steps * self.num_particles * math.prod(point_shape(problem))
+        return 2 * lane_count(values, problem.dtype)
+
     def block_shape(self, problem: Problem, num_samples: int) -> tuple[int, int]:
         pilot, length = self._sizes(num_samples)
-        size = (
-            lane_count(problem.fine_steps * self.num_particles * math.prod(point_shape(problem)))
-            * 2
-        )
+        size = self._chains(problem)
         rows, chains = rectangle(size, problem.num_rows, -(-num_samples // length), pilot)
         return rows, min(num_samples, chains * length)
 
-    def plan(self, key: PRNGKeyArray, problem: Problem, active: Array, num_samples: int) -> Plan:
-        size, length = self._sizes(num_samples)
-        guides = fit_guides(problem)
-        trial = draw_weighted(key, problem, guides, size, self.num_particles)
-        pilot = read_pilot(trial.log_weight, _MAX_BURN_IN)
-        status, taken = row_failure(trial.status), active
-        if self.optional:
-            taken &= (pilot.burn_in <= _QUICK_BURN_IN) & (status == Status.OK.value)
-        safe = (problem.rows.relaxations <= LONG_GAP) | (pilot.weight_variance < _GAUSSIAN)
-        taken &= (safe & ~problem.drift_jumps) | jnp.logical_not(self.wary)
-        biased = jnp.broadcast_to(problem.drift_jumps, active.shape)
-        return Plan(
-            taken, status, pilot.burn_in, biased, pilot.tally(problem), (guides, pilot, length)
-        )
+    def layout(self, problem: Problem, num_samples: int) -> Layout:
+        size, chains = math.prod(point_shape(problem)), self._chains(problem)
+        chains = min(chains, _MOST_CHAINS_ON_CPU) if on_cpu() else chains
+        values = 8 * problem.fine_steps * size**2
+        return chain_layout(chains, slot_width(size), self._sizes(num_samples)[1], values)
 
-    def draw(self, key: PRNGKeyArray, problem: Problem, plan: Plan, wanted: Array) -> Draws:
-        guides, pilot, length = plan.details
+    def _weights(self, block: Block) -> Array:
+        key, problem, guides, _, wanted = block
+        return draw_weighted(key, problem, guides, wanted.shape[1], self.num_particles).log_weight
+
+    def plan(self, problem: Problem, active: Array, num_samples: int, trials: Trials) -> Plan:
+        size, length = self._sizes(num_samples)
+        guides = trials.each_row(_guides, active)
+        if trials.compiles_apart and length == 1:
+            log_weights = trials.rehearsal(active, size, (guides, Pilot.blank(problem)), length)
+        else:
+            log_weights = trials.each_path(self._weights, active, size, guides)
+        pilot = read_pilot(log_weights, _MAX_BURN_IN)
+        status, taken = row_failure(_status_of(log_weights)), active
+        if self.optional:
+            taken = taken & (pilot.burn_in <= _QUICK_BURN_IN) & (status == Status.OK.value)
+        safe = (problem.rows.relaxations <= LONG_GAP) | (pilot.weight_variance < _GAUSSIAN)
+        taken = taken & ((safe & ~problem.drift_jumps) | ~self.wary)
+        coarse = problem.too_coarse | problem.drift_jumps
+        details = guides, pilot
+        return Plan(taken, status, coarse, details, length, pilot.burn_in, pilot.tally(problem))
+
+    def draw(self, block: Block) -> Draws:
+        key, problem, (guides, pilot), length, wanted = block
 
         def propose(key: PRNGKeyArray, running: Array) -> Weighted:
             return draw_weighted(key, problem, guides, running.shape[1], self.num_particles)

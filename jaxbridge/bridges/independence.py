@@ -8,22 +8,23 @@ weights of a pilot estimate that, and the weights seen during the run check it.
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.batch import Batch, along_paths, point_shape
 from jaxbridge.bridges.proposal import first_failure, midpoint
-from jaxbridge.bridges.stages import Draws, Tally
+from jaxbridge.core.compiling import namespace
 from jaxbridge.core.noise import Stream, fold_in, split
 from jaxbridge.core.status import Status
+from jaxbridge.engine.batch import Batch, along_paths, point_shape
+from jaxbridge.engine.stage import Draws, Layout, Tally, laid_out
 
 _TOLERANCE = 1e-3
 _LENGTHS = np.unique(np.round(1.25 ** np.arange(41)).astype(np.int32))
 _STEPS_TO_FIND_A_PATH = 200
 _DRAWS_PER_LONG_CHAIN = 16
+_LONG_CHAINS_PER_SLOT = 128
 
 
 class Weighted(NamedTuple):
@@ -43,8 +44,20 @@ class Pilot(NamedTuple):
     stuck: Float[Array, " rows"]
     size: Float[Array, " rows"]
 
+    @classmethod
+    def blank(cls, problem: Batch) -> "Pilot":
+        """With no burn-in, chains run only until they hold a path inside the domain."""
+        zeros = namespace(problem.rows.duration).zeros(problem.num_rows, problem.dtype)
+        return cls(zeros.astype(np.int32), zeros, zeros, zeros, zeros)
+
     def tally(self, problem: Batch) -> Tally:
         return Tally.of(problem, stuck=self.stuck, weight=self.size)
+
+
+def chain_layout(size: int, width: int, length: int, row_values: int = 1) -> Layout:
+    """For `size` chains in a block. Long ones need many in a slot, to judge what they are worth."""
+    layout = laid_out(size, width if length == 1 else _LONG_CHAINS_PER_SLOT, row_values)
+    return layout._replace(width=layout.width * length)
 
 
 def pilot_size(num_samples: int, most: int = 1024) -> int:
@@ -54,31 +67,35 @@ def pilot_size(num_samples: int, most: int = 1024) -> int:
 
 def draws_per_chain(num_samples: int) -> int:
     """Where burning in is dear and many draws are wanted, each chain gives several."""
-    return _DRAWS_PER_LONG_CHAIN if num_samples >= 128 * _DRAWS_PER_LONG_CHAIN else 1
+    return (
+        _DRAWS_PER_LONG_CHAIN if num_samples >= _LONG_CHAINS_PER_SLOT * _DRAWS_PER_LONG_CHAIN else 1
+    )
 
 
 def read_pilot(log_weights: Float[Array, "rows pilot"], most: int) -> Pilot:
     """The shortest burn-in, up to `most`, that brings the chains within the tolerance."""
-    size = log_weights.shape[1]
-    log_mean = jax.nn.logsumexp(log_weights, axis=1) - float(np.log(size))
-    found = jnp.isfinite(log_mean)
-    log_mean = jnp.where(found, log_mean, 0)
-    weights = jnp.where(found[:, None], jnp.exp(log_weights - log_mean[:, None]), 0)
+    xp, size = namespace(log_weights), log_weights.shape[1]
+    top = log_weights.max(1)
+    log_mean = top + xp.log(xp.exp(log_weights - top[:, None]).mean(1))
+    found = xp.isfinite(log_mean)
+    log_mean = xp.where(found, log_mean, 0)
+    weights = xp.sort(xp.where(found[:, None], xp.exp(log_weights - log_mean[:, None]), 0))
     # Leaving a state out of its own chance of moving exposes a pilot with one dominant weight.
-    capped = jnp.minimum(weights[:, :, None], weights[:, None, :]).sum(2) - weights
-    rejection = jnp.clip(1 - capped / ((size - 1) * jnp.maximum(weights, 1e-30)), 1e-30, 1)
+    lighter = xp.pad(xp.cumsum(weights[:, :-1], 1), ((0, 0), (1, 0)))
+    capped = lighter + weights * np.arange(size, dtype=weights.dtype)[None, ::-1]
+    rejection = xp.clip(1 - capped / ((size - 1) * xp.maximum(weights, 1e-30)), 1e-30, 1)
     lengths = np.append(_LENGTHS[most > _LENGTHS], most).astype(np.int32)
-    powers = jnp.exp(jnp.log(rejection)[:, None] * lengths.astype(weights.dtype)[None, :, None])
-    stuck = jnp.where(found[:, None], jnp.sum(weights[:, None] * powers, axis=2), size)
+    powers = xp.exp(xp.log(rejection)[:, None] * lengths.astype(weights.dtype)[None, :, None])
+    stuck = xp.where(found[:, None], xp.sum(weights[:, None] * powers, axis=2), size)
     # A small pilot sees little of the tail of the weights, and so must meet a stricter tolerance.
     tolerance = _TOLERANCE * min(1, size / 256)
-    choice = jnp.minimum((stuck > tolerance * size).sum(1), len(lengths) - 1)
+    choice = xp.minimum((stuck > tolerance * size).sum(1), len(lengths) - 1)
     return Pilot(
-        jnp.asarray(lengths)[choice],
+        xp.asarray(lengths)[choice],
         log_mean,
-        jnp.where(found, weights.var(1), jnp.inf),
-        jnp.take_along_axis(stuck, choice[:, None], axis=1)[:, 0],
-        jnp.full_like(log_mean, size),
+        xp.where(found, weights.var(1), xp.inf),
+        xp.take_along_axis(stuck, choice[:, None], axis=1)[:, 0],
+        xp.full_like(log_mean, size),
     )
 
 
@@ -94,6 +111,7 @@ class _Chains(NamedTuple):
     moves: Float[Array, "rows chains"]
     stuck: Float[Array, "rows chains"]
     weight: Float[Array, "rows chains"]
+    first: Float[Array, "rows chains"]  # the log weight of the first proposal
 
 
 def run_chains(
@@ -110,14 +128,14 @@ def run_chains(
 
     `propose(key, alive)` draws on the fine grid. `reweigh` redraws the weights of the current
     states before each step, which makes the chain approximate. The effective sample size is that
-    of the mean of `statistic`.
+    of the mean of `statistic`. For chains of length 1, `trial` is the first log weight.
     """
     num_rows, width = wanted.shape
     num_chains = -(-width // length)
     padded = jnp.pad(wanted, ((0, 0), (0, num_chains * length - width)))
     padded = padded.reshape(num_rows, num_chains, length)
     in_use = padded.any(2)
-    burn_in = jnp.max(pilot.burn_in, where=in_use.any(1), initial=1)
+    burn_in = jnp.max(pilot.burn_in, where=in_use.any(1), initial=0)
     spacing = (burn_in + 11) // 12
 
     def alive(chains: _Chains) -> Array:
@@ -143,9 +161,9 @@ def run_chains(
             first_failure(current.status, jnp.where(running, new.status, Status.ABANDONED.value)),
         )
         moves = chains.moves + (accepted & started).astype(weight.dtype)
-        return _Chains(
-            current, chains.steps + 1, moves, chains.stuck + weight * stays, chains.weight + weight
-        )
+        first = jnp.where(chains.steps == 0, new.log_weight, chains.first)
+        sums = chains.stuck + weight * stays, chains.weight + weight
+        return _Chains(current, chains.steps + 1, moves, *sums, first)
 
     def next_draw(chains: _Chains, _: None) -> tuple[_Chains, Array]:
         goal = jnp.where(chains.steps == 0, burn_in + 1, chains.steps + spacing)
@@ -171,7 +189,7 @@ def run_chains(
         zeros.astype(jnp.int32),
     )
     chains, paths = lax.scan(
-        next_draw, _Chains(empty, jnp.int32(0), zeros, zeros, zeros), length=length
+        next_draw, _Chains(empty, jnp.int32(0), zeros, zeros, zeros, zeros), length=length
     )
 
     paths = jnp.moveaxis(paths, (0, 1), (2, 3))  # rows, chains, draws, times
@@ -190,7 +208,8 @@ def run_chains(
         weight=chains.weight.sum(1),
     )
     paths = paths.reshape(num_rows, num_chains * length, *paths.shape[3:])[:, :width]
-    return Draws(paths, jnp.repeat(status, length, axis=1)[:, :width], tally)
+    status = jnp.repeat(status, length, axis=1)[:, :width]
+    return Draws(paths, status, tally, chains.first if length == 1 else None)
 
 
 def effective_size(

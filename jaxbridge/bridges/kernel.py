@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.batch import Batch, Family, along_paths, fine_path_shape
 from jaxbridge.bridges.proposal import first_failure
-from jaxbridge.bridges.stages import Method
 from jaxbridge.core.checks import check_count, check_key, detached
 from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.noise import standard_key
 from jaxbridge.core.status import Status, warn
+from jaxbridge.engine.batch import Batch, Family, along_paths, fine_path_shape
+from jaxbridge.engine.method import Method
 
 
 class ChainState(eqx.Module):

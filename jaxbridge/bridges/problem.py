@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbridge.bridges.demands import demands
+from jaxbridge.bridges.survey import Survey, linear_survey, survey
 from jaxbridge.core.checks import (
     cast_floats,
     detached,
@@ -19,8 +19,9 @@ from jaxbridge.core.checks import (
     subscript,
     working_dtype,
 )
-from jaxbridge.core.compiling import compiled, is_traced, power_of_two_above
+from jaxbridge.core.compiling import bound, can_read, compiled, is_traced, namespace, to_host
 from jaxbridge.core.noise import Stream
+from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.core.status import Status
 from jaxbridge.models.barriers import longest_safe_step
 from jaxbridge.models.chart import Chart, Window
@@ -32,10 +33,11 @@ from jaxbridge.models.diffusion import (
     has_closed_form,
     parameters_valid,
 )
-from jaxbridge.models.smoothness import ROUGH_NOISE, has_rough_wall, noise_is_smooth
+from jaxbridge.models.probing import ProbedUnit
+from jaxbridge.models.smoothness import ROUGH_NOISE
 from jaxbridge.models.stationary import StationaryLaw
-from jaxbridge.models.stiffness import find_jumps, plain_walls, relaxation_rate, stationary_probes
-from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.models.stiffness import stationary_probes
+from jaxbridge.models.unit import UnitDiffusion, is_regular_at
 from jaxbridge.models.vector import is_affine
 
 # Rate × step. The samplers are of second order: a standard deviation is off by its square over 8.
@@ -75,6 +77,7 @@ class Grid(eqx.Module):
     batch_shape: tuple[int, ...] = eqx.field(static=True)
     num_steps: int = eqx.field(static=True, default=1, kw_only=True)
     substeps: int = eqx.field(static=True, default=1, kw_only=True)
+    owners: Int[Array, " rows"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def fine_steps(self) -> int:
@@ -90,9 +93,11 @@ class Grid(eqx.Module):
 
     @property
     def row_status(self) -> Int[Array, " rows"]:
-        return jnp.where(self.rows.valid, Status.OK.value, Status.INVALID_INPUT.value).astype(
-            jnp.int32
-        )
+        valid, codes = self.rows.valid, np.array([Status.OK, Status.INVALID_INPUT], np.int32)
+        return namespace(valid).where(valid, *codes)
+
+    def on_host(self) -> Self:
+        return to_host(self)
 
     def row(self, index: Int[Array, "*shape"]) -> Any:
         return jax.tree.map(lambda column: column[index], self.rows)
@@ -115,7 +120,7 @@ class Problem(Grid):
     """Intervals, flattened to rows, on a grid of `num_steps` × `substeps` steps."""
 
     unit: UnitDiffusion
-    law: StationaryLaw
+    law: StationaryLaw  # None for the samplers of linear models
     rows: Interval
     drift_jumps: Bool[Array, ""]  # or pushes on a reflecting wall
     rough_wall: Bool[Array, ""]
@@ -130,19 +135,18 @@ class Problem(Grid):
     @property
     def grid_too_coarse(self) -> Bool[Array, " rows"]:
         coarse = self.rows.relaxations > COARSE_STEP * self.fine_steps
-        coarse |= (self.rough_wall & self.rows.near_wall) | (self.shift > COARSE_SHIFT)
-        coarse |= self.rows.duration > self.safe_step * self.fine_steps
+        coarse = coarse | (self.rough_wall & self.rows.near_wall) | (self.shift > COARSE_SHIFT)
+        coarse = coarse | (self.rows.duration > self.safe_step * self.fine_steps)
         return self.rows.valid & coarse & (self.num_steps > 1)
 
     @property
     def too_coarse(self) -> Bool[Array, " rows"]:
         """Where the grid or the float type is likely to bias the points between the ends."""
-        return self.grid_too_coarse | (self.rows.valid & self.rows.imprecise & (self.num_steps > 1))
+        return self.grid_too_coarse | self.too_rounded
 
-    def on_host(self) -> Self:
-        """With concrete rows in NumPy, so that reading their properties compiles nothing."""
-        rows, rough, safe = jax.tree.map(np.asarray, (self.rows, self.rough_wall, self.safe_step))
-        return dataclasses.replace(self, rows=rows, rough_wall=rough, safe_step=safe)
+    @property
+    def too_rounded(self) -> Bool[Array, " rows"]:
+        return self.rows.valid & self.rows.imprecise & (self.num_steps > 1)
 
     def on_grid(self, num_steps: int, substeps: int | None) -> Self:
         """As for any grid, with more steps where a strong drift would shift the mean."""
@@ -155,8 +159,9 @@ class Problem(Grid):
 
     def near_wall_below(self, index: float) -> Bool[Array, " rows"]:
         """The rows whose paths may come to a wall, if one has a Bessel index below this."""
-        weak = [jnp.isfinite(wall.position) & (wall.index < index) for wall in self.unit.walls]
-        return self.rows.near_wall & jnp.array([False, *weak]).any()
+        xp = namespace(self.rows.near_wall, *(wall.index for wall in self.unit.walls))
+        weak = [xp.isfinite(wall.position) & (wall.index < index) for wall in self.unit.walls]
+        return self.rows.near_wall & xp.array([False, *weak]).any()
 
     def enough_steps(self, refinement: float = 1, near_wall: int = _STEPS_NEAR_A_WALL) -> float:
         """The steps that the hardest interval needs, or a fixed number under tracing."""
@@ -221,72 +226,126 @@ def check_intervals(
 
 
 def pose(
-    model: Diffusion, start: Any, end: Any, duration: Any, stop_at_failure: bool = False
+    model: Diffusion,
+    start: Any,
+    end: Any,
+    duration: Any,
+    stop_at_failure: bool = False,
+    *,
+    linear: bool = False,
 ) -> Problem:
-    """The problem for arguments from `check_intervals`. It still needs `on_grid`."""
-    problem = _derive(model, start, end, duration, np.asarray(stop_at_failure))
+    """The problem for arguments from `check_intervals`. It still needs `on_grid`.
+
+    A `linear` one serves only samplers that take no time steps.
+    """
+    derive = _derive_on_host if can_read(model, start, end, duration) else _derive
+    problem = derive(model, start, end, duration, np.asarray(stop_at_failure), linear)
     if (
         not is_traced(problem.rows.valid, start, end)
         and not (valid := np.asarray(problem.rows.valid)).all()
     ):
         index = first_index(~valid.reshape(problem.batch_shape))
         ends = [np.broadcast_to(value, problem.batch_shape)[index] for value in (start, end)]
-        values = [coefficients(model, jnp.asarray(x)) for x in ends]
-        if np.isfinite(values).all() and all(noise > 0 for _, noise in values):
-            raise ValueError(f"The diffusion of {type(model).__name__} {ROUGH_NOISE}")
-        raise ValueError(
-            f"{type(model).__name__} must have a finite drift and a positive diffusion, but "
-            + " and ".join(
-                f"at {x:g} they are {drift:g} and {noise:g}"
-                for x, (drift, noise) in zip(ends, values, strict=True)
-            )
-            + ". Check the parameters and the domain."
-        )
+        raise _irregular(model, ends)
     return dataclasses.replace(problem, unit=problem.unit.pruned())
 
 
+def _irregular(model: Diffusion, ends: Any) -> ValueError:
+    values = [coefficients(model, jnp.asarray(x)) for x in ends]
+    if np.isfinite(values).all() and all(noise > 0 for _, noise in values):
+        return ValueError(f"The diffusion of {type(model).__name__} {ROUGH_NOISE}")
+    return ValueError(
+        f"{type(model).__name__} must have a finite drift and a positive diffusion, but "
+        + " and ".join(
+            f"at {x:g} they are {drift:g} and {noise:g}"
+            for x, (drift, noise) in zip(ends, values, strict=True)
+        )
+        + ". Check the parameters and the domain."
+    )
+
+
+class _Tables(NamedTuple):
+    """What follows from the model and the range of the data, however many rows there are."""
+
+    unit: UnitDiffusion
+    law: Any
+    bulk: Any  # states spread over the stationary law
+    safe_step: Float[Array, ""]
+
+
+def _extent(chart: Chart, states: Any, duration: Any) -> Float[Array, "5"]:
+    xp = namespace(states)
+    centre = chart.to_line(states).mean()
+    return xp.stack([centre, states.min(), states.max(), duration.min(), duration.max()])
+
+
+def _tabulate(model: Diffusion, extent: Float[Array, "5"], linear: bool) -> _Tables:
+    still = detached(model)
+    window = Window.centred(still, extent[0], extent[3])
+    unit, safe = UnitDiffusion.of(model, window), jnp.full((), jnp.inf, extent.dtype)
+    if linear:
+        return _Tables(unit, None, None, safe)
+    if not is_affine(lambda x: coefficients(still, x[0])[0][None], extent[:1]):
+        safe = longest_safe_step(still, extent[1:3], extent[4])
+    law = StationaryLaw.of(still, window)
+    return _Tables(unit, law, stationary_probes(law), safe)
+
+
+_tables_of = compiled(_tabulate, brief=True)
+
+
+def _survey(unit: UnitDiffusion, tables: _Tables, states: Any, ends: Any, duration: Any) -> Survey:
+    if tables.law is None:
+        return linear_survey(unit, ends, duration)
+    xp, bulk = namespace(ends), tables.bulk if is_traced(ends) else to_host(tables.bulk)
+    return survey(
+        unit, xp.where(xp.isnan(bulk), np.nan, unit.to_unit(bulk)), states, ends, duration
+    )
+
+
+def _assemble(
+    tables: _Tables, found: Survey, intervals: tuple[Any, ...], valid: Any, stop: Any, shape: Any
+) -> Problem:
+    rows = Interval(*intervals, *found[:2], valid & found.smooth, *found.demands)  # type: ignore[call-arg]
+    unit, jumps = tables.unit.with_plain(found.plain), found.jumps_inside
+    flaws = jumps | found.pushes, found.rough_wall, jumps
+    return Problem(rows, stop, shape, unit, tables.law, *flaws, tables.safe_step)
+
+
+def _derive_on_host(
+    model: Diffusion, start: Any, end: Any, duration: Any, stop: Any, linear: bool
+) -> Problem:
+    """`_derive` in NumPy, with two small programs that serve any number of rows."""
+    start, end, duration = np.broadcast_arrays(start, end, duration)
+    states, duration = np.stack([start.ravel(), end.ravel()]), duration.flatten()
+    with np.errstate(all="ignore"):
+        extent = _extent(to_host(Chart.of(model, states.dtype)), states, duration)
+        tables = bound(_tables_of, model)(extent, linear)
+        unit = dataclasses.replace(tables.unit, model=model, walls=to_host(tables.unit.walls))
+        tables = tables._replace(unit=unit.pruned(), safe_step=to_host(tables.safe_step))
+        probed = ProbedUnit.around(tables.unit)
+        ends = probed.to_unit(states)
+        if not (valid := np.isfinite(ends).all(0)).all():
+            # One bad state can spoil the tables for all, so the model itself must name it.
+            regular = np.asarray(is_regular_at(model, jnp.asarray(states))).all(0)
+            raise _irregular(model, states[:, np.argmin(valid if regular.all() else regular)])
+        found = _survey(probed, tables, states, ends, duration)
+    return _assemble(tables, found, (*states, *ends, duration), valid, stop, start.shape)
+
+
 @compiled
-def _derive(model: Diffusion, start: Array, end: Array, duration: Array, stop: Any) -> Problem:
+def _derive(
+    model: Diffusion, start: Array, end: Array, duration: Array, stop: Any, linear: bool
+) -> Problem:
     start, end, duration = jnp.broadcast_arrays(start, end, duration)
-    batch_shape = start.shape
-    ends, duration = jnp.stack([start.ravel(), end.ravel()]), duration.ravel()
-    chart = Chart.of(model, ends.dtype)
-    drift, noise = jnp.vectorize(lambda x: coefficients(model, x))(ends)
-    valid = (chart.contains(ends) & (noise > 0) & jnp.isfinite(drift + noise)).all(axis=0)
+    states, duration = jnp.stack([start.ravel(), end.ravel()]), duration.ravel()
+    valid = is_regular_at(model, states).all(axis=0)
     valid &= (duration > 0) & jnp.isfinite(duration) & parameters_valid(model)
     # A bad row borrows the values of a good one, so that it cannot disturb the others.
     stand_in = jnp.where(valid, jnp.arange(valid.size), jnp.argmax(valid))
-    ends, duration = ends[:, stand_in], duration[stand_in]
-
-    window = Window.around(model, ends, duration.min())
-    unit = UnitDiffusion.of(model, window)
-    first, last = points = unit.to_unit(ends)
-    valid &= noise_is_smooth(*detached((unit, ends, points, duration[None])))
-    flags, refinement = plain_walls(*detached((unit, first, last, duration)))
-    unit = unit.with_plain(flags)
-    law, relaxations, near_wall, jumps = _survey(*detached((unit, window, first, last, duration)))
-    relaxations *= refinement
-    needs = demands(*detached((unit, points, duration, relaxations)))
-    rows = Interval(ends[0], ends[1], first, last, duration, relaxations, near_wall, valid, *needs)
-    rough = has_rough_wall(*detached((unit, jnp.max(duration / jnp.maximum(relaxations, 1)))))
-    safe = jnp.full((), jnp.inf, ends.dtype)
-    if not is_affine(lambda x: coefficients(model, x[0])[0][None], ends[0, :1]):
-        safe = longest_safe_step(*detached((model, ends, duration.max())))
-    return Problem(rows, stop, batch_shape, unit, law, jumps[0] | jumps[1], rough, jumps[0], safe)
-
-
-def _survey(
-    unit: UnitDiffusion, window: Window, start: Array, end: Array, duration: Array
-) -> tuple[StationaryLaw, Array, Array, tuple[Array, Array]]:
-    law = StationaryLaw.of(unit.model, window)
-    bulk = stationary_probes(unit, law)
-    relaxations = duration * jax.vmap(lambda *row: relaxation_rate(unit, bulk, *row))(
-        start, end, duration
-    )
-    # A Brownian bridge reaches a wall with probability exp(−2 r₀ r₁ / T).
-    near_wall = unit.wall_distance(start) * unit.wall_distance(end) < 3 * duration
-    reach = 2.5 * jnp.sqrt(duration / jnp.maximum(relaxations, 1))
-    long_bulk = jnp.where(relaxations.max() > 1, bulk, jnp.nan)
-    low = jnp.fmin(jnp.min(jnp.minimum(start, end) - reach), long_bulk[0])
-    high = jnp.fmax(jnp.max(jnp.maximum(start, end) + reach), long_bulk[-1])
-    return law, relaxations, near_wall, find_jumps(unit, low, high, duration.max())
+    states, duration = states[:, stand_in], duration[stand_in]
+    extent = detached(_extent(Chart.of(model, states.dtype), states, duration))
+    tables = _tabulate(model, extent, linear)
+    ends = tables.unit.to_unit(states)
+    found = _survey(*detached((tables.unit, tables, states, ends, duration)))
+    return _assemble(tables, found, (*states, *ends, duration), valid, stop, start.shape)

@@ -12,18 +12,32 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.batch import Batch, Family, fine_path_shape, point_shape
-from jaxbridge.bridges.stages import Draws, Method, Plan, Stage, Tally, rectangle
 from jaxbridge.core.checks import check_count
-from jaxbridge.core.compiling import lane_count, power_of_two_above
+from jaxbridge.core.compiling import namespace
 from jaxbridge.core.noise import Stream
+from jaxbridge.core.platforms import lane_count, on_cpu, power_of_two_above
 from jaxbridge.core.rejection import Attempt, GiveUp, Outcome, rejection_sample, verdict
 from jaxbridge.core.status import Status
+from jaxbridge.engine.batch import Batch, Family, point_shape
+from jaxbridge.engine.method import Method
+from jaxbridge.engine.stage import (
+    Block,
+    Draws,
+    Layout,
+    Plan,
+    Stage,
+    Tally,
+    Trials,
+    laid_out,
+    rectangle,
+    slot_width,
+)
 
 Path = Float[Array, "fine_times *point"]
 
 # The last rounds of a block have idle lanes, so a block holds many jobs for each lane.
-JOBS_PER_LANE = 32
+_JOBS_PER_LANE = 8
+_JOBS_PER_LANE_UNDER_JIT = 32  # on a CPU, where no small call pays for a full block
 
 
 class Hit(NamedTuple):
@@ -88,7 +102,7 @@ def midpoint(paths: Array) -> Float[Array, "rows chains draws"]:
 
 
 def _lanes(problem: Batch) -> int:
-    return lane_count(problem.fine_steps * math.prod(point_shape(problem)))
+    return lane_count(problem.fine_steps * math.prod(point_shape(problem)), problem.dtype)
 
 
 def _pooled(
@@ -103,6 +117,7 @@ def _pooled(
     """`rejection_sample` over jobs laid out as rows × samples."""
     num_jobs, width = wanted.size, wanted.shape[1]
     groups = jnp.arange(num_jobs, dtype=jnp.int32) // width
+    groups = groups if problem.owners is None else problem.owners[groups]
     values, status, tries = rejection_sample(
         key,
         attempt,
@@ -110,7 +125,7 @@ def _pooled(
         wanted.ravel(),
         max_tries=jnp.broadcast_to(max_tries, wanted.shape).ravel(),
         # With a power of two, the rows of a transposed array would share their cache sets.
-        num_lanes=min(_lanes(problem), power_of_two_above(max(num_jobs, 64))) + 16,
+        num_lanes=min(_lanes(problem), power_of_two_above(max(num_jobs, 64))) + 16 * on_cpu(),
         give_up=GiveUp(groups, problem.stop_at_failure) if give_up else None,
     )
     return Outcome(
@@ -128,14 +143,17 @@ def propose(
     *,
     paths: Float[Array, "rows samples fine_times *point"] | None = None,
     max_tries: Int[ArrayLike, "#rows #samples"] | None = None,
+    stride: int = 1,
 ) -> Outcome:
-    """A fresh approximate bridge wherever one is wanted; elsewhere `paths` stays."""
+    """A fresh approximate bridge, at every `stride` points, where one is wanted; else `paths`."""
 
     def attempt(stream: Stream, job: Array) -> tuple[Path, Array]:
-        return proposal.candidate(stream, problem, problem.row(job // wanted.shape[1]))
+        path, code = proposal.candidate(stream, problem, problem.row(job // wanted.shape[1]))
+        return path[::stride], code
 
     if paths is None:
-        paths = jnp.zeros(wanted.shape + fine_path_shape(problem), problem.dtype)
+        shape = (*wanted.shape, problem.fine_steps // stride + 1, *point_shape(problem))
+        paths = jnp.zeros(shape, problem.dtype)
     max_tries = proposal.max_tries if max_tries is None else max_tries
     return _pooled(key, problem, attempt, paths, wanted, max_tries, give_up=True)
 
@@ -167,7 +185,7 @@ def count_witness_hits(
     proposal: Proposal,
     problem: Batch,
     alive: Bool[Array, " rows"],
-    max_tries: ArrayLike,
+    max_tries: Int[ArrayLike, "#rows 1"],
 ) -> tuple[Int[Array, " rows"], Int[Array, " rows"]]:
     """The largest of a few hit counts of the proposal's `witnesses`, and a status."""
     paths = proposal.witnesses(problem)
@@ -183,22 +201,27 @@ def first_failure(*statuses: Array) -> Array:
     """Elementwise, the first status that is not OK."""
     result = statuses[-1]
     for status in reversed(statuses[:-1]):
-        result = jnp.where(status != Status.OK.value, status, result)
+        result = namespace(*statuses).where(status != Status.OK.value, status, result)
     return result
 
 
 def row_failure(status: Int[Array, "rows samples"]) -> Int[Array, " rows"]:
     """For each row a status that is not OK, if it has one; a cause comes before `ABANDONED`."""
     failed = status != Status.OK.value
-    return jnp.where(
+    return namespace(status).where(
         failed.any(1), status.min(1, where=failed, initial=max(Status).value), status[:, 0]
     )
 
 
 def pool_block_shape(problem: Batch, num_samples: int, least_width: int = 1) -> tuple[int, int]:
     """The block of a stage that runs on the rejection loop."""
-    size = JOBS_PER_LANE * _lanes(problem)
+    size = (_JOBS_PER_LANE_UNDER_JIT if on_cpu() else _JOBS_PER_LANE) * _lanes(problem)
     return rectangle(size, problem.num_rows, num_samples, least_width)
+
+
+def pool_layout(problem: Batch) -> Layout:
+    """The same outside jit."""
+    return laid_out(_JOBS_PER_LANE * _lanes(problem), slot_width())
 
 
 class _Uncorrected(Stage):
@@ -213,13 +236,17 @@ class _Uncorrected(Stage):
     def block_shape(self, problem: Batch, num_samples: int) -> tuple[int, int]:
         return pool_block_shape(problem, num_samples)
 
-    def plan(self, key: PRNGKeyArray, problem: Batch, active: Array, num_samples: int) -> Plan:
-        status, biased = self.proposal.obstacles(problem)
-        return Plan(active, status, jnp.zeros_like(status), biased, Tally.of(problem))
+    def layout(self, problem: Batch, num_samples: int) -> Layout:
+        return pool_layout(problem)
 
-    def draw(self, key: PRNGKeyArray, problem: Batch, plan: Plan, wanted: Array) -> Draws:
-        paths, status, tries = propose(key, self.proposal, problem, wanted)
+    def plan(self, problem: Batch, active: Array, num_samples: int, trials: Trials) -> Plan:
+        status, biased = self.proposal.obstacles(problem)
+        return Plan(active, status, biased | problem.too_coarse)
+
+    def draw(self, block: Block) -> Draws:
+        key, problem, _, _, wanted = block
+        paths, status, tries = propose(key, self.proposal, problem, wanted, stride=problem.substeps)
         accepted = (wanted & (status == Status.OK.value)).sum(1)
         proposed = tries.astype(problem.dtype).sum(1)
         tally = Tally.of(problem, accepted=accepted, proposed=proposed, effective=accepted)
-        return Draws(paths[:, :, :: problem.substeps], status, tally)
+        return Draws(paths, status, tally)

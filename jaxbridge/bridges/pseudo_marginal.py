@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.batch import Batch
 from jaxbridge.bridges.correction import Correction
 from jaxbridge.bridges.independence import (
     Weighted,
+    chain_layout,
     draws_per_chain,
     metropolis,
     pilot_size,
@@ -24,13 +25,16 @@ from jaxbridge.bridges.proposal import (
     count_witness_hits,
     first_failure,
     pool_block_shape,
+    pool_layout,
     propose,
     row_failure,
 )
-from jaxbridge.bridges.stages import Draws, Plan, Stage
 from jaxbridge.core.checks import check_count
+from jaxbridge.core.compiling import namespace
 from jaxbridge.core.noise import fold_in, split
 from jaxbridge.core.status import Status
+from jaxbridge.engine.batch import Batch
+from jaxbridge.engine.stage import Block, Draws, Layout, Plan, Stage, Trials
 
 _MAX_BURN_IN = 1000
 
@@ -151,41 +155,49 @@ class _PseudoMarginalStage(Stage):
         paths, total, status = self.kernel._propose(key, problem, wanted)
         return Weighted(jnp.moveaxis(paths, 2, 0), jnp.log(total), status)
 
-    def plan(self, key: PRNGKeyArray, problem: Batch, active: Array, num_samples: int) -> Plan:
-        proposal = self.kernel.proposal
-        obstacle, biased = proposal.obstacles(problem)
+    def layout(self, problem: Batch, num_samples: int) -> Layout:
+        layout, length = pool_layout(problem), draws_per_chain(num_samples)
+        size = layout.slots * layout.width // (4 if length > 1 else 1)
+        return chain_layout(size, layout.width, length)
+
+    def _pilot(self, block: Block) -> tuple[Array, Array]:
+        return self._weighted(block.key, block.problem, block.wanted)[1:]
+
+    def _witness(self, block: Block) -> tuple[Array, Array]:
+        (key, problem, *_, alive), proposal = block, self.kernel.proposal
+        return count_witness_hits(key, proposal, problem, alive, proposal.max_tries)
+
+    def plan(self, problem: Batch, active: Array, num_samples: int, trials: Trials) -> Plan:
+        xp, (obstacle, biased) = namespace(active), self.kernel.proposal.obstacles(problem)
         alive = active & (obstacle == Status.OK.value)
-        wanted = jnp.broadcast_to(alive[:, None], (problem.num_rows, pilot_size(4 * num_samples)))
-        trial_key, witness_key = split(key)
-        trial = self._weighted(trial_key, problem, wanted)
-        status = first_failure(obstacle, row_failure(trial.status))
-        alive &= status == Status.OK.value
-        count, missed = count_witness_hits(
-            witness_key, proposal, problem, alive, proposal.max_tries
-        )
-        pilot = read_pilot(trial.log_weight, _MAX_BURN_IN)
+        log_weights, status = trials.each_path(self._pilot, alive, pilot_size(4 * num_samples))
+        status = first_failure(obstacle, row_failure(status))
+        count, missed = trials.each_row(self._witness, alive & (status == Status.OK.value))
+        pilot = read_pilot(log_weights, _MAX_BURN_IN)
         # A path is proposed once in about as many steps as its weight exceeds the mean.
-        needed = (
-            2
-            * self.kernel.num_counts
-            * count.astype(problem.dtype)
-            / jnp.exp(pilot.log_mean_weight)
-        )
-        burn_in = jnp.maximum(pilot.burn_in, jnp.minimum(needed, _MAX_BURN_IN).astype(jnp.int32))
-        details = (pilot._replace(burn_in=burn_in), draws_per_chain(num_samples))
-        status = first_failure(status, missed)
+        weight = self.kernel.num_counts * count.astype(problem.dtype)
+        needed = 2 * weight / xp.exp(pilot.log_mean_weight)
+        burn_in = xp.maximum(pilot.burn_in, xp.minimum(needed, _MAX_BURN_IN).astype(np.int32))
         return Plan(
-            active, status, burn_in, biased, pilot.tally(problem), details, needed > _MAX_BURN_IN
+            active,
+            first_failure(status, missed),
+            biased | problem.too_coarse,
+            pilot._replace(burn_in=burn_in),
+            draws_per_chain(num_samples),
+            burn_in,
+            pilot.tally(problem),
+            needed > _MAX_BURN_IN,
         )
 
-    def draw(self, key: PRNGKeyArray, problem: Batch, plan: Plan, wanted: Array) -> Draws:
+    def draw(self, block: Block) -> Draws:
+        key, problem, pilot, length, wanted = block
+
         def recount(key: PRNGKeyArray, current: Weighted, running: Array) -> Weighted:
             paths = jnp.moveaxis(current.paths, 0, 2)
             total, status = self.kernel._count(key, problem, paths, running, self.kernel.num_counts)
             log_weight = jnp.where(running, jnp.log(total), current.log_weight)
             return Weighted(current.paths, log_weight, first_failure(current.status, status))
 
-        pilot, length = plan.details
         return run_chains(
             key,
             problem,

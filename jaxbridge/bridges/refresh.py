@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.batch import Batch, fine_path_shape
 from jaxbridge.bridges.correction import Correction
 from jaxbridge.bridges.independence import pilot_size
 from jaxbridge.bridges.kernel import Move
@@ -20,12 +19,15 @@ from jaxbridge.bridges.proposal import (
     count_witness_hits,
     first_failure,
     pool_block_shape,
+    pool_layout,
     propose,
     row_failure,
 )
-from jaxbridge.bridges.stages import Draws, Plan, Stage, Tally
+from jaxbridge.core.compiling import namespace
 from jaxbridge.core.noise import fold_in, split
 from jaxbridge.core.status import Status
+from jaxbridge.engine.batch import Batch, fine_path_shape
+from jaxbridge.engine.stage import Block, Draws, Layout, Plan, Stage, Tally, Trials
 
 # The tries that an optional pilot may spend on one bridge. Over a long gap the alternative, a
 # guided proposal, can miss a well, so there a crossing is worth a far higher price.
@@ -70,16 +72,14 @@ def _unless_missed(status: Array) -> Array:
     return jnp.where(status == Status.HITS_USED_UP.value, Status.OK.value, status)
 
 
-def _patience(
-    problem: Problem, patient: Any
-) -> tuple[Bool[Array, " rows"], Int[Array, "rows 1"], Array]:
-    """The rows that an optional stage tries, and its tries for a bridge and for a hit."""
-    needed = ((problem.rows.relaxations > LONG_GAP) & patient) | problem.drift_jumps
-    return (
-        problem.drift_jumps | ~problem.near_wall_below(_GRAZING_INDEX),
-        jnp.where(needed, _GREAT_PATIENCE, _PATIENCE)[:, None],
-        jnp.where(problem.drift_jumps, _GREAT_PATIENCE, _PATIENCE),
+def _patience(problem: Problem, patient: Any) -> tuple[Bool[Array, " rows"], Int[Array, "rows 3"]]:
+    """The rows that an optional stage tries, and its tries for a bridge, a hit and a witness."""
+    xp, jumps = namespace(problem.rows.valid), problem.drift_jumps
+    needed = ((problem.rows.relaxations > LONG_GAP) & patient) | jumps
+    tries = xp.where(
+        xp.stack(xp.broadcast_arrays(needed, jumps, jumps), 1), _GREAT_PATIENCE, _PATIENCE
     )
+    return jumps | ~problem.near_wall_below(_GRAZING_INDEX), tries * np.array([[1, 1, 8]])
 
 
 class _Chains(NamedTuple):
@@ -115,35 +115,56 @@ class RefreshStage(Stage):
     def block_shape(self, problem: Batch, num_samples: int) -> tuple[int, int]:
         return pool_block_shape(problem, num_samples, pilot_size(num_samples, 256))
 
-    def plan(self, key: PRNGKeyArray, problem: Any, active: Array, num_samples: int) -> Plan:
-        path_key, hit_key, witness_key = split(key, 3)
-        obstacle, biased = self.proposal.obstacles(problem)
-        alive = active & (obstacle == Status.OK.value)
-        for_paths = for_hits = for_witness = jnp.asarray(self.proposal.max_tries)
-        if self.optional:
-            suitable, for_paths, for_hits = _patience(problem, self.patient)
-            alive, for_witness = alive & suitable, 8 * for_hits
-            problem = dataclasses.replace(problem, stop_at_failure=jnp.array(False))
-        size = pilot_size(num_samples, 256)
-        wanted = jnp.broadcast_to(alive[:, None], (problem.num_rows, size))
-        paths, status, _ = propose(path_key, self.proposal, problem, wanted, max_tries=for_paths)
+    def layout(self, problem: Batch, num_samples: int) -> Layout:
+        return pool_layout(problem)
+
+    def _for_pilot(self, problem: Any) -> Any:
+        stop = problem.stop_at_failure & (not self.optional)
+        return dataclasses.replace(problem, stop_at_failure=stop)
+
+    def _pilot(self, block: Block) -> tuple[Array, Array, Array]:
+        """The statuses of some bridges and of their hits, and the hit counts."""
+        (path_key, hit_key), problem = split(block.key), self._for_pilot(block.problem)
+        wanted, tries = block.wanted, block.details
+        paths, status, _ = propose(path_key, self.proposal, problem, wanted, max_tries=tries[:, :1])
         wanted &= (status == Status.OK.value).all(1, keepdims=True)
-        hits = count_until_hit(hit_key, self.proposal, problem, paths, wanted, for_hits)
-        status = first_failure(obstacle, row_failure(status), row_failure(hits.status))
-        alive &= status == Status.OK.value
-        count, missed = count_witness_hits(witness_key, self.proposal, problem, alive, for_witness)
+        hits = count_until_hit(hit_key, self.proposal, problem, paths, wanted, tries[:, 1:2])
+        return status, hits.status, hits.tries
+
+    def _witness(self, block: Block) -> tuple[Array, Array]:
+        problem, tries = self._for_pilot(block.problem), block.details[:, 2:]
+        return count_witness_hits(block.key, self.proposal, problem, block.wanted, tries)
+
+    def plan(self, problem: Any, active: Array, num_samples: int, trials: Trials) -> Plan:
+        xp, (obstacle, biased) = namespace(active), self.proposal.obstacles(problem)
+        alive = active & (obstacle == Status.OK.value)
+        tries = xp.full((problem.num_rows, 3), self.proposal.max_tries)
+        if self.optional:
+            suitable, tries = _patience(problem, self.patient)
+            alive = alive & suitable
+        size, tries = pilot_size(num_samples, 256), tries.astype(np.int32)
+        drawn, hit, counts = trials.each_path(self._pilot, alive, size, tries)
+        status = first_failure(obstacle, row_failure(drawn), row_failure(hit))
+        alive = alive & (status == Status.OK.value)
+        count, missed = trials.each_row(self._witness, alive, tries)
         # After n steps, a share E(T − n)⁺ / E T of the target is still out of reach. The largest T
         # of a pilot is some 3 / π or more, so this leaves about exp(−9).
-        burn_in = 3 * jnp.minimum(jnp.maximum(hits.tries.max(1), count), 2**28) + 2
-        tally = Tally.of(problem, weight=jnp.full_like(burn_in, size))
+        burn_in = 3 * xp.minimum(xp.maximum(counts.max(1), count), 2**28) + 2
+        tally = Tally.of(problem, weight=xp.full_like(burn_in, size))
+        plan = Plan(active, status, biased | problem.too_coarse, burn_in, None, burn_in, tally)
         if not self.optional:
-            return Plan(active, first_failure(status, missed), burn_in, biased, tally)
+            return plan._replace(status=first_failure(status, missed))
         # Here crossing finds one mode and the guide another, and no stage is sure to weigh both.
         disputed = alive & (missed != Status.OK.value)
-        return Plan(alive & ~disputed, status, burn_in, biased, tally, disputed=disputed)
+        return plan._replace(taken=alive & ~disputed, disputed=disputed)
 
-    def draw(self, key: PRNGKeyArray, problem: Batch, plan: Plan, wanted: Array) -> Draws:
-        burn_in = plan.burn_in[:, None]
+    def draw(self, block: Block) -> Draws:
+        key, problem, burn_in, wanted = (
+            block.key,
+            block.problem,
+            block.details[:, None],
+            block.wanted,
+        )
 
         def until_next_hit(chains: _Chains) -> _Chains:
             path_key, hit_key = split(fold_in(key, chains.round))

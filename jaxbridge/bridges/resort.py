@@ -14,10 +14,11 @@ from jaxtyping import Bool, PRNGKeyArray
 from jaxbridge.bridges.lattice.drawing import draw_on_lattice, has_several_wells
 from jaxbridge.bridges.problem import STICKY_INDEX, Problem
 from jaxbridge.bridges.refresh import LONG_GAP
-from jaxbridge.bridges.result import Bridges, BridgeStats
-from jaxbridge.bridges.stages import Stage, run_in_turn
 from jaxbridge.core.devices import Devices
 from jaxbridge.core.status import Status
+from jaxbridge.engine.method import run_in_turn
+from jaxbridge.engine.result import Bridges, BridgeStats
+from jaxbridge.engine.stage import Stage
 
 Mask = Bool[np.ndarray, " rows"]
 

@@ -11,16 +11,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbridge.bridges.guide import Guide, chord, kinetic_energy
 from jaxbridge.bridges.problem import Interval
+from jaxbridge.core.loops import Normals, fused_scan, noisy_scan
 from jaxbridge.core.noise import Stream
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.unit import UnitDiffusion
 
 Path = Float[Array, " times"]
+
+_STEPS_BETWEEN_RESAMPLINGS = 4
 
 
 class _Node(NamedTuple):
@@ -88,15 +90,13 @@ class Weigher(NamedTuple):
     def draw(self, unit: UnitDiffusion, stream: Stream) -> tuple[Path, Scalar]:
         """One path and its log weight."""
 
-        num_times = self.nodes.mean.shape[0]
-        normal = stream.normals(num_times, self.step.dtype)
-
-        def advance(error: Scalar, inputs: tuple[_Node, Array]) -> tuple[Scalar, Scalar]:
-            error = inputs[0].advance(unit, error, normal(inputs[1]))
+        def advance(error: Scalar, normal: Scalar, node: _Node) -> tuple[Scalar, Scalar]:
+            error = node.advance(unit, error, normal)
             return error, error
 
-        inputs = (self.nodes, jnp.arange(num_times))
-        path = self.nodes.mean + lax.scan(advance, jnp.zeros_like(self.step), inputs)[1]
+        normals = Normals(stream, len(self.nodes.mean), self.step.dtype)
+        errors = noisy_scan(advance, jnp.zeros_like(self.step), normals, self.nodes)[1]
+        path = self.nodes.mean + errors
         return path, self.log_weight(unit, path)
 
     def draw_by_particles(
@@ -107,9 +107,14 @@ class Weigher(NamedTuple):
         The pair can stand in for that of `draw` in a Metropolis step (Andrieu, Doucet and
         Holenstein 2010), and its variance grows only linearly with the duration.
         """
-        num_times, dtype = self.nodes.mean.shape[0], self.step.dtype
-        normals = stream.normal_pairs(num_times * num_particles // 2, dtype).reshape(num_times, -1)
-        uniforms = stream.uniforms(num_times + 1, dtype)
+        dtype, stride = self.step.dtype, _STEPS_BETWEEN_RESAMPLINGS
+        # Copies of the first node, which weigh nothing, fill up the first stretch.
+        idle = -len(self.nodes.mean) % stride
+        nodes = jax.tree.map(lambda column: jnp.pad(column, (idle, 0), mode="edge"), self.nodes)
+        nodes = nodes._replace(share=jnp.pad(self.nodes.share, (idle, 0)))
+        stretches = jax.tree.map(lambda column: column.reshape(-1, stride), nodes)
+        normals = Normals(stream, len(stretches.mean), dtype, (stride, num_particles))
+        uniforms = stream.uniforms(normals.count + 1, dtype)
         everyone = jnp.arange(num_particles, dtype=jnp.int32)
 
         def choose(log_weights: Array, levels: Array) -> tuple[Array, Scalar, Scalar]:
@@ -139,22 +144,21 @@ class Weigher(NamedTuple):
                 jnp.where(uneven, log_mean, log_weights),
             ), parents
 
-        def advance(particles: tuple, inputs: tuple) -> tuple[tuple, tuple[Array, Array]]:
-            node, normal, uniform, due = inputs
-            (previous, errors, log_weights), parents = lax.cond(
-                due, resample, lambda particles, _: (particles, everyone), particles, uniform
-            )
-            errors = node.advance(unit, errors, jnp.concatenate([normal.real, normal.imag]))
+        def advance(particles: tuple, inputs: tuple[_Node, Array]) -> tuple[tuple, Array]:
+            (previous, errors, log_weights), (node, normal) = particles, inputs
+            errors = node.advance(unit, errors, normal)
             log_weights += jax.vmap(functools.partial(self._gain, unit, node))(previous, errors)
-            return (node.mean + errors, errors, log_weights), (node.mean + errors, parents)
+            return (node.mean + errors, errors, log_weights), node.mean + errors
+
+        def cross(particles: tuple, own: Array, inputs: tuple[_Node, Scalar]) -> tuple:
+            particles, parents = resample(particles, inputs[1])
+            particles, points = fused_scan(advance, particles, (inputs[0], own), weight=8)
+            return particles, (points, parents)
 
         zeros = jnp.zeros(num_particles, dtype)
-        inputs = (self.nodes, normals, uniforms[1:], jnp.arange(num_times) % 4 == 3)
-        first = (zeros + self.nodes.mean[0], zeros, zeros)
-        (*_, log_weights), history = lax.scan(advance, first, inputs)
+        first, inputs = (zeros + self.nodes.mean[0], zeros, zeros), (stretches, uniforms[1:])
+        (*_, log_weights), (points, parents) = noisy_scan(cross, first, normals, inputs, weight=16)
         chosen, log_mean, _ = choose(log_weights, uniforms[:1])
-
-        def retrace(index: Array, past: tuple[Array, Array]) -> tuple[Array, Scalar]:
-            return past[1][index], past[0][index]
-
-        return lax.scan(retrace, chosen[0], history, reverse=True)[1], self.constant + log_mean
+        _, line = fused_scan(lambda own, past: (past[own], own), chosen[0], parents, reverse=True)
+        path = jax.vmap(lambda stretch, own: stretch[:, own])(points, line)
+        return path.ravel()[idle:], self.constant + log_mean

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import re
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -13,6 +12,7 @@ import typer
 from jaxbridge.cli import options
 from jaxbridge.cli.console import Screen, printable
 from jaxbridge.cli.options import flag
+from jaxbridge.core.limits import exhausted_memory
 from jaxbridge.core.status import SamplingError
 from jaxbridge.jobs.config import (
     ChainSettings,
@@ -60,13 +60,6 @@ def _run_job(job: Job, folder: Path, screen: Screen, cluster: Cluster | None) ->
     return run_fit(job, folder, screen)
 
 
-def _is_out_of_memory(error: Exception) -> bool:
-    """JAX has no class for it, and each backend and allocator has words of its own."""
-    if isinstance(error, jax.errors.JaxRuntimeError):
-        return bool(re.search("RESOURCE_EXHAUSTED|(?i:out.of.memory)|ALLOC_FAILED", str(error)))
-    return isinstance(error, MemoryError) or str(error).startswith("RESOURCE_EXHAUSTED")
-
-
 def _execute(job: Job, folder: Path, as_json: bool = False, cluster: Cluster | None = None) -> None:
     _cache_compilations()
     screen = Screen(as_json)
@@ -78,8 +71,7 @@ def _execute(job: Job, folder: Path, as_json: bool = False, cluster: Cluster | N
         with screen.listening():
             written = _run_job(job, folder, screen, cluster)
     except Exception as error:
-        if _is_out_of_memory(error):
-            detail = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
+        if (detail := exhausted_memory(error)) is not None:
             raise MemoryError(
                 f"Out of memory ({detail}). End other programs that use the device, ask for more "
                 "memory, or leave a GPU for the CPU with JAX_PLATFORMS=cpu."

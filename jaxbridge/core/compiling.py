@@ -1,4 +1,4 @@
-"""Compilation, and sizes of work that suit the platform."""
+"""Compilation, and telling concrete values from traced ones."""
 
 import dataclasses
 import functools
@@ -7,7 +7,9 @@ from typing import Any, Literal, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxbridge.core.platforms import on_cpu, on_platform_of
 from jaxbridge.core.stamps import (
     Structure,
     is_array,
@@ -26,6 +28,11 @@ _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 _QUICK_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
 # JAX 0.12 takes some loops over many lanes for small ones, and makes scalar code of them.
 _SEPARATE_KERNELS = ("xla_disable_hlo_passes", "small-while-loop-hoisting")
+# Level 0 saves little more time, and its code is three times as slow.
+_LITTLE_OPTIMISATION = (
+    ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -38,16 +45,36 @@ def inside_jit() -> bool:
     return is_traced(jnp.negative(0))
 
 
-def on_cpu() -> bool:
-    """Whether work goes to the CPU."""
-    return jax.default_backend() == "cpu"
+def can_read(*trees: Any) -> bool:
+    """Whether results computed from these will be concrete."""
+    return not (is_traced(trees) or inside_jit())
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy if all are on the host, where work of any shape needs no compiling, and else JAX's."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def to_host(tree: Any) -> Any:
+    """The tree with its concrete arrays in NumPy."""
+
+    def moved(leaf: Any) -> Any:
+        stays = isinstance(leaf, jax.core.Tracer) or not isinstance(leaf, jax.Array)
+        return leaf if stays or not isinstance(leaf.dtype, np.dtype) else np.asarray(leaf)
+
+    return jax.tree.map(moved, tree)
+
+
+@functools.cache
+def _nothing() -> Any:
+    return jax.jit(lambda: ()).lower()
 
 
 @functools.cache
 def _is_known(name: str, value: Any) -> bool:
     """Whether this version of the compiler has the option."""
     try:
-        jax.jit(lambda: 0).lower().compile({name: value})
+        _nothing().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -71,10 +98,12 @@ class _Frame:
                 self.parts.append(_Module(stamp_of(structure), structure))
             else:
                 self.parts.append((type(node), node))  # so that 1, 1.0 and True differ
-        self._key = (self.definition, tuple(self.parts))
+        self.devices = [node for node in nodes if isinstance(node, jax.Device)]
+        self._key = (self.definition, tuple(self.parts), on_cpu())
+        self._hash = hash(self._key)
 
     def __hash__(self) -> int:
-        return hash(self._key)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Frame) and self._key == other._key
@@ -106,17 +135,18 @@ def compiled(
     donate: Literal["none", "all-except-first"] = "none",
     rejects: bool = False,
     merge_loops: bool = True,
+    brief: bool = False,
 ) -> Function:
     """`jax.jit` of a function's arrays, with one program for all models that have one stamp.
 
     Our compiler options apply wherever JAX allows them: outside a trace. `rejects` says that the
     function spends its time in the rejection loop. `merge_loops` lets the compiler turn a loop that
-    looks small into one kernel.
+    looks small into one kernel. A `brief` function has too little work to repay much optimisation.
     """
 
     def flat(frames: tuple[_Frame, _Frame], first: list[Any], rest: list[Any]) -> Any:
         # A GPU would otherwise round the factors of a model's own products to 10 bits.
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), on_platform_of(frames[1].devices):
             result = function(*frames[0].filled(first), *frames[1].filled(rest))
         arrays: list[Any] = []
         return _Frame(result, arrays), arrays
@@ -132,26 +162,44 @@ def compiled(
             wanted.append(_QUICK_GENERATOR)
         if not merge_loops:
             wanted.append(_SEPARATE_KERNELS)
-        options = dict(option for option in wanted if on_cpu() and _is_known(*option))
+        if brief:
+            wanted += _LITTLE_OPTIMISATION
+        options = dict(option for option in wanted if _is_known(*option))
         return jax.jit(flat, donate_argnums=donated, compiler_options=options)
 
-    @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        first, rest = list[Any](), list[Any]()
-        frames = _Frame(args[:1], first), _Frame(args[1:], rest)
-        program = plain if is_traced(first, rest) or inside_jit() else tuned()
-        frame, arrays = program(frames, first, rest)
-        return frame.filled(arrays, *frames)
+    def given(common: Any, place: Callable[[list[Any]], list[Any]] = list) -> Callable[..., Any]:
+        first: list[Any] = []
+        own = _Frame((common,), first)
+        first, staged = place(first), is_traced(first) or inside_jit()
 
+        def with_others(*args: Any) -> Any:
+            rest: list[Any] = []
+            frames = own, _Frame(args, rest)
+            with on_platform_of(frames[1].devices):
+                program = plain if staged or is_traced(rest) or not on_cpu() else tuned()
+            frame, arrays = program(frames, first, rest)
+            return frame.filled(arrays, *frames)
+
+        return with_others
+
+    @functools.wraps(function)
+    def call(common: Any, *args: Any) -> Any:
+        return given(common)(*args)
+
+    call.given = given  # type: ignore[attr-defined]
     return cast(Function, call)
 
 
-def lane_count(values_per_lane: int) -> int:
-    """How many candidates to run side by side: a CPU's cache holds few, and a GPU needs many."""
-    most, budget = (1024, 2**19) if on_cpu() else (2**16, 2**25)
-    return max(16, min(most, power_of_two_above(budget / values_per_lane) // 2))
+def bound(program: Any, common: Any, device: Any = None, often: bool = False) -> Callable[..., Any]:
+    """A compiled function with its first argument, taken apart once and put on `device`.
 
+    None stands for the default device. Arrays that are used `often` are copied there only once.
+    """
 
-def power_of_two_above(value: float) -> int:
-    """The least power of two that is at least `value`. Few distinct sizes mean few compilations."""
-    return 1 << max(0, int(-(-value // 1)) - 1).bit_length()
+    def place(arrays: list[Any]) -> list[Any]:
+        if device is not None:
+            return jax.device_put(arrays, device)
+        arrays = [to_host(leaf) if getattr(leaf, "committed", False) else leaf for leaf in arrays]
+        return jax.device_put(arrays) if often else arrays
+
+    return program.given(common, place)

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from jaxbridge.core.compiling import inside_jit, is_traced
+from jaxbridge.core.platforms import default_device
 
 Devices = tuple[Any, ...] | None
 """None leaves the work where JAX puts it."""
@@ -31,22 +31,24 @@ def check_devices(devices: Sequence[Any] | None) -> Devices:
             "devices must belong to this process: pass jax.local_devices(). To use several "
             "machines, run `jaxbridge sample` or `jaxbridge impute` with --coordinator."
         )
-    default = jax.config.jax_default_device or jax.local_devices()[0]  # type: ignore[attr-defined, unused-ignore]
-    return None if chosen == (default,) else chosen
+    return None if chosen == (usual_device(),) else chosen
+
+
+def usual_device() -> Any:
+    """Where work goes that is given no device."""
+    return default_device() or jax.local_devices()[0]
+
+
+def followed(devices: Devices, tree: Any) -> Devices:
+    """The devices, or else the one that the user has put these arrays on, as is usual in JAX."""
+    placed = (leaf.devices() for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False))
+    return devices or next((tuple(own) for own in placed if len(own) == 1), None)
 
 
 def mesh_of(devices: tuple[Any, ...], **sizes: int) -> Mesh:
     """The devices as a grid with these named axes."""
     grid = np.array(devices, object).reshape(*sizes.values())
     return Mesh(grid, tuple(sizes), axis_types=(AxisType.Auto,) * len(sizes))
-
-
-def replicated(tree: Any, mesh: Mesh) -> Any:
-    """The tree with its concrete arrays on every device, wherever they were before."""
-    if is_traced(tree) or inside_jit():
-        return tree
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest)
 
 
 def on_each_device(
@@ -78,11 +80,3 @@ def over_rows(function: Callable[[Any, Any], Any], common: Any, rows: Any, devic
     mesh, split = mesh_of(devices, rows=len(devices)), PartitionSpec("rows")
     results = on_each_device(function, mesh, common, rows, (split, split))
     return jax.tree.map(lambda column: column[:count], results)
-
-
-def settled(tree: Any) -> Any:
-    """Waits for concrete arrays, before a program that joins what several devices have made.
-
-    On CPU, a device that waits 40 seconds for another inside a program aborts the process.
-    """
-    return tree if is_traced(tree) else jax.block_until_ready(tree)

@@ -39,6 +39,35 @@ def standard_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
 
 
+class Seeds:
+    """Keys made on the host, each from the user's key and its own place in a tree of uses."""
+
+    def __init__(self, entropy: list[int], path: tuple[int, ...] = ()) -> None:
+        self._entropy, self._path, self._uses = entropy, path, 0
+
+    @classmethod
+    def of(cls, key: PRNGKeyArray) -> "Seeds":
+        return cls(np.asarray(jax.random.key_data(key)).tolist())
+
+    def part(self, number: int) -> "Seeds":
+        return Seeds(self._entropy, (*self._path, number))
+
+    def fresh(self) -> "Seeds":
+        """The next of the parts."""
+        self._uses += 1
+        return self.part(self._uses)
+
+    def words(self, number: int) -> UInt32[np.ndarray, "2"]:
+        """What `key_from` takes."""
+        sequence = np.random.SeedSequence(self._entropy, spawn_key=(*self._path, number))
+        return sequence.generate_state(2)
+
+
+def key_from(words: UInt32[Array, "2"]) -> PRNGKeyArray:
+    """A key of the kind that `standard_key` gives."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def threefry(key: UInt32[Array, "2"], first: Array, second: Array) -> Words:
     """Two random words for each pair of counter words (Salmon et al. 2011)."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(_KEY_PARITY))
@@ -165,16 +194,6 @@ class Stream(eqx.Module):
         """Normals as real and imaginary parts: as two arrays, each would repeat the hashing."""
         counter = jnp.arange(count, dtype=jnp.uint32) + jnp.asarray(first, jnp.uint32)
         return _pair_generator(jnp.dtype(dtype))(self.words, self.lane, counter)
-
-    def normals(self, count: int, dtype: DTypeLike) -> Callable[[Array], Float[Array, ""]]:
-        """The numbers of `normal_pairs` one at a time, as a function of an index below `count`."""
-        pairs = self.normal_pairs((count + 1) // 2, dtype)
-
-        def normal(index: Array) -> Array:
-            pair = lax.dynamic_index_in_dim(pairs, index // 2, keepdims=False)
-            return jnp.where(index % 2 == 0, pair.real, pair.imag)
-
-        return normal
 
     def normal_array(self, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "*shape"]:
         """The numbers of `normal_pairs` as one real array, for work that is not a loop over it."""

@@ -10,11 +10,15 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxbridge.bridges.family import ScalarDiffusions
 from jaxbridge.bridges.problem import check_intervals, pose
-from jaxbridge.bridges.stages import Method, Stage
 from jaxbridge.core.checks import check_count, check_key, without_derivative
-from jaxbridge.core.compiling import inside_jit, is_traced, power_of_two_above
+from jaxbridge.core.compiling import inside_jit, is_traced
+from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.core.status import raise_for_failure
+from jaxbridge.engine.batch import Family
+from jaxbridge.engine.method import Method
+from jaxbridge.engine.stage import Stage
 from jaxbridge.exact.bridging import MAX_POINTS, MAX_TRIES, ExactStage, Sampler
 from jaxbridge.exact.free import draw_paths
 from jaxbridge.exact.proposals import Layered, Proposal, Reweighted, Split, Whole
@@ -45,6 +49,10 @@ class ExactAlgorithm(Method, PathSampler):
 
     def _sampler(self) -> Sampler:
         return Sampler(self._proposal(), self.max_points or MAX_POINTS, self.max_tries)
+
+    @property
+    def family(self) -> Family:
+        return ScalarDiffusions()
 
     def stages(self) -> tuple[Stage, ...]:
         return (ExactStage(self._sampler()),)

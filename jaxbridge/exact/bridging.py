@@ -1,6 +1,7 @@
 """Exact bridges: bounds for each interval, accepted candidates, and their values on a grid."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,13 +10,26 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.bridges.problem import Problem
-from jaxbridge.bridges.stages import Draws, Plan, Stage, Tally, rectangle
+from jaxbridge.core.compiling import compiled, to_host
 from jaxbridge.core.noise import Stream, split
+from jaxbridge.core.platforms import on_cpu
 from jaxbridge.core.rejection import GiveUp, Outcome, rejection_sample
 from jaxbridge.core.status import Status
+from jaxbridge.engine.stage import (
+    Block,
+    Draws,
+    Layout,
+    Plan,
+    Stage,
+    Tally,
+    Trials,
+    laid_out,
+    rectangle,
+    slot_width,
+)
 from jaxbridge.exact.brownian import depth_at
-from jaxbridge.exact.candidate import Ticket, first_that_holds, in_lanes, judge, pool_lanes
-from jaxbridge.exact.filling import bracket, fill_heights, filling_lanes
+from jaxbridge.exact.candidate import Ticket, first_that_holds, judge, pool_lanes
+from jaxbridge.exact.filling import fill_tickets, filling_lanes
 from jaxbridge.exact.proposals import Frame, Leg, Noise, Proposal
 from jaxbridge.exact.work import expected_work
 from jaxbridge.models.bounds import BoundTable, gives_bounds
@@ -28,7 +42,8 @@ MAX_POINTS = 2**16
 # A row is refused beyond these: candidates for one bridge, and points for all its bridges.
 _MOST_TRIES = 1e7
 _MOST_WORK = 1e11
-_JOBS_PER_LANE = 64
+_JOBS_PER_LANE, _JOBS_PER_LANE_UNDER_JIT = 16, 64
+_ROWS_TO_A_TABLE = 256
 
 
 class Sampler(eqx.Module):
@@ -45,7 +60,7 @@ def legs_of(problem: Problem) -> Leg:
 
 
 def survey(
-    proposal: Proposal, problem: Problem, num_samples: int
+    proposal: Proposal, problem: Problem, num_samples: Any
 ) -> tuple[BoundTable, Frame, Float[Array, " rows"]]:
     """Bounds, a frame whose status says if the row can be served, and the tries a bridge needs."""
     legs, levels = legs_of(problem), jnp.array(proposal.levels, problem.dtype)
@@ -72,6 +87,9 @@ def survey(
     return table, *jax.vmap(for_row)(legs, spans)
 
 
+_surveyed = compiled(survey, brief=True)
+
+
 def accept(
     key: PRNGKeyArray,
     sampler: Sampler,
@@ -83,6 +101,7 @@ def accept(
 ) -> Outcome:
     """A ticket for each wanted job. The jobs belong to consecutive rows."""
     proposal = sampler.proposal
+    groups = rows - rows[0] if problem.owners is None else problem.owners[rows]
 
     def attempt(stream: Stream, job: Array) -> tuple[Ticket, Array]:
         frame, leg = jax.tree.map(lambda x: x[rows[job]], (frames, legs_of(problem)))
@@ -96,7 +115,7 @@ def accept(
         wanted,
         max_tries=sampler.max_tries,
         num_lanes=pool_lanes(wanted.size),
-        give_up=GiveUp((rows - rows[0]).astype(jnp.int32), problem.stop_at_failure),
+        give_up=GiveUp(groups.astype(jnp.int32), problem.stop_at_failure),
     )
 
 
@@ -117,24 +136,30 @@ class ExactStage(Stage):
     def name(self) -> str:
         return self.sampler.proposal.name
 
-    def prepare(self, problem: Problem) -> Problem:
-        # With no time step, no grid is too coarse.
-        rows = problem.rows._replace(relaxations=jnp.zeros_like(problem.rows.relaxations))
-        return dataclasses.replace(problem, rows=rows, safe_step=problem.safe_step + jnp.inf)
+    def _jobs(self, problem: Problem, per_lane: int) -> int:
+        return per_lane * filling_lanes(problem.num_steps, problem.dtype)
 
     def block_shape(self, problem: Problem, num_samples: int) -> tuple[int, int]:
-        size = _JOBS_PER_LANE * filling_lanes(problem.num_steps)
+        size = self._jobs(problem, _JOBS_PER_LANE_UNDER_JIT if on_cpu() else _JOBS_PER_LANE)
         # A row's bounds take as much room as a few bridges.
         return rectangle(size, problem.num_rows, num_samples, least_width=4)
 
-    def plan(self, key: PRNGKeyArray, problem: Problem, active: Array, num_samples: int) -> Plan:
-        table, frames, _ = survey(self.sampler.proposal, problem, num_samples)
-        none = jnp.zeros_like(frames.status)
-        return Plan(active, frames.status, none, none > 0, Tally.of(problem), (table, frames))
+    def layout(self, problem: Problem, num_samples: int) -> Layout:
+        return laid_out(
+            self._jobs(problem, _JOBS_PER_LANE), slot_width(), 2**17 // _ROWS_TO_A_TABLE
+        )
 
-    def draw(self, key: PRNGKeyArray, problem: Problem, plan: Plan, wanted: Array) -> Draws:
-        accept_key, fill_key = split(key)
-        table, frames = plan.details
+    def surveyed(self, problem: Problem, num_samples: int) -> tuple[BoundTable, Frame, Array]:
+        count = np.asarray(num_samples, problem.dtype)
+        table, *rest = _surveyed(self.sampler.proposal, problem, count)
+        return table, *to_host(rest)
+
+    def plan(self, problem: Problem, active: Array, num_samples: int, trials: Trials) -> Plan:
+        table, frames, _ = self.surveyed(problem, num_samples)
+        return Plan(active, frames.status, problem.too_rounded, frames, table)
+
+    def draw(self, block: Block) -> Draws:
+        (accept_key, fill_key), (_, problem, frames, table, wanted) = split(block.key), block
         form, count = self.sampler.proposal.form, problem.num_steps
         rows = jnp.arange(wanted.size) // wanted.shape[1]
         tickets, status, tries = accept(
@@ -145,9 +170,8 @@ class ExactStage(Stage):
         if count > 1:
             fractions = jnp.asarray(np.arange(1, count) / count, problem.dtype)
             times = jnp.outer(jnp.repeat(problem.rows.duration, wanted.shape[1]), fractions)
-            known = in_lanes(lambda *job: bracket(form, *job), filling_lanes(count), tickets, times)
             good = wanted.ravel() & (status == Status.OK.value)
-            heights, filled = fill_heights(fill_key, form, outline.ceiling, times, known, good)
+            heights, filled = fill_tickets(fill_key, form, tickets, times, good)
             status = jnp.where(good, filled, status)
         # The driver puts the end points in.
         paths = outline.origin[:, None] + outline.sign[:, None] * jnp.pad(heights, ((0, 0), (1, 1)))

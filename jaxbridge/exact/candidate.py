@@ -6,16 +6,18 @@ outline and its stream, from which the same walk can be made again.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxbridge.core.compiling import lane_count, on_cpu, power_of_two_above
+from jaxbridge.core.loops import open_loop
 from jaxbridge.core.noise import Stream
+from jaxbridge.core.platforms import lane_count, on_cpu, power_of_two_above
 from jaxbridge.core.rejection import REJECTED
 from jaxbridge.core.status import Status
 from jaxbridge.exact.brownian import bessel_point, brownian_point, stays_below
@@ -194,10 +196,12 @@ def judge(
         (outline.rate < 0, Status.BOUND_BREACHED),
         otherwise=WALKING,
     )
-    place, _, verdict = lax.while_loop(
+    place, _, verdict = open_loop(
         lambda carry: carry[2] == WALKING,
         advance,
         (_origin(form, outline), jnp.ones_like(mark), start),
+        idles=False,
+        fuses=False,
     )
     return Ticket.of(outline, stream, place.steps), verdict
 
@@ -258,9 +262,9 @@ def in_lanes(function: Callable[..., Record], num_lanes: int, *arguments: object
     return lax.fori_loop(jnp.int32(0), jnp.int32(-(-count // num_lanes)), one_group, blank)
 
 
-def walking_lanes(values_per_lane: int = 1) -> int:
+def walking_lanes(values_per_lane: int = 1, dtype: Any = np.float64) -> int:
     """Fewer than for time steps: on a CPU, wider steps are handed to threads, at a loss."""
-    lanes = lane_count(values_per_lane)
+    lanes = lane_count(values_per_lane, dtype)
     return min(lanes, _CPU_LANES) if on_cpu() else lanes
 
 

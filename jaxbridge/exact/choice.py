@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool
 
 from jaxbridge.bridges.problem import Problem
-from jaxbridge.bridges.stages import Plan, Tally
-from jaxbridge.core.compiling import compiled, inside_jit, is_traced
+from jaxbridge.core.compiling import bound, compiled, inside_jit, is_traced
+from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.status import Status
-from jaxbridge.exact.bridging import ExactStage, legs_of, survey
+from jaxbridge.engine.stage import Plan, Trials
+from jaxbridge.exact.bridging import ExactStage, legs_of
 from jaxbridge.exact.brownian import depth_at
 from jaxbridge.exact.proposals import Leg
 from jaxbridge.models.bounds import BoundTable, potential
@@ -20,6 +21,7 @@ from jaxbridge.models.unit import UnitDiffusion
 
 # It must be this much cheaper than stepping, to repay its longer compilation.
 _MARGIN = 1.5
+_ROWS_IN_A_GLANCE = 64
 
 
 def _is_cheaper(problem: Problem, tries: Array, points: Array, margin: float) -> Array:
@@ -38,21 +40,20 @@ class OptionalExactStage(ExactStage):
             return False
         if problem.drift_jumps or np.any(problem.rows.near_wall):
             return False
-        seems_cheaper = _glance(self.sampler.proposal.levels[0], problem)
-        return bool(seems_cheaper) and _has_bounds(problem.unit, np.ones(1, problem.dtype))
+        glance = bound(_glance, problem.take(np.zeros(1, np.int32)))  # type: ignore[arg-type]
+        level = self.sampler.proposal.levels[0]
+        seems = in_blocks(lambda _, legs: glance(legs, level), legs_of(problem), _ROWS_IN_A_GLANCE)
+        return bool(seems.all()) and _has_bounds(problem.unit, np.ones(1, problem.dtype))
 
-    def prepare(self, problem: Problem) -> Problem:
-        return problem  # the rows that it leaves must keep their doubts about the grid
-
-    def plan(self, key: PRNGKeyArray, problem: Problem, active: Array, num_samples: int) -> Plan:
-        table, frames, tries = survey(self.sampler.proposal, problem, num_samples)
+    def plan(self, problem: Problem, active: Array, num_samples: int, trials: Trials) -> Plan:
+        table, frames, tries = self.surveyed(problem, num_samples)
         cheaper = _is_cheaper(problem, tries, frames.usual_rate * problem.rows.duration, 1)
-        taken, none = active & cheaper & (frames.status == Status.OK.value), 0 * frames.status
-        return Plan(taken, frames.status, none, none > 0, Tally.of(problem), (table, frames))
+        taken = active & cheaper & (frames.status == Status.OK.value)
+        return Plan(taken, frames.status, problem.too_rounded, frames, table)
 
 
 @compiled
-def _glance(level: float, problem: Problem) -> Bool[Array, ""]:
+def _glance(problem: Problem, legs: Leg, level: float) -> Bool[Array, " rows"]:
     """A guess from a few values of φ, which compiles in a moment. No draw relies on it."""
     across = np.linspace(0, 1, 17, dtype=problem.dtype)
 
@@ -64,7 +65,7 @@ def _glance(level: float, problem: Problem) -> Bool[Array, ""]:
         tries = jnp.exp(values[1].mean() - values.min())
         return _is_cheaper(problem, tries, values.max() - values.min(), _MARGIN)
 
-    return jax.vmap(for_row)(legs_of(problem)).all()
+    return jax.vmap(for_row)(legs)
 
 
 @compiled

@@ -1,12 +1,13 @@
 """The path at further times, given its skeleton. The model has no more say in it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxbridge.core.loops import fused_scan
 from jaxbridge.core.noise import Stream
 from jaxbridge.core.rejection import REJECTED, rejection_sample
 from jaxbridge.core.status import Status
@@ -38,9 +39,9 @@ class Brackets(NamedTuple):
     right: Float[Array, "*jobs times"]
 
 
-def filling_lanes(num_times: int) -> int:
+def filling_lanes(num_times: int, dtype: Any = np.float64) -> int:
     """How many paths to fill in side by side."""
-    return walking_lanes(_VALUES_PER_TIME * max(num_times, 1))
+    return walking_lanes(_VALUES_PER_TIME * max(num_times, 1), dtype)
 
 
 def bracket(form: Form, ticket: Ticket, times: Float[Array, " times"]) -> Brackets:
@@ -76,7 +77,7 @@ def _propose(
         return height, height
 
     points = (indices, follows, known.left, known.right, before, after)
-    heights = lax.scan(advance, jnp.zeros_like(ceiling), points)[1]
+    heights = fused_scan(advance, jnp.zeros_like(ceiling), points, weight=1 + 3 * form.split)[1]
     if not form.layered:
         return heights, jnp.int32(Status.OK.value)
 
@@ -107,7 +108,7 @@ def fill_heights(
     def attempt(stream: Stream, job: Array) -> tuple[Array, Array]:
         return _propose(form, stream, *jax.tree.map(lambda x: x[job], (ceilings, times, known)))
 
-    lanes = filling_lanes(times.shape[1])
+    lanes = filling_lanes(times.shape[1], times.dtype)
     if not form.layered:
         return in_lanes(
             lambda job: attempt(Stream.of(key, job), job), lanes, jnp.arange(wanted.size)
@@ -121,3 +122,24 @@ def fill_heights(
         num_lanes=pool_lanes(wanted.size, lanes),
     )
     return heights, status
+
+
+def fill_tickets(
+    key: PRNGKeyArray,
+    form: Form,
+    tickets: Ticket,
+    times: Float[Array, "jobs times"],
+    wanted: Bool[Array, " jobs"],
+) -> tuple[Float[Array, "jobs times"], Int[Array, " jobs"]]:
+    """`fill_heights` for accepted candidates."""
+    lanes = filling_lanes(times.shape[1], times.dtype)
+    if form.layered:
+        known = in_lanes(lambda *job: bracket(form, *job), lanes, tickets, times)
+        return fill_heights(key, form, tickets.outline.ceiling, times, known, wanted)
+
+    # With nothing to reject, the brackets of a few lanes are used at once, and none is stored.
+    def fill(job: Array, ticket: Ticket, own: Array) -> tuple[Array, Array]:
+        known = bracket(form, ticket, own)
+        return _propose(form, Stream.of(key, job), ticket.outline.ceiling, own, known)
+
+    return in_lanes(fill, lanes, jnp.arange(wanted.size), tickets, times)

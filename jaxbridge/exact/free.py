@@ -1,15 +1,18 @@
 """Exact free paths at given times, block by block."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbridge.core.compiling import compiled, lane_count
-from jaxbridge.core.noise import fold_in, standard_key
+from jaxbridge.core.compiling import can_read, compiled
+from jaxbridge.core.noise import fold_in, key_from, standard_key
+from jaxbridge.core.platforms import lane_count
 from jaxbridge.core.status import Status
 from jaxbridge.exact.bridging import Sampler
 from jaxbridge.exact.candidate import first_that_holds
@@ -18,6 +21,7 @@ from jaxbridge.models.chart import Window
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.stationary import StationaryLaw
 from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.paths.feeding import fed_paths
 from jaxbridge.paths.free import Drawn, PathStats, valid_starts
 
 
@@ -39,6 +43,7 @@ def in_blocks(
     return jax.tree.map(lay_out, lax.map(one_block, jnp.arange(num_blocks)))
 
 
+@functools.partial(compiled, rejects=True)
 def _draw_paths(
     key: PRNGKeyArray,
     sampler: Sampler,
@@ -77,4 +82,27 @@ def _draw_paths(
     return paths.reshape(*shape, -1), status.reshape(shape), stats
 
 
-draw_paths = compiled(_draw_paths, rejects=True)
+@functools.partial(compiled, rejects=True)
+def _fed_block(common: tuple[Any, ...], words: Array, starts: Array) -> tuple[Array, Array, Array]:
+    sampler, model, gaps, reverse = common
+    paths, status, stats = _draw_paths(key_from(words), sampler, model, starts, gaps, 1, reverse)
+    return paths, status[:, 0], stats.substeps
+
+
+def draw_paths(
+    key: PRNGKeyArray,
+    sampler: Sampler,
+    model: Diffusion,
+    start: Float[Array, "*batch"],
+    gaps: Float[Array, " gaps"],
+    num_samples: int,
+    reverse: bool,
+) -> Drawn:
+    if not can_read(key, sampler, model, start, gaps):
+        return _draw_paths(key, sampler, model, start, gaps, num_samples, reverse)
+    common, shape = (sampler, model, gaps, reverse), (start.shape, num_samples, (gaps.size + 1,))
+    paths, status, pieces = fed_paths(
+        key, _fed_block, common, np.ravel(start), shape, lambda: 4 * lane_count(max(gaps.size, 16))
+    )
+    notes: Any = pieces, np.zeros(start.shape, bool)
+    return paths, *jax.device_put((status.reshape(*start.shape, -1), PathStats(*notes)))

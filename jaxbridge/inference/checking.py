@@ -16,8 +16,9 @@ from jaxbridge.core.checks import (
     real_array,
     working_dtype,
 )
-from jaxbridge.core.compiling import compiled, inside_jit, is_traced, lane_count
+from jaxbridge.core.compiling import compiled, inside_jit, is_traced
 from jaxbridge.core.noise import fold_in, standard_key
+from jaxbridge.core.platforms import lane_count
 from jaxbridge.core.status import Status, warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.likelihood import data_intervals

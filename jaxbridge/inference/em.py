@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxbridge.auto import Auto
+from jaxbridge.auto import Auto, auto_for
 from jaxbridge.bridges.problem import Problem
-from jaxbridge.bridges.stages import Method, run_stages
 from jaxbridge.bridges.vector.gaussian import Gaussian
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
-from jaxbridge.core.compiling import is_traced, power_of_two_above
+from jaxbridge.core.compiling import is_traced
+from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.core.status import raise_for_failure
 from jaxbridge.data.observations import Observations
+from jaxbridge.engine.method import Method, run_stages
 from jaxbridge.inference.chain.em import check_nothing_fixed, em_step
 from jaxbridge.inference.chain.likelihood import checked_moves
 from jaxbridge.inference.em_steps import maximise_over_bridges, step_over_paths
@@ -169,12 +170,13 @@ class EM(eqx.Module):
             return dataclasses.replace(state, model=measured, _paths=paths), info
         problem = pose_data(state.model, data, state.num_steps)
         finer: Any = problem.on_grid(state.num_steps, self.sampler.substeps or 1)
-        if isinstance(self.sampler, Gaussian):  # which does not work on the Lamperti scale
+        sampler, states = self.sampler, problem.rows.start_state
+        if isinstance(sampler, Auto):
+            sampler = auto_for(sampler, problem.unit.model, states)
+        if isinstance(sampler, Gaussian):  # whose family checks that the model is linear
             model, intervals = data_intervals(state.model, data)
-            finer = self.sampler.family.pose_again(
-                (model, *intervals), state.num_steps, finer.substeps
-            )
-        bridges = run_stages(key, self.sampler, finer, state.num_samples, chosen)
+            finer = sampler.family.pose_again((model, *intervals), state.num_steps, 1)
+        bridges = run_stages(key, sampler, finer, state.num_samples, chosen)
         if not is_traced(bridges, data):
             raise_for_failure(bridges.status, lambda index: data.describe(index[0]))
         space = ParameterSpace(problem.unit.model, state.fixed)

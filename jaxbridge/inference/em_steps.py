@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbridge.bridges.problem import Problem
-from jaxbridge.bridges.result import Bridges
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.core.noise import standard_key
+from jaxbridge.engine.result import Bridges
 from jaxbridge.inference.linear import sufficient_statistics
 from jaxbridge.inference.maximisation import EMInfo, m_step
 from jaxbridge.inference.parameters import ParameterSpace, Vector

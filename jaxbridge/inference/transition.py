@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 from jaxbridge.bridges.guide import chord, likely_offset
 from jaxbridge.bridges.problem import Interval, Problem
 from jaxbridge.core.checks import detached
-from jaxbridge.core.compiling import on_cpu
 from jaxbridge.core.devices import Devices, over_rows
+from jaxbridge.core.platforms import on_cpu
 from jaxbridge.inference.lattice import BEST, CRUDE, moving_levels, relaxed_in_a_step
 from jaxbridge.inference.wall_lattice import at_bounds, is_pushed, meets_wall, wall_levels
 from jaxbridge.models.diffusion import Scalar, noise_at

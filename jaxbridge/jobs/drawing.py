@@ -8,17 +8,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxbridge.bridges.batch import point_shape
-from jaxbridge.bridges.stages import Method, run_stages
 from jaxbridge.core.labelled import STATUS_ATTRIBUTES
+from jaxbridge.core.platforms import on_cpu
 from jaxbridge.core.status import raise_for_failure
 from jaxbridge.data.observations import Observations
+from jaxbridge.engine.batch import point_shape
+from jaxbridge.engine.method import Method, run_stages
+from jaxbridge.engine.result import Bridges
 from jaxbridge.jobs.store import PathStore, Place, Variable
 from jaxbridge.jump.problem import JumpProblem
 from jaxbridge.sampling.reporting import messages_for
 
 _CHUNK_BYTES, _MOST_BYTES = 16_000_000, 32_000_000
 _MOST_INTERVALS = 2**16  # of a chunk, whose diagnostics then stay small too
+_CHUNKS_IN_ONE_GO = 32  # on an accelerator, which one chunk would not fill
 _ADVICE = "Or run it again with --keep-going, to save NaN and a status for such draws."
 
 
@@ -92,35 +95,62 @@ class Drawing(NamedTuple):
         room = store.arrays["paths"].shape[-1] - 1
         return self._replace(problem=dataclasses.replace(self.problem, num_steps=room))
 
-    def draw(self, store: PathStore, place: Place) -> dict[str, np.ndarray]:
-        """The values of a chunk. One at the edge is drawn at full size, to compile only once."""
-        (rows, samples), (height, width) = store.spans(place), store.chunk
-        indices = np.minimum(rows.start + np.arange(height), rows[-1])
-        key = jax.random.fold_in(jax.random.fold_in(_key(self.seed), place[0]), place[1])
-        bridges = jax.device_get(run_stages(key, self.method, self.problem.take(indices), width))
+    def chunks_together(self, store: PathStore) -> Place:
+        """The rectangle of chunks that is drawn in one go, even if some of them are written."""
+        if on_cpu():
+            return 1, 1
+        across = min(_CHUNKS_IN_ONE_GO, -(-self.num_samples // store.chunk[1]))
+        return _CHUNKS_IN_ONE_GO // across, across
+
+    def batch_of(self, store: PathStore, number: int) -> Place:
+        """Which of those rectangles holds the chunk."""
+        place, sizes = store.place(number), self.chunks_together(store)
+        return place[0] // sizes[0], place[1] // sizes[1]
+
+    def draw(self, store: PathStore, batch: Place) -> Bridges:
+        """One rectangle of chunks, on the host."""
+        height, width = np.multiply(self.chunks_together(store), store.chunk)
+        rows = np.arange(batch[0] * height, min((batch[0] + 1) * height, self.problem.num_rows))
+        count = int(min(width, self.num_samples - batch[1] * width))
+        key = jax.random.fold_in(jax.random.fold_in(_key(self.seed), batch[0]), batch[1])
+        bridges = jax.device_get(run_stages(key, self.method, self.problem.take(rows), count))
         if self.problem.stop_at_failure:
             raise_for_failure(
                 bridges.status,
-                lambda index: self.describe(indices[index[0]]),
+                lambda index: self.describe(rows[index[0]]),
                 messages_for(self.model, self.method),
                 _ADVICE,
             )
-        stats = bridges.stats
-        values = {
-            "failures": np.count_nonzero(bridges.status[:, : len(samples)], axis=1),
+        return bridges
+
+    def values(self, store: PathStore, place: Place, bridges: Bridges) -> dict[str, np.ndarray]:
+        """What the store holds of one chunk of the rectangle."""
+        spans, sizes = store.spans(place), np.multiply(self.chunks_together(store), store.chunk)
+        rows, samples = (
+            slice(span.start % size, span.start % size + len(span))
+            for span, size in zip(spans, sizes, strict=True)
+        )
+        paths, status, stats = (
+            bridges.paths[rows, samples],
+            bridges.status[rows, samples],
+            bridges.stats,
+        )
+        share = status.shape[1] / bridges.status.shape[1]
+        values: dict[str, Any] = {
             "acceptance_rate": stats.acceptance_rate,
-            "effective_sample_size": stats.effective_sample_size * (len(samples) / width),
+            "effective_sample_size": stats.effective_sample_size * share,
             "mixed": stats.mixed,
             "step_too_coarse": stats.step_too_coarse,
             "method": stats.method,
         }
-        values = {name: value[:, None] for name, value in values.items()}
-        values |= {"paths": bridges.paths, "status": bridges.status}
+        values = {name: value[rows, None] for name, value in values.items()}
+        values |= {"paths": paths, "status": status}
+        values["failures"] = np.count_nonzero(status, axis=1, keepdims=True)
         if self.has_jumps:
-            states = np.nan_to_num(bridges.paths[..., 1], nan=-1).astype(np.int32)
-            return values | {"paths": states, "times": bridges.paths[..., 0]}
+            states = np.nan_to_num(paths[..., 1], nan=-1).astype(np.int32)
+            return values | {"paths": states, "times": paths[..., 0]}
         if place[1] == 0:
-            first, last = (times[indices] for times in self.ends)
+            first, last = (times[spans[0]] for times in self.ends)
             values["times"] = np.linspace(first, last, self.problem.num_steps + 1, axis=1)
         return values
 

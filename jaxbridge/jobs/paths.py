@@ -1,6 +1,7 @@
 """The jobs `sample` and `impute`, which write paths to a store and can be resumed."""
 
 import contextlib
+import functools
 import json
 import logging
 import time
@@ -184,8 +185,9 @@ def _do_own_share(
     store.mend(_labels(drawing, series))
     if len(written) < store.num_chunks:
         store.update(**continued(store.attributes, identity, path))
+    backlog = Backlog(store, written, locks, cluster, functools.partial(drawing.batch_of, store))
     try:
-        fill(store, drawing.suited_to(store), Backlog(store, written, locks, cluster), listener)
+        fill(store, drawing.suited_to(store), backlog, listener)
     except SamplingError:
         # An empty store would only stand in the way of the mended job.
         is_single = cluster is None and jax.process_count() == 1

@@ -9,9 +9,9 @@ from jaxbridge.bridges.crossing import Crossing
 from jaxbridge.bridges.guided import Guided
 from jaxbridge.bridges.pseudo_marginal import PseudoMarginal
 from jaxbridge.bridges.refresh import Refresh
-from jaxbridge.bridges.stages import Method
 from jaxbridge.bridges.vector.coupling import Coupling
 from jaxbridge.bridges.vector.gaussian import Gaussian
+from jaxbridge.engine.method import Method
 from jaxbridge.exact.algorithms import EA1, EA2, EA3, AdaptiveLayers
 from jaxbridge.jobs.config import suggestion
 from jaxbridge.models.chain import MarkovChain

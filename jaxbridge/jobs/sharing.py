@@ -4,6 +4,7 @@ import collections
 import logging
 import threading
 import time
+from collections.abc import Callable
 
 import jax
 
@@ -15,23 +16,35 @@ _PATIENCE = 30.0  # seconds to wait for a chunk that another process holds, whic
 _PAUSE = 0.05
 
 
-def _own_numbers(count: int, cluster: Cluster | None) -> list[int]:
-    """Connected processes split the chunks. Any other takes them all, unless it is helped."""
+def _own_numbers(batches: list[list[int]], cluster: Cluster | None) -> list[int]:
+    """Connected processes split the batches. Any other takes them all, unless it is helped."""
     if jax.process_count() > 1:
-        return list(range(jax.process_index(), count, jax.process_count()))
-    # Tasks that start far apart repeat little even where locks do not reach other machines.
-    first = (cluster.process_id or 0) * count // (cluster.num_processes or 1) if cluster else 0
-    return [(first + number) % count for number in range(count)]
+        own = batches[jax.process_index() :: jax.process_count()]
+    else:
+        # Tasks that start far apart repeat little even where locks do not reach other machines.
+        share = (cluster.process_id or 0) / (cluster.num_processes or 1) if cluster else 0
+        first = int(share * len(batches))
+        own = batches[first:] + batches[:first]
+    return [number for batch in own for number in batch]
 
 
 class Backlog:
     """Hands out the numbers of chunks that are neither written nor being drawn, to any thread."""
 
     def __init__(
-        self, store: PathStore, written: set[Place], locks: Locks, cluster: Cluster | None
+        self,
+        store: PathStore,
+        written: set[Place],
+        locks: Locks,
+        cluster: Cluster | None,
+        batch_of: Callable[[int], Place],
     ) -> None:
-        self._store, self._locks = store, locks
-        own = _own_numbers(store.num_chunks, cluster)
+        """`batch_of` tells which chunks are drawn together."""
+        self._store, self._locks, self._batch_of = store, locks, batch_of
+        batches = collections.defaultdict[Place, list[int]](list)
+        for number in range(store.num_chunks):
+            batches[batch_of(number)].append(number)
+        own = _own_numbers(list(batches.values()), cluster)
         self._left = collections.deque(
             number for number in own if store.place(number) not in written
         )
@@ -60,10 +73,13 @@ class Backlog:
             if stop.wait(_PAUSE):
                 return
 
-    def take(self, stop: threading.Event) -> int | None:
-        """A chunk to draw and then `finish`, or None when there is none or `stop` is set."""
+    def take(self, stop: threading.Event) -> list[int]:
+        """Chunks of one batch to draw and then `finish`; none at the end, or once `stop` is set."""
+        taken: list[int] = []
         with self._turn:
-            while (self._left or self._deferred) and not stop.is_set():
+            while (waiting := self._left or self._deferred) and not stop.is_set():
+                if taken and self._batch_of(waiting[0]) != self._batch_of(taken[0]):
+                    break
                 if not self._left:
                     self._wait_for(number := self._deferred.popleft(), stop)
                 elif not self._locks.claim(number := self._left.popleft()):
@@ -71,11 +87,12 @@ class Backlog:
                     self._note_company()
                     continue
                 look = self._store.look_again if self.is_shared else self._store.holds
-                if not look(self._store.place(number)):
-                    return None if stop.is_set() else number
-                self._note_company()
-                self.finish(number)
-        return None
+                if look(self._store.place(number)):
+                    self._note_company()
+                    self.finish(number)
+                else:
+                    taken.append(number)
+        return [] if stop.is_set() else taken
 
     def finish(self, number: int) -> None:
         self._locks.release(number)

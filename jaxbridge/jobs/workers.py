@@ -41,17 +41,19 @@ def fill(store: PathStore, drawing: Drawing, backlog: Backlog, listener: Listene
         with jax.enable_x64(wide), jax.default_device(device):  # both are settings of one thread
             while True:  # bounded by the backlog
                 with turn:
-                    if (number := backlog.take(stop)) is None:
+                    if not (numbers := backlog.take(stop)):
                         return
                     try:
-                        values = drawing.draw(store, store.place(number))
+                        bridges = drawing.draw(store, drawing.batch_of(store, numbers[0]))
                     except BaseException:
                         stop.set()  # before the thread that waits for its turn begins a chunk
                         raise
-                store.write(store.place(number), values)
-                del values
-                backlog.finish(number)
-                report()
+                for number in numbers:
+                    place = store.place(number)
+                    store.write(place, drawing.values(store, place, bridges))
+                    backlog.finish(number)
+                    report()
+                del bridges
 
     report()
     seats = [(device, threading.Lock()) for device in jax.local_devices()] * _THREADS_PER_DEVICE

@@ -1,9 +1,11 @@
 """What `jb.Auto()` means for a jump process."""
 
-import equinox as eqx
-from jaxtyping import Array, PRNGKeyArray
+import dataclasses
 
-from jaxbridge.bridges.stages import Draws, Plan, Stage
+import equinox as eqx
+from jaxtyping import Array
+
+from jaxbridge.engine.stage import Block, Draws, Layout, Plan, Stage, Trials
 from jaxbridge.jump import forecast
 from jaxbridge.jump.direct import Direct
 from jaxbridge.jump.method import JumpMethod
@@ -39,6 +41,10 @@ class _Chosen(Stage):
     def name(self) -> str:
         return self.stage.name
 
+    @property
+    def tuning(self) -> dict[str, bool]:
+        return self.stage.tuning
+
     def is_needed(self, problem: JumpProblem) -> bool:
         return self.choice in problem.choices
 
@@ -46,15 +52,16 @@ class _Chosen(Stage):
         return problem.rows.cheapest == self.choice
 
     def prepare(self, problem: JumpProblem) -> JumpProblem:
-        return self.stage.prepare(problem)
+        return self.stage.prepare(dataclasses.replace(problem, choices=()))  # which would vary
 
     def block_shape(self, problem: JumpProblem, num_samples: int) -> tuple[int, int]:
         return self.stage.block_shape(problem, num_samples)
 
-    def plan(
-        self, key: PRNGKeyArray, problem: JumpProblem, active: Array, num_samples: int
-    ) -> Plan:
-        return self.stage.plan(key, problem, active, num_samples)
+    def layout(self, problem: JumpProblem, num_samples: int) -> Layout:
+        return self.stage.layout(problem, num_samples)
 
-    def draw(self, key: PRNGKeyArray, problem: JumpProblem, plan: Plan, wanted: Array) -> Draws:
-        return self.stage.draw(key, problem, plan, wanted)
+    def plan(self, problem: JumpProblem, active: Array, num_samples: int, trials: Trials) -> Plan:
+        return self.stage.plan(problem, active, num_samples, trials)
+
+    def draw(self, block: Block) -> Draws:
+        return self.stage.draw(block)

@@ -1,6 +1,5 @@
 """Bisection (Baltazar-Larios and Esparza, 2.2.5)."""
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -9,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxbridge.bridges.stages import Stage
 from jaxbridge.core.noise import Stream
+from jaxbridge.engine.stage import Stage
 from jaxbridge.jump.ladder import MAX_RUNGS, Ladder, log_indicator, underflows
 from jaxbridge.jump.lanes import (
     Path,
@@ -24,6 +23,7 @@ from jaxbridge.jump.lanes import (
 )
 from jaxbridge.jump.method import JumpMethod, OnePassStage, lost_if
 from jaxbridge.jump.problem import Interval, JumpProblem
+from jaxbridge.models.semigroup import Matrix
 
 # A piece holds no jump, one, or several. These pairs of halves make several.
 _KINDS, _ONE, _SEVERAL = 3, 1, 2
@@ -102,12 +102,11 @@ class _BisectionStage(OnePassStage):
     def name(self) -> str:
         return "Bisection"
 
-    def prepare(self, problem: JumpProblem) -> JumpProblem:
+    def tables(self, rates: Matrix, durations: Array, max_points: int) -> Ladder:
         # A chain that also counts its jumps up to two gives the chance of several as a sum. As
         # the total less those of none and one, it would be lost to rounding in a short piece.
-        counting = np.array([[0, 1, 0], [0, 0, 1], [0, 0, 1]], problem.dtype)
-        ladder = Ladder.of(jnp.kron(counting, problem.rates), problem.rows.duration)
-        return dataclasses.replace(problem, tables=ladder)
+        counting = np.array([[0, 1, 0], [0, 0, 1], [0, 0, 1]], rates.dtype)
+        return Ladder.of(jnp.kron(counting, rates), durations)
 
     def survey(self, problem: JumpProblem, interval: Interval) -> tuple[Array, Array]:
         """For each tail, the chance of the end from each state with each kind of piece."""

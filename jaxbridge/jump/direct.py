@@ -1,15 +1,14 @@
 """Direct sampling (Baltazar-Larios and Esparza, 2.2.3)."""
 
-import dataclasses
 import functools
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbridge.bridges.stages import Stage
 from jaxbridge.core.noise import Stream
+from jaxbridge.engine.stage import Stage
 from jaxbridge.jump.ladder import Ladder, log_indicator, log_matmul, underflows
 from jaxbridge.jump.lanes import (
     Path,
@@ -22,6 +21,7 @@ from jaxbridge.jump.lanes import (
 )
 from jaxbridge.jump.method import JumpMethod, OnePassStage, lost_if
 from jaxbridge.jump.problem import Interval, JumpProblem
+from jaxbridge.models.semigroup import Matrix
 
 
 class Direct(JumpMethod):
@@ -78,14 +78,16 @@ def _invert_survival(
 
 
 class _DirectStage(OnePassStage):
-    merge_loops: ClassVar[bool] = False  # merged, the root finder takes four times as long
+    @property
+    def tuning(self) -> dict[str, bool]:
+        return {"rejects": True, "merge_loops": False}  # merged, the root finder is 4 times slower
 
     @property
     def name(self) -> str:
         return "Direct"
 
-    def prepare(self, problem: JumpProblem) -> JumpProblem:
-        return dataclasses.replace(problem, tables=Ladder.of(problem.rates, problem.rows.duration))
+    def tables(self, rates: Matrix, durations: Array, max_points: int) -> Ladder:
+        return Ladder.of(rates, durations)
 
     def survey(self, problem: JumpProblem, interval: Interval) -> tuple[Array, Array]:
         ladder, size = problem.tables, len(problem.rates)

@@ -6,6 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.compiling import compiled
+from jaxbridge.core.loops import fused_scan
 from jaxbridge.core.noise import Stream, standard_key
 from jaxbridge.core.status import Status
 from jaxbridge.jump.lanes import choose, uniform_pair
@@ -45,7 +46,7 @@ def free_paths(
 
     def cross_chunk(states: Array, indices: Array) -> tuple[Array, Array]:
         matrices = transition_matrices(generator_of(generator), gaps[order][indices])
-        return lax.scan(cross_gap, states, (indices, matrices))
+        return fused_scan(cross_gap, states, (indices, matrices), weight=4)
 
     later = lax.scan(cross_chunk, first, indices)[1].reshape(-1, len(first))[: len(gaps)]
     paths = jnp.concatenate([first[None], later])[order].T.reshape(*start.shape, num_samples, -1)

@@ -9,6 +9,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxbridge.core.loops import open_loop
 from jaxbridge.core.noise import Stream, open_unit_interval, threefry
 from jaxbridge.core.status import Status
 
@@ -42,11 +43,13 @@ def repeat(
     step: Callable[[Uniforms, Carry], Carry],
     carry: Carry,
     most: int,
+    fuses: bool = False,
 ) -> Carry:
     """Steps until no lane is running. `step` must leave a finished lane as it is.
 
     A plain loop under `vmap` would ensure that by copying every lane's buffer in every step. The
     noise is drawn a step ahead: fused with a step's look-ups, its hashing would not vectorise.
+    `fuses` is as in `open_loop`.
     """
 
     def more(loop: tuple[Array, Array, Carry]) -> Array:
@@ -58,7 +61,7 @@ def repeat(
         return index + 1, lax.complex(*noise(index + 1)), step((pair.real, pair.imag), carry)
 
     zero = jnp.int32(0)
-    return lax.while_loop(more, advance, (zero, lax.complex(*noise(zero)), carry))[2]
+    return open_loop(more, advance, (zero, lax.complex(*noise(zero)), carry), fuses=fuses)[2]
 
 
 def choose(weights: Float[Array, " choices"], uniform: Array) -> Int[Array, ""]:

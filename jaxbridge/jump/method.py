@@ -1,20 +1,35 @@
 """What the jump samplers share."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from jaxbridge.bridges.stages import Draws, Method, Plan, Stage, Tally, rectangle
 from jaxbridge.core.checks import check_count
-from jaxbridge.core.compiling import lane_count
+from jaxbridge.core.compiling import compiled, namespace
 from jaxbridge.core.noise import Stream
+from jaxbridge.core.platforms import lane_count, on_cpu
 from jaxbridge.core.status import Status
+from jaxbridge.engine.method import Method
+from jaxbridge.engine.stage import (
+    Block,
+    Draws,
+    Layout,
+    Plan,
+    Stage,
+    Tally,
+    Trials,
+    laid_out,
+    rectangle,
+    slot_width,
+)
 from jaxbridge.jump.lanes import Path
 from jaxbridge.jump.problem import Interval, JumpProblem, JumpProcesses
+from jaxbridge.models.semigroup import Matrix
 
 
 class JumpMethod(Method):
@@ -36,6 +51,10 @@ class OnePassStage(Stage):
     """A sampler that rejects nothing, written for one row and one path."""
 
     @abc.abstractmethod
+    def tables(self, rates: Matrix, durations: Float[Array, "2"], max_points: int) -> Any:
+        """What all rows share, from the shortest and the longest of their durations."""
+
+    @abc.abstractmethod
     def survey(self, problem: JumpProblem, interval: Interval) -> tuple[Int[Array, ""], Any]:
         """A status for one row, and what all its paths share."""
 
@@ -45,23 +64,39 @@ class OnePassStage(Stage):
     ) -> tuple[Path, Int[Array, ""]]:
         """One bridge and its status."""
 
+    def prepare(self, problem: JumpProblem) -> JumpProblem:
+        lengths = problem.rows.duration
+        span = namespace(lengths).stack([lengths.min(), lengths.max()])
+        return dataclasses.replace(
+            problem, tables=_tables(self, problem.rates, span, problem.max_points)
+        )
+
+    def _lanes(self, problem: JumpProblem) -> int:
+        # On a CPU it does not depend on the buffers, so a larger buffer gives the same draws.
+        # With more lanes it would hand each step's noise to a second thread, and wait for it.
+        lanes = lane_count(16 * len(problem.rates), problem.dtype) // 2
+        return lanes if on_cpu() else min(lanes, lane_count(2 * problem.num_steps, problem.dtype))
+
     def block_shape(self, problem: JumpProblem, num_samples: int) -> tuple[int, int]:
-        # It does not depend on the buffers, so a larger buffer gives the same draws.
-        # With more lanes a CPU would hand each step's noise to a second thread, and wait for it.
-        return rectangle(lane_count(16 * len(problem.rates)) // 2, problem.num_rows, num_samples)
+        return rectangle(self._lanes(problem), problem.num_rows, num_samples)
 
-    def plan(
-        self, key: PRNGKeyArray, problem: JumpProblem, active: Array, num_samples: int
-    ) -> Plan:
-        status, shared = jax.vmap(lambda interval: self.survey(problem, interval))(problem.rows)
-        zeros = jnp.zeros_like(status)
-        return Plan(active, status, zeros, problem.too_coarse, Tally.of(problem), shared)
+    def layout(self, problem: JumpProblem, num_samples: int) -> Layout:
+        layout = laid_out(self._lanes(problem), slot_width(), 16 * len(problem.rates), repeats=16)
+        return layout._replace(group=min(layout.chunk, 4 * layout.group))
 
-    def draw(self, key: PRNGKeyArray, problem: JumpProblem, plan: Plan, wanted: Array) -> Draws:
+    def _surveys(self, block: Block) -> tuple[Int[Array, " rows"], Any]:
+        return jax.vmap(lambda interval: self.survey(block.problem, interval))(block.problem.rows)
+
+    def plan(self, problem: JumpProblem, active: Array, num_samples: int, trials: Trials) -> Plan:
+        status, details = trials.each_row(self._surveys, active)
+        return Plan(active, status, problem.too_coarse, details)
+
+    def draw(self, block: Block) -> Draws:
+        key, problem, details, _, wanted = block
         # The lanes step together, so those of a row that is not wanted copy one that is.
         in_use = wanted.any(1)
         source = jnp.where(in_use, jnp.arange(len(in_use)), jnp.argmax(in_use))
-        rows, details = jax.tree.map(lambda column: column[source], (problem.rows, plan.details))
+        rows, details = jax.tree.map(lambda column: column[source], (problem.rows, details))
 
         def one(interval: Interval, shared: Any, lane: Array) -> tuple[Path, Array]:
             return self.path(Stream.of(key, lane), problem, interval, shared)
@@ -71,6 +106,11 @@ class OnePassStage(Stage):
         good = (wanted & (status == Status.OK.value)).sum(1)
         tally = Tally.of(problem, accepted=good, proposed=wanted.sum(1), effective=good)
         return Draws(paths, status, tally)
+
+
+@compiled
+def _tables(stage: OnePassStage, rates: Matrix, durations: Array, max_points: int) -> Any:
+    return stage.tables(rates, durations, max_points)
 
 
 def lost_if(lost: Array) -> Int[Array, ""]:

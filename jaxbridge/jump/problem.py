@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbridge.bridges.batch import Arguments, Family
 from jaxbridge.bridges.problem import check_durations
 from jaxbridge.core.checks import cast_floats, first_index, working_dtype
-from jaxbridge.core.compiling import is_traced, power_of_two_above
+from jaxbridge.core.compiling import is_traced, namespace, to_host
+from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.core.status import Status, describe_interval
+from jaxbridge.engine.batch import Arguments, Family
 from jaxbridge.jump import forecast
 from jaxbridge.jump.result import JumpPaths
 from jaxbridge.models.chain import (
@@ -42,8 +43,9 @@ class Interval(NamedTuple):
 
     @property
     def start(self) -> Float[Array, "*rows 2"]:
-        time = jnp.zeros_like(self.duration)
-        return jnp.stack([time, self.first.astype(time.dtype)], axis=-1)
+        xp = namespace(self.duration, self.first)
+        time = xp.zeros_like(self.duration)
+        return xp.stack([time, self.first.astype(time.dtype)], axis=-1)
 
     @property
     def end(self) -> Float[Array, "*rows 2"]:
@@ -75,6 +77,7 @@ class JumpProblem(eqx.Module):
     max_points: int = eqx.field(static=True)
     choices: tuple[int, ...] = eqx.field(static=True)  # the values that `rows.cheapest` may hold
     substeps: int = eqx.field(static=True, default=1)
+    owners: Int[Array, " rows"] | None = None
 
     @property
     def rates(self) -> Matrix:
@@ -105,6 +108,9 @@ class JumpProblem(eqx.Module):
 
     def take(self, indices: Int[Array, " rows"]) -> "JumpProblem":
         return dataclasses.replace(self, rows=self.row(indices), batch_shape=indices.shape)
+
+    def on_host(self) -> "JumpProblem":
+        return to_host(self)
 
     def states(self, paths: Array) -> Array:
         return paths

@@ -9,11 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbridge.bridges.result import BridgeStats
 from jaxbridge.core.checks import real_array
-from jaxbridge.core.compiling import compiled, lane_count
+from jaxbridge.core.compiling import compiled
 from jaxbridge.core.labelled import as_dataset
+from jaxbridge.core.platforms import lane_count, on_cpu
 from jaxbridge.core.status import Status, describe_failures
+from jaxbridge.engine.result import BridgeStats
 
 Points = Float[Array, "*batch points 2"]
 
@@ -134,7 +135,12 @@ def _add_up(
             state, following = states[slot], states[jnp.minimum(slot + 1, slots - 1)]
             bins, amounts = entry(times[slot + 1] - times[slot], state, following)
             amounts = amounts if weights is None else amounts * weights[draws]
-            sums = sums.at[owners, bins].add(amounts, mode="drop")
+            if pooled and not on_cpu():
+                # A GPU would add to one bin in whatever order its threads arrive.
+                chosen = (bins[:, None] == jnp.arange(size)[None]) & (owners == 0)[:, None]
+                sums += jnp.sum(jnp.where(chosen, amounts[:, None], 0), axis=0, keepdims=True)
+            else:
+                sums = sums.at[owners, bins].add(amounts, mode="drop")
             return slot + 1, sums, (state != following).any()
 
         return lax.while_loop(

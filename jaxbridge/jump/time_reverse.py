@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbridge.bridges.proposal import Hit, Proposal
+from jaxbridge.core.compiling import namespace
 from jaxbridge.core.noise import Stream
 from jaxbridge.core.rejection import verdict
 from jaxbridge.core.status import Status
@@ -96,7 +97,9 @@ class TimeReverse(JumpMethod, Proposal):
 
     def obstacles(self, problem: JumpProblem) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
         visited = problem.tables[problem.rows.last] > 0
-        status = jnp.where(visited, problem.row_status, Status.NO_STATIONARY_LAW.value)
+        status = namespace(visited).where(
+            visited, problem.row_status, Status.NO_STATIONARY_LAW.value
+        )
         return status, problem.too_coarse
 
 

@@ -1,6 +1,5 @@
 """Uniformization (Baltazar-Larios and Esparza, 2.2.4)."""
 
-import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -12,13 +11,15 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxbridge.bridges.proposal import first_failure
-from jaxbridge.bridges.stages import Stage
 from jaxbridge.core.noise import Stream
+from jaxbridge.core.platforms import on_cpu
+from jaxbridge.engine.stage import Stage
 from jaxbridge.jump.forecast import log_poisson_tail
 from jaxbridge.jump.ladder import log_indicator, log_matmul, log_step, underflows
 from jaxbridge.jump.lanes import Path, Record, Uniforms, choose, full_if, repeat, uniform_pair
 from jaxbridge.jump.method import JumpMethod, OnePassStage, lost_if
 from jaxbridge.jump.problem import Interval, JumpProblem
+from jaxbridge.models.semigroup import Matrix
 
 _MOST_LAWS = 2**17
 _EXACT_SIZE = 128  # the table is built only once, so it can afford exact logarithms for longer
@@ -80,17 +81,17 @@ class _UniformizationStage(OnePassStage):
     def name(self) -> str:
         return "Uniformization"
 
-    def prepare(self, problem: JumpProblem) -> JumpProblem:
-        size, fastest = len(problem.rates), problem.rates.sum(1).max()
-        rate = jnp.where(fastest > 0, fastest, 1 / problem.rows.duration.max())
-        step = log_step(problem.rates, 1 / rate)
+    def tables(self, rates: Matrix, durations: Array, max_points: int) -> _Tables:
+        size, fastest = len(rates), rates.sum(1).max()
+        rate = jnp.where(fastest > 0, fastest, 1 / durations.max())
+        step = log_step(rates, 1 / rate)
 
         def multiply(power: Array, _: None) -> tuple[Array, Array]:
             return log_matmul(step, power, _EXACT_SIZE), power.T
 
-        identity = log_indicator(jnp.arange(size), size, problem.dtype)
-        powers = lax.scan(multiply, identity, length=problem.max_points + 1)[1]
-        return dataclasses.replace(problem, tables=_Tables(rate, step, powers).with_laws())
+        identity = log_indicator(jnp.arange(size), size, rates.dtype)
+        powers = lax.scan(multiply, identity, length=max_points + 1)[1]
+        return _Tables(rate, step, powers).with_laws()
 
     def survey(self, problem: JumpProblem, interval: Interval) -> tuple[Array, Array]:
         """The distribution function of the number of points, given the ends.
@@ -115,7 +116,8 @@ class _UniformizationStage(OnePassStage):
         tables, most = problem.tables, problem.max_points
         noise = functools.partial(uniform_pair, stream, dtype=problem.dtype)
         level = noise(-1)[0] * shared[-1]
-        count = jnp.searchsorted(shared, level, method="scan").astype(jnp.int32)
+        method = "scan" if on_cpu() else "scan_unrolled"
+        count = jnp.searchsorted(shared, level, method=method).astype(jnp.int32)
 
         def to_next_point(uniforms: Uniforms, steps: _Steps) -> _Steps:
             for_time, for_state = uniforms
@@ -135,6 +137,6 @@ class _UniformizationStage(OnePassStage):
             jnp.zeros_like(level),
         )
         record = repeat(
-            noise, lambda steps: steps.points_left > 0, to_next_point, first, most
+            noise, lambda steps: steps.points_left > 0, to_next_point, first, most, fuses=True
         ).record
         return record.path, full_if((count > most) | record.overflowed)

@@ -2,9 +2,9 @@
 
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxbridge.bridges.result import Bridges
 from jaxbridge.core.checks import detached
 from jaxbridge.core.status import Status
+from jaxbridge.engine.result import Bridges
 from jaxbridge.jump.free import free_paths
 from jaxbridge.jump.problem import JumpProblem
 from jaxbridge.jump.result import JumpPaths

@@ -135,7 +135,8 @@ def _bound_cells(
     inside = unit.chart.contains(states) & (unit.wall_distance(nodes) > 0)
     if isinstance(unit.transform, Table):
         # The transform does not undo its inverse where its table is coarse, or has ended.
-        allowed = _MOST_MISPLACED * widest + rounding_on_unit_scale(unit, nodes, states)
+        noise = noise_at(unit.model, states)
+        allowed = _MOST_MISPLACED * widest + rounding_on_unit_scale(unit, nodes, states, noise)
         inside &= jnp.abs(unit.to_unit(states) - nodes) <= allowed
     rounding = 4 * float(jnp.finfo(nodes.dtype).eps) * jnp.abs(states)
     low, high = (states - rounding)[:-1], (states + rounding)[1:]

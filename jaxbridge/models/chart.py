@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbridge.core.checks import detached
+from jaxbridge.core.compiling import namespace
 from jaxbridge.models.diffusion import Diffusion, Scalar, noise_at
 
 Points = Float[Array, "*shape"]
@@ -48,11 +49,12 @@ class Chart(eqx.Module):
         return self.lower is None and self.upper is None
 
     def to_line(self, x: Points) -> Points:
+        xp = namespace(x, self.lower, self.upper)
         if self.is_identity:
             return x
-        above = 0 if self.lower is None else jnp.log(x - self.lower)
-        below = 0 if self.upper is None else jnp.log(self.upper - x)
-        return jnp.asarray(above - below)
+        above = 0 if self.lower is None else xp.log(x - self.lower)
+        below = 0 if self.upper is None else xp.log(self.upper - x)
+        return xp.asarray(above - below)
 
     def from_line(self, w: Points) -> Points:
         if self.lower is None:
@@ -65,13 +67,13 @@ class Chart(eqx.Module):
     def stretch(self, x: Points) -> Points:
         """dx/dw, from x so that it shares the rounding of x with the model's coefficients."""
         if self.lower is None:
-            return jnp.ones_like(x) if self.upper is None else self.upper - x
+            return namespace(x).ones_like(x) if self.upper is None else self.upper - x
         if self.upper is None:
             return x - self.lower
         return (x - self.lower) * ((self.upper - x) / (self.upper - self.lower))
 
     def contains(self, x: Points) -> Bool[Array, "*shape"]:
-        inside = jnp.isfinite(x)
+        inside = namespace(x).isfinite(x)
         if self.lower is not None:
             inside &= x > self.lower
         if self.upper is not None:
@@ -80,14 +82,15 @@ class Chart(eqx.Module):
 
     def clip(self, x: Points, margin: float = 1.0) -> Points:
         """The nearest state that is at least `margin` rounding errors inside the domain."""
+        xp = namespace(x, self.lower, self.upper)
 
         def gap(bound: Scalar) -> Scalar:
-            return margin * jnp.maximum(float(jnp.finfo(x.dtype).eps) * jnp.abs(bound), _TINY)
+            return margin * xp.maximum(float(xp.finfo(x.dtype).eps) * xp.abs(bound), _TINY)
 
         if self.lower is not None:
-            x = jnp.maximum(x, self.lower + gap(self.lower))
+            x = xp.maximum(x, self.lower + gap(self.lower))
         if self.upper is not None:
-            x = jnp.minimum(x, self.upper - gap(self.upper))
+            x = xp.minimum(x, self.upper - gap(self.upper))
         return x
 
     def grid(self, centre: Scalar, scale: Scalar, num_cells: int) -> Float[Array, " nodes"]:
@@ -114,8 +117,12 @@ class Window(eqx.Module):
     ) -> "Window":
         """The window for paths that pass through the valid states and last at least `duration`."""
         model, states, duration = detached((model, states, duration))
-        chart = Chart.of(model, states.dtype)
-        centre = jnp.nan_to_num(jnp.mean(chart.to_line(states), where=valid))
+        line = Chart.of(model, states.dtype).to_line(states)
+        return cls.centred(model, jnp.mean(line, where=valid), duration)
+
+    @classmethod
+    def centred(cls, model: Diffusion, centre: Scalar, duration: Scalar) -> "Window":
+        chart, centre = Chart.of(model, centre.dtype), jnp.nan_to_num(centre)
         anchor = chart.from_line(centre)
         noise = noise_at(model, anchor) / chart.stretch(anchor) * jnp.sqrt(duration)
         return cls(centre, 0.1 * (noise if chart.is_identity else jnp.minimum(noise, 1)))

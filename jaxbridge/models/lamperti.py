@@ -7,6 +7,7 @@ from jax import lax
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
+from jaxbridge.core.platforms import on_cpu
 from jaxbridge.models.chart import (
     Chart,
     Points,
@@ -119,7 +120,8 @@ def _slope(model: Diffusion, chart: Chart, w: Points) -> Points:
 
 def _locate(nodes: Float[Array, " nodes"], point: Scalar) -> Array:
     """The cell that holds the point."""
-    return jnp.searchsorted(nodes[1:-1], point, side="right")
+    method = "scan" if on_cpu() else "scan_unrolled"
+    return jnp.searchsorted(nodes[1:-1], point, side="right", method=method)
 
 
 def _noise_is_constant(model: Diffusion, x: Scalar) -> bool:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxbridge.core.loops import fused_scan
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.elimination import cholesky_column, inverse_and_log_determinant
 
@@ -25,9 +26,12 @@ SMALL = 3
 _POLAR_ITERATIONS = 6  # enough for a condition number of 10,000; larger matrices take two more
 
 
-def lean_scan(body: Callable[..., Any], first: Any, inputs: Any, reverse: bool = False) -> Any:
-    """`lax.scan`, whose gradient stores only the carry: each stored number costs a kernel."""
-    return lax.scan(jax.checkpoint(body, prevent_cse=False), first, inputs, reverse=reverse)
+def lean_scan(
+    body: Callable[..., Any], first: Any, inputs: Any, reverse: bool = False, weight: int = 32
+) -> Any:
+    """`fused_scan`, whose gradient stores only the carry: each stored number costs a kernel."""
+    lean = jax.checkpoint(body, prevent_cse=False)
+    return fused_scan(lean, first, inputs, reverse=reverse, weight=weight)
 
 
 def _total(terms: Iterable[Array]) -> Array:

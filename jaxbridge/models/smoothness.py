@@ -2,8 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxbridge.core.compiling import namespace
 from jaxbridge.models.chart import Points
 from jaxbridge.models.diffusion import Scalar, noise_at
 from jaxbridge.models.lamperti import Linear, Table
@@ -26,25 +28,30 @@ def noise_jumps(unit: UnitDiffusion, states: Float[Array, " nodes"]) -> Bool[Arr
     if isinstance(unit.transform, Linear):
         return jnp.zeros(states.size - 1, bool)
     noise, slope = jax.jvp(lambda x: noise_at(unit.model, x), (states,), (jnp.ones_like(states),))
-    steepest = jnp.maximum(jnp.abs(slope[:-1]), jnp.abs(slope[1:]))
-    explained = 2 * steepest * jnp.abs(jnp.diff(states))
-    return jnp.abs(jnp.diff(noise)) > explained + _LEAST_NOISE_JUMP * noise[1:]
+    return _leaps(states, noise, slope)
 
 
-def rounding_on_unit_scale(unit: UnitDiffusion, y: Points, states: Points) -> Points:
+def _leaps(states: Points, noise: Points, slope: Points) -> Bool[Array, " cells"]:
+    xp = namespace(states)
+    explained = 2 * xp.maximum(xp.abs(slope[:-1]), xp.abs(slope[1:])) * xp.abs(xp.diff(states))
+    return xp.abs(xp.diff(noise)) > explained + _LEAST_NOISE_JUMP * noise[1:]
+
+
+def rounding_on_unit_scale(unit: UnitDiffusion, y: Points, states: Points, noise: Points) -> Points:
     """How far rounding alone moves a point that goes through the transform and back."""
-    chart = unit.chart
-    size = jnp.abs(states) + jnp.abs(chart.to_line(states)) * chart.stretch(states)
-    own = 16 * float(jnp.finfo(y.dtype).eps) * size / noise_at(unit.model, states)
-    return own + 2e-6 * jnp.abs(y)
+    size = abs(states) + abs(unit.chart.to_line(states)) * unit.chart.stretch(states)
+    return 16 * float(np.finfo(y.dtype).eps) * size / noise + 2e-6 * abs(y)
 
 
 def noise_jumps_near(unit: UnitDiffusion, y: Points, duration: Points) -> Bool[Array, ""]:
     """Whether σ jumps between these points, or within a path's reach of them."""
-    root = jnp.sqrt(duration)
-    span = jnp.stack([jnp.nanmin(y - 2.5 * root), jnp.nanmax(y + 2.5 * root)])
+    xp = namespace(y)
+    if isinstance(unit.transform, Linear):
+        return xp.array(False)
+    root = xp.sqrt(duration)
+    span = xp.stack([xp.nanmin(y - 2.5 * root), xp.nanmax(y + 2.5 * root)])
     low, high = unit.keep_off_walls(span, root.min() / 100)
-    return noise_jumps(unit, unit.from_unit(jnp.linspace(low, high, _NUM_CELLS + 1))).any()
+    return _leaps(*unit.local(xp.linspace(low, high, _NUM_CELLS + 1, dtype=y.dtype))[:3]).any()
 
 
 def noise_is_smooth(
@@ -53,10 +60,10 @@ def noise_is_smooth(
     """Whether the transform holds for paths near these states, which lie at y."""
     rough = noise_jumps_near(unit, y, duration)
     if isinstance(unit.transform, Table):
-        back = unit.from_unit(y)
-        miss = jnp.abs(back - states) / noise_at(unit.model, jnp.stack([back, states])).max(0)
-        allowed = _MOST_MISPLACED * jnp.sqrt(duration) + rounding_on_unit_scale(unit, y, states)
-        rough |= (miss > allowed).any()
+        back = unit.local(y)
+        rounding = rounding_on_unit_scale(unit, y, states, back.noise)
+        miss = abs(back.state - states) / back.noise
+        rough = rough | (miss > _MOST_MISPLACED * duration**0.5 + rounding).any()
     return ~rough
 
 
@@ -66,19 +73,20 @@ def push_at_wall(unit: UnitDiffusion, wall: Wall, y: Scalar) -> Scalar:
     It vanishes for CIR and its like. Where it does not, paths that touch the wall gain a weight
     from their local time there, which φ misses. CKLS with γ < ½ is such a model.
     """
-    drift, slope = unit.regular_drift_and_slope(y)
-    exists = jnp.isfinite(wall.position)
-    return jnp.where(exists, jnp.abs(drift - slope * (y - jnp.where(exists, wall.position, y))), 0)
+    xp, (*_, drift, slope, _) = namespace(y), unit.regular_local(y)
+    exists = xp.isfinite(wall.position)
+    return xp.where(exists, xp.abs(drift - slope * (y - xp.where(exists, wall.position, y))), 0)
 
 
 def has_rough_wall(unit: UnitDiffusion, duration: Scalar) -> Bool[Array, ""]:
     """Whether paths can touch a wall against which the drift pushes."""
-    root, rough = jnp.sqrt(duration), jnp.array(False)
+    xp = namespace(duration)
+    root, rough = xp.sqrt(duration), xp.array(False)
     for wall in unit.walls:
         near, nearer = unit.keep_off_walls(
-            wall.position[None], root / jnp.array([8, 1000], root.dtype)
+            wall.position[None], root / xp.array([8, 1000], root.dtype)
         )
         # The Bessel index that the whole drift has there, since the wall's own may not be found.
-        touched = wall.inwards * unit.drift(nearer) * wall.distance(nearer) < 0.5
-        rough |= touched & (push_at_wall(unit, wall, near) * root > 0.05)
+        touched = wall.inwards * unit.local(nearer).drift * wall.distance(nearer) < 0.5
+        rough = rough | touched & (push_at_wall(unit, wall, near) * root > 0.05)
     return rough

@@ -6,19 +6,37 @@ A bridge of Y is a Brownian bridge reweighted by exp(−∫ φ dt), with the pot
 import dataclasses
 import math
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool
 
 from jaxbridge.core.checks import detached
-from jaxbridge.core.compiling import is_traced
+from jaxbridge.core.compiling import is_traced, namespace
 from jaxbridge.models.chart import Chart, Points, Window, integrate
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients, noise_at
 from jaxbridge.models.lamperti import Linear, Transform, lamperti_transform
 from jaxbridge.models.walls import Wall, find_wall
+
+
+class Local(NamedTuple):
+    """The model at some points of Y."""
+
+    state: Points
+    noise: Points
+    noise_slope: Points  # dσ/dx
+    drift: Points  # μ
+    slope: Points  # μ′
+    bend: Points  # μ″, if it was asked for
+
+
+def is_regular_at(model: Diffusion, x: Points) -> Bool[Array, "*shape"]:
+    """Whether the states lie in the domain, with a finite drift and a positive noise."""
+    drift, noise = jnp.vectorize(lambda x: coefficients(model, x))(x)
+    return Chart.of(model, x.dtype).contains(x) & (noise > 0) & jnp.isfinite(drift + noise)
 
 
 class UnitDiffusion(eqx.Module):
@@ -74,9 +92,10 @@ class UnitDiffusion(eqx.Module):
 
     def wall_distance(self, y: Points) -> Points:
         """The distance to the nearest wall."""
-        distance = jnp.full_like(y, jnp.inf)
+        xp = namespace(y, *(wall.position for wall in self.walls))
+        distance = xp.full_like(y, xp.inf)
         for wall in self.walls:
-            distance = jnp.minimum(distance, wall.distance(y))
+            distance = xp.minimum(distance, wall.distance(y))
         return distance
 
     def state_distance(self, wall: Wall, x: Scalar, y: Scalar) -> Scalar:
@@ -98,10 +117,11 @@ class UnitDiffusion(eqx.Module):
 
     def keep_off_walls(self, y: Points, margin: Points) -> Points:
         """The nearest point that is at least `margin` from the walls, as far as there is room."""
+        xp = namespace(y, margin, *(wall.position for wall in self.walls))
         if len(self.walls) == 2:
-            margin = jnp.minimum(margin, (self.walls[1].position - self.walls[0].position) / 4)
+            margin = xp.minimum(margin, (self.walls[1].position - self.walls[0].position) / 4)
         for wall in self.walls:
-            y = jnp.where(wall.distance(y) < margin, wall.position + wall.inwards * margin, y)
+            y = xp.where(wall.distance(y) < margin, wall.position + wall.inwards * margin, y)
         return y
 
     def drift_at_state(self, x: Scalar) -> Scalar:
@@ -125,6 +145,30 @@ class UnitDiffusion(eqx.Module):
             drift -= wall.inwards * wall.over_distance(wall.exact_index + 0.5, y, 1)
             slope += wall.over_distance(wall.exact_index + 0.5, y, 2)
         return drift, slope
+
+    def local(self, y: Points, with_bend: bool = False) -> Local:
+        def along(x: Scalar) -> tuple[Scalar, Scalar]:
+            return jax.jvp(self.drift_at_state, (x,), (noise_at(self.model, x),))
+
+        def at(x: Scalar) -> tuple[Scalar, ...]:
+            noise, change = jax.jvp(lambda x: noise_at(self.model, x), (x,), (jnp.ones_like(x),))
+            if not with_bend:
+                return noise, change, *along(x), jnp.zeros_like(x)
+            values, slopes = jax.jvp(along, (x,), (noise,))
+            return noise, change, *values, slopes[1]
+
+        states = self.from_unit(y)
+        return Local(states, *jnp.vectorize(at)(states))
+
+    def regular_local(self, y: Points, with_bend: bool = False) -> Local:
+        """`local`, less the Bessel parts of the walls."""
+        *same, drift, slope, bend = self.local(y, with_bend)
+        for wall in self.walls:
+            push = wall.exact_index + 0.5
+            drift = drift - wall.inwards * wall.over_distance(push, y, 1)
+            slope = slope + wall.over_distance(push, y, 2)
+            bend = bend - 2 * wall.inwards * wall.over_distance(push, y, 3)
+        return Local(*same, drift, slope, bend)  # type: ignore[call-arg]
 
     def regular_potential(self, y: Scalar, step: Scalar) -> Scalar:
         """φ less the parts of the walls, which `log_wall_factor` integrates exactly."""

@@ -15,6 +15,8 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool
 
+from jaxbridge.core.compiling import namespace
+from jaxbridge.core.platforms import on_cpu
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
 from jaxbridge.models.lamperti import Transform
 
@@ -31,7 +33,7 @@ class Wall(eqx.Module):
     @property
     def exact_index(self) -> Scalar:
         """The index of the part that is treated in closed form."""
-        return jnp.where(self.plain, 0.5, self.index)
+        return namespace(self.plain, self.index).where(self.plain, 0.5, self.index)
 
     @property
     def bridge_index(self) -> Scalar:
@@ -43,8 +45,9 @@ class Wall(eqx.Module):
 
     def over_distance(self, numerator: Scalar, y: Scalar, power: int) -> Scalar:
         """numerator / r^power, with finite derivatives where there is no wall."""
-        exists = jnp.isfinite(self.position)
-        return jnp.where(exists, numerator / jnp.where(exists, self.distance(y), 1) ** power, 0)
+        xp = namespace(numerator, y, self.position)
+        exists = xp.isfinite(self.position)
+        return xp.where(exists, numerator / xp.where(exists, self.distance(y), 1) ** power, 0)
 
     @property
     def strength(self) -> Scalar:
@@ -74,6 +77,8 @@ class Wall(eqx.Module):
             argument = jnp.where(inside, first * second / step, 1)
             return jnp.where(inside, self.log_bessel(argument), -jnp.inf)
 
+        if not on_cpu():  # where the host would wait for the branch
+            return jnp.where(exists, factor(), 0)
         return lax.cond(exists, factor, lambda: jnp.zeros_like(after))
 
 

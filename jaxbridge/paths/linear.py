@@ -2,9 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbridge.core.loops import fused_scan
 from jaxbridge.core.noise import Stream, fold_in
 from jaxbridge.models.affine import transition
 from jaxbridge.models.matrices import Matrix, State, apply, cholesky
@@ -51,6 +51,7 @@ def leap(
         return places, places[0]
 
     numbers = jnp.arange(gaps.shape[1], dtype=jnp.int32)
-    states = lax.scan(cross, (starts, jnp.zeros_like(starts)), (numbers, laws))[1]
+    first = starts, jnp.zeros_like(starts)
+    states = fused_scan(cross, first, (numbers, laws), weight=2 * len(slope))[1]
     zeros = jnp.zeros(lanes.shape, starts.dtype)
     return Walked(states.swapaxes(0, 1), jnp.ones_like(numbers), zeros, zeros > 0, jnp.int32(1))

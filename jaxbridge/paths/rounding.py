@@ -12,7 +12,7 @@ from jaxbridge.models.vector import VectorDiffusion, bounds_of, drift_at, is_lin
 from jaxbridge.paths.boundary import Box
 from jaxbridge.paths.step import row_sizes
 
-_EXAMINED = 16  # paths of each row
+EXAMINED = 16  # paths of each row
 # In standard deviations. The rounding of a state averages out, but that of a long move is a bias.
 _OF_STATE, _OF_MOVE = 0.25, 0.02
 
@@ -33,7 +33,7 @@ def is_blurred(
 ) -> Bool[Array, ""]:
     """For the paths from one start. One path is enough, since the model tells their spread."""
     in_one_step = is_linear(model, start)
-    ends, eps = ends[:_EXAMINED], float(jnp.finfo(ends.dtype).eps)
+    ends, eps = ends[:EXAMINED], float(jnp.finfo(ends.dtype).eps)
     spreads = jax.vmap(lambda x: _local_spread(model, x, horizon))(ends)
     speeds = jnp.abs(jax.vmap(functools.partial(drift_at, model))(ends))
     spreads = jnp.maximum(spreads, jnp.ptp(ends, axis=0, keepdims=True) / 4)

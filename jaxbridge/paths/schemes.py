@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from jaxbridge.core.checks import check_count
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
+from jaxbridge.models.lamperti import Table
 from jaxbridge.models.unit import UnitDiffusion
 
 
@@ -47,6 +48,11 @@ class Milstein(Scheme):
             lambda x: coefficients(model, x), (x,), (jnp.ones_like(x),)
         )
         return drift * step + noise * (shock + slope * (shock**2 - step) / 2)
+
+
+def step_weight(unit: UnitDiffusion) -> int:
+    """How large the code of `unit_step` is, as `fused_scan` counts."""
+    return (1 + len(unit.walls)) * (4 if isinstance(unit.transform, Table) else 1)
 
 
 def unit_step(unit: UnitDiffusion, y: Scalar, step: Scalar, shock: Scalar) -> Scalar:

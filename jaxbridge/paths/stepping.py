@@ -10,9 +10,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.checks import detached
-from jaxbridge.core.compiling import compiled, inside_jit, is_traced, lane_count, power_of_two_above
+from jaxbridge.core.compiling import bound, compiled, inside_jit, is_traced
+from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.forward import MOST_DIRECTIONS, through_jacobian, with_nan_derivative
-from jaxbridge.core.noise import fold_in, standard_key
+from jaxbridge.core.noise import fold_in, key_from, standard_key
+from jaxbridge.core.platforms import lane_count, on_cpu, power_of_two_above
 from jaxbridge.core.status import Status
 from jaxbridge.models.affine import Affine
 from jaxbridge.models.barriers import longest_safe_step
@@ -39,14 +41,16 @@ from jaxbridge.models.vector import (
     reversed_drift,
 )
 from jaxbridge.paths.boundary import Box
+from jaxbridge.paths.feeding import fed_paths
 from jaxbridge.paths.free import Doubt, Drawn, PathStats, check_starts, valid_starts
 from jaxbridge.paths.linear import leap
-from jaxbridge.paths.rounding import is_blurred
+from jaxbridge.paths.rounding import EXAMINED, is_blurred
 from jaxbridge.paths.step import Dynamics
 from jaxbridge.paths.walk import Rule, Walked, walk
 
 Model = Diffusion | VectorDiffusion
 
+_ROWS_IN_A_BLOCK = 64
 _KINKED = 0.002  # the share of a row's paths that may lack a derivative
 NO_DERIVATIVE = (
     "These paths cross a jump of the drift, or come to a bound that can hold them, so their "
@@ -124,6 +128,32 @@ def _walk_block(
     )
 
 
+def _lanes(starts: Any, num_gaps: int) -> int:
+    return 2 * lane_count(num_gaps * (1 if on_cpu() else starts.shape[1]), starts.dtype)
+
+
+def _paths_from(
+    key: PRNGKeyArray, model: Model, rule: Rule, starts: Array, gaps: Array, reverse: bool
+) -> tuple[Float[Array, "lanes times dim"], Bool[Array, " lanes"], Walked]:
+    """One path for each start, and whether it is finite. If not, it is all NaN."""
+    order = slice(None, None, -1 if reverse else 1)
+    walked = _walk_block(key, model, rule, starts, gaps[:, order], reverse)
+    paths = jnp.concatenate([starts[:, None], walked.states], axis=1)[:, order]
+    finite = jnp.isfinite(paths).all((1, 2))
+    walked = walked._replace(substeps=walked.substeps[order])
+    return jnp.where(finite[:, None, None], paths, jnp.nan), finite, walked
+
+
+def _status(row_status: Array, finite: Array) -> Array:
+    status = jnp.where(finite, Status.OK.value, Status.NOT_FINITE.value).astype(jnp.int32)
+    return jnp.where(row_status == Status.OK.value, status, row_status)
+
+
+@compiled
+def _blurred(model: Model, starts: Array, ends: Array, horizons: Array) -> Bool[Array, " rows"]:
+    return jax.vmap(functools.partial(is_blurred, _as_vector(model)))(starts, ends, horizons)
+
+
 def _draw(
     key: PRNGKeyArray,
     model: Model,
@@ -136,28 +166,20 @@ def _draw(
     row_status = _row_status(detached(model), detached(starts), detached(gaps), reverse)
     starts = jnp.where(row_status[:, None] == Status.OK.value, starts, jnp.nan)
     key, total, count = standard_key(key), len(starts) * num_samples, gaps.shape[1]
-    block = min(total, 2 * lane_count(count))
-    order = slice(None, None, -1 if reverse else 1)
+    block = min(total, _lanes(starts, count))
 
     def draw_block(index: Array, carry: tuple) -> tuple:
         first = jnp.minimum(index * block, total - block)  # the last block overlaps the one before
         rows = (first + jnp.arange(block)) // num_samples
         own = gaps[rows] if len(gaps) > 1 else gaps
-        walked = _walk_block(fold_in(key, index), model, rule, starts[rows], own[:, order], reverse)
-        paths = jnp.concatenate([starts[rows, None], walked.states], axis=1)[:, order]
-        finite = jnp.isfinite(paths).all((1, 2))
-        parts = (
-            jnp.where(finite[:, None, None], paths, jnp.nan),
-            finite,
-            walked.doubt,
-            walked.kinked,
-        )
+        *parts, walked = _paths_from(fold_in(key, index), model, rule, starts[rows], own, reverse)
+        parts += [walked.doubt, walked.kinked]
         return (
             tuple(
                 lax.dynamic_update_slice_in_dim(whole, part, first, 0)
                 for whole, part in zip(carry[0], parts, strict=True)
             ),
-            jnp.maximum(carry[1], walked.substeps[order]),
+            jnp.maximum(carry[1], walked.substeps),
             jnp.maximum(carry[2], walked.turns),
         )
 
@@ -174,12 +196,11 @@ def _draw(
     paths, finite, doubt, kinked = (
         part.reshape(-1, num_samples, *part.shape[1:]) for part in parts
     )
-    status = jnp.where(finite, Status.OK.value, Status.NOT_FINITE.value).astype(jnp.int32)
-    status = jnp.where(row_status[:, None] == Status.OK.value, status, row_status[:, None])
-    horizons = jnp.broadcast_to(gaps.sum(1), len(starts))
-    blurred = jax.vmap(functools.partial(is_blurred, _as_vector(detached(model))))(
-        *detached((starts, paths[:, :, 0 if reverse else -1], horizons))
+    status, horizons = (
+        _status(row_status[:, None], finite),
+        jnp.broadcast_to(gaps.sum(1), len(starts)),
     )
+    blurred = _blurred(*detached((model, starts, paths[:, :, 0 if reverse else -1], horizons)))
     notes = _Notes(status, substeps, doubt.mean(1) > 1, blurred, kinked.mean(1) > _KINKED, turns)
     return with_nan_derivative(paths, notes.kinked[:, None, None, None]), notes
 
@@ -205,6 +226,37 @@ def draw_paths(
         coarse=notes.coarse.reshape(batch),
         blurred=notes.blurred.reshape(batch),
     )
+
+
+@functools.partial(compiled, rejects=True)
+def _fed_block(
+    common: tuple[Model, Array, Rule, bool], words: Array, starts: Array
+) -> tuple[Array, Any, Array]:
+    model, gaps, rule, reverse = common
+    row_status = _row_status(model, starts, gaps, reverse)
+    starts = jnp.where(row_status[:, None] == Status.OK.value, starts, jnp.nan)
+    paths, finite, walked = _paths_from(key_from(words), model, rule, starts, gaps, reverse)
+    notes = _status(row_status, finite), walked.doubt, paths[:, 0 if reverse else -1]
+    paths = paths[:, None] if isinstance(model, VectorDiffusion) else paths[:, None, :, 0]
+    return paths, notes, walked.substeps
+
+
+def _draw_fed(
+    key: PRNGKeyArray, model: Model, start: Any, gaps: Any, rule: Rule, count: int, reverse: bool
+) -> tuple[Array, _Notes]:
+    """`draw_paths` for concrete arguments and common gaps."""
+    point = start.shape[-1:] if isinstance(model, VectorDiffusion) else ()
+    batch, starts = start.shape[: start.ndim - len(point)], start.reshape(-1, *point or (1,))
+    shape, common = (batch, count, (gaps.size + 1, *point)), (model, gaps, rule, reverse)
+    paths, (status, doubt, ends), substeps = fed_paths(
+        key, _fed_block, common, starts, shape, lambda: _lanes(starts, gaps.size)
+    )
+    examine, horizons = bound(_blurred, model), np.full(len(starts), gaps.sum())
+    rows = starts, ends[:, np.arange(EXAMINED) % count], horizons
+    blurred = in_blocks(lambda _, block: examine(*block), rows, _ROWS_IN_A_BLOCK).reshape(batch)
+    coarse, none = (doubt.mean(1) > 1).reshape(batch), np.zeros(())
+    notes: Any = status.reshape(*batch, -1), substeps, coarse, blurred, none, none
+    return paths, _Notes(*notes)
 
 
 def doubts_of(rule: Rule, coarse: Array, blurred: Array, dtype: Any) -> list[Doubt]:
@@ -242,7 +294,8 @@ def step_paths(
         # Reverse mode needs a loop of known length, which a first run finds.
         turns = draw_paths(*detached((*arguments, rule, num_samples, reverse)))[1].turns
         rule = rule._replace(turns=power_of_two_above(int(turns)))
-    paths, notes = draw_paths(*arguments, rule, num_samples, reverse)
+    draw = _draw_fed if readable and not is_traced(arguments) else draw_paths
+    paths, notes = draw(*arguments, rule, num_samples, reverse)
     if readable:
         invalid = (np.asarray(notes.status) == Status.INVALID_INPUT).any(-1)
         if not isinstance(model, VectorDiffusion):
@@ -251,5 +304,7 @@ def step_paths(
             raise irregular(detached(model), np.asarray(detached(start))[invalid][0])
         if varied and np.any(notes.kinked):
             raise ValueError(NO_DERIVATIVE)
-    stats = PathStats(notes.substeps, notes.coarse | notes.blurred)
-    return (paths, notes.status, stats), doubts_of(rule, notes.coarse, notes.blurred, paths.dtype)
+    status, stats = notes.status, PathStats(notes.substeps, notes.coarse | notes.blurred)
+    if draw is _draw_fed:
+        status, stats = jax.device_put((status, stats))
+    return (paths, status, stats), doubts_of(rule, notes.coarse, notes.blurred, paths.dtype)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxbridge.core.loops import fused_scan, open_loop
 from jaxbridge.core.noise import Stream, fold_in
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.matrices import State, apply
@@ -270,12 +271,13 @@ def walk(
         if (length := rule.substeps or rule.turns) is not None:
             numbers, turns = jnp.arange(length, dtype=jnp.int32), jnp.int32(length)
             again = jax.checkpoint(lambda walkers, number: (turn(number, walkers), None))
-            walkers = lax.scan(again, walkers, numbers)[0]
+            walkers = fused_scan(again, walkers, numbers, weight=16 if box is None else 32)[0]
         else:
-            turns, walkers = lax.while_loop(
+            turns, walkers = open_loop(
                 lambda state: (state[1].left > 0).any() & (state[0] < _MOST_TURNS),
                 lambda state: (state[0] + 1, turn(*state)),
                 (jnp.int32(0), walkers),
+                fuses=False,
             )
         x = jnp.where((walkers.left > 0)[:, None], jnp.nan, walkers.x)
         walkers, elapsed = walkers._replace(x=x), elapsed + lax.stop_gradient(gap)

@@ -6,15 +6,15 @@ from typing import Any
 import jax
 from jaxtyping import PRNGKeyArray
 
-from jaxbridge.auto import Auto, auto_for_vectors
-from jaxbridge.bridges.batch import Batch
-from jaxbridge.bridges.stages import Method
-from jaxbridge.bridges.vector.problem import check_vector_data, check_vector_intervals
+from jaxbridge.auto import Auto, auto_for
+from jaxbridge.bridges.vector.problem import Diffusions, check_vector_data
 from jaxbridge.core.checks import without_derivative, working_dtype
 from jaxbridge.core.compiling import inside_jit, is_traced
 from jaxbridge.core.devices import Devices, check_devices
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.data.panel import observed_states
+from jaxbridge.engine.batch import Batch
+from jaxbridge.engine.method import Method
 from jaxbridge.jump.auto import Cheapest
 from jaxbridge.jump.problem import JumpProcesses, check_reachable
 from jaxbridge.models.chain import MarkovChain
@@ -52,10 +52,11 @@ def pose_bridges(
     key: PRNGKeyArray | None = None,
 ) -> tuple[Method, Batch]:
     """The sampler that `method` stands for, and its problem. Raises for bad arguments."""
-    if isinstance(model, VectorDiffusion) and isinstance(method, Auto):
-        method = auto_for_vectors(method, *check_vector_intervals(model, *intervals)[:2])
     method = method_for(model, method)
-    arguments = without_derivative(method.family.check(model, *intervals))
+    family = Diffusions() if isinstance(method, Auto) else method.family
+    arguments = without_derivative(family.check(model, *intervals))
+    if isinstance(method, Auto):
+        method = auto_for(method, *arguments[:2])
     if throw and isinstance(model, MarkovChain):
         check_reachable(arguments, describe)
     # Only a call that is going to raise may stop at the first failure.

@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxbridge.auto import Auto
-from jaxbridge.bridges.stages import Method, run_stages
 from jaxbridge.core.checks import cast_floats, check_count, check_key, real_array, working_dtype
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.devices import check_devices
 from jaxbridge.core.limits import check_memory
 from jaxbridge.core.status import describe_interval
 from jaxbridge.data.observations import Observations
+from jaxbridge.engine.method import Method, run_stages
 from jaxbridge.jump import verbs as jump_verbs
 from jaxbridge.jump.problem import JumpProblem, check_ends, naming
 from jaxbridge.jump.result import JumpPaths

@@ -10,10 +10,11 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import Stream, fold_in
+from jaxbridge.core.platforms import on_cpu
 from jaxbridge.smoothing.layout import Layout, Model
 from jaxbridge.smoothing.reference import Knots
 from jaxbridge.smoothing.target import Normals, Target
@@ -49,6 +50,20 @@ def log_weights(target: Target, knots: Knots, modes: Array) -> Knots:
     )
 
 
+def block_sums(terms: Float[Array, "knots 2"], block: Int[Array, " knots"]) -> Array:
+    """The sums by block, for block numbers that do not decrease."""
+    if on_cpu():
+        return jax.ops.segment_sum(terms, block, len(block), indices_are_sorted=True)
+
+    # A GPU would add to one sum in whatever order its threads arrive.
+    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.where((earlier[1] == later[1])[:, None], earlier[0], 0) + later[0], later[1]
+
+    running = lax.associative_scan(join, (terms, block))[0]
+    is_last = block != jnp.append(block[1:], -1)
+    return jnp.zeros_like(terms).at[jnp.where(is_last, block, len(block))].set(running, mode="drop")
+
+
 def sweep(
     stream: Stream, target: Target, normals: Normals
 ) -> tuple[Normals, Bool[Array, " links"]]:
@@ -77,7 +92,7 @@ def sweep(
     both = jax.vmap(lambda *path: log_weights(target, *path))(
         jnp.stack([knots, new_knots]), jnp.stack([normals.modes, modes])
     )
-    old, new = jax.ops.segment_sum(both.T, block, count, indices_are_sorted=True).T
+    old, new = block_sums(both.T, block).T
     # A path that begins beyond a wall takes any way out.
     accepted = ((jnp.log(levels) < new - old) | (old == -jnp.inf))[block]
     modes = jnp.where(accepted[:-1, None], modes, normals.modes)

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbridge.bridges.problem import TARGET_STEP, Problem, check_intervals, pose
 from jaxbridge.core.checks import working_dtype
-from jaxbridge.core.compiling import is_traced, power_of_two_above
+from jaxbridge.core.compiling import is_traced
+from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.models.chart import Window
 from jaxbridge.models.diffusion import Diffusion, check_model

@@ -10,12 +10,13 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxbridge.bridges.independence import effective_size
 from jaxbridge.bridges.problem import COARSE_STEP
-from jaxbridge.bridges.result import Bridges, BridgeStats
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
-from jaxbridge.core.compiling import compiled, inside_jit, is_traced, power_of_two_above
+from jaxbridge.core.compiling import compiled, inside_jit, is_traced
 from jaxbridge.core.noise import fold_in, standard_key
+from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.core.status import Status
 from jaxbridge.data.observations import Observations
+from jaxbridge.engine.result import Bridges, BridgeStats
 from jaxbridge.models.measurement import Measured
 from jaxbridge.smoothing.blocks import first_chains, recentred, run_sweeps
 from jaxbridge.smoothing.layout import Layout, check_model_and_data, lay_out, survey

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxbridge.bridges.batch import Arguments, Batch, Family
 from jaxbridge.bridges.crossing import Crossing
 from jaxbridge.bridges.proposal import Hit, Path, Proposal
 from jaxbridge.bridges.vector.motion import Noise, ScalarMotion, VectorMotion, Walker, motion_of
 from jaxbridge.bridges.vector.problem import Diffusions, VectorProblem
-from jaxbridge.bridges.vector.steering import paired_normals, unpair
-from jaxbridge.core.compiling import is_traced
+from jaxbridge.core.compiling import is_traced, namespace
+from jaxbridge.core.loops import Normals, noisy_scan
 from jaxbridge.core.noise import Stream
 from jaxbridge.core.rejection import verdict
 from jaxbridge.core.status import Status
+from jaxbridge.engine.batch import Arguments, Batch, Family
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.matrices import Matrix, State, apply, dot, polar_factor, product
 from jaxbridge.models.vector import VectorDiffusion, require
@@ -151,35 +151,33 @@ class Coupling(Proposal):
         """A path coupled to `path` and joining it when they meet; whether they did; if finite."""
         count, size = path.shape
         threshold = stream.uniforms(1, first.dtype)[0]
-        # These normals come after those of the backward path.
-        used = count * ((size + 1) // 2)
-        extras = stream.normal_pairs((count + 1) // 2, first.dtype, used)
+        extras = Normals(stream, count, first.dtype, number=1)  # the backward path has number 0
 
-        def advance(carry: tuple[Walker, Walker, Scalar], time: Array) -> tuple[tuple, State]:
+        def advance(carry: tuple[Walker, Walker, Scalar], extra: Scalar, time: Array) -> tuple:
             walker, leader, apart = carry
             point = jnp.where(apart > threshold, walker.state, leader.state)
             ahead = motion.at(lax.dynamic_index_in_dim(path, time + 1, keepdims=False))
-            pair = lax.dynamic_index_in_dim(extras, time // 2, keepdims=False)
-            extra = jnp.where(time % 2 == 0, pair.real, pair.imag)
             walker, stayed = self._follow(motion, step, walker, (leader, ahead), extra, is_bridge)
             # The loop also runs a step past the last point, which spares a concatenation.
             return (walker, ahead, apart * jnp.where(time + 1 < count, stayed, 1)), point
 
         begin = motion.at(first), motion.at(path[0]), jnp.ones_like(step)
-        (last, _, apart), spliced = lax.scan(advance, begin, jnp.arange(count, dtype=jnp.int32))
+        times = jnp.arange(count, dtype=jnp.int32)
+        (last, _, apart), spliced = noisy_scan(advance, begin, extras, times, weight=2 * size)
         return spliced, apart <= threshold, jnp.isfinite(last.state).all() & jnp.isfinite(apart)
 
     def candidate(self, stream: Stream, problem: Any, interval: Any) -> tuple[Path, Int[Array, ""]]:
         motion, step = _motion(problem), interval.duration / problem.fine_steps
         start, end = interval.start.reshape(-1), interval.end.reshape(-1)
 
-        def retreat(walker: Walker, normals: Array) -> tuple[Walker, State]:
+        def retreat(walker: Walker, normals: Array, _: None) -> tuple[Walker, State]:
             noise = motion.noise(motion.before_noise(walker, step)).matrix
-            shock = apply(noise, unpair(normals, len(end)) * jnp.sqrt(step))
+            shock = apply(noise, normals * jnp.sqrt(step))
             return motion.move(walker, step, shock, backwards=True), walker.state
 
-        normals = paired_normals(stream, problem.fine_steps + 1, len(end), problem.dtype)
-        _, backward = lax.scan(retreat, motion.at(end, backwards=True), normals, reverse=True)
+        normals = Normals(stream, problem.fine_steps + 1, problem.dtype, end.shape)
+        last = motion.at(end, backwards=True)
+        _, backward = noisy_scan(retreat, last, normals, reverse=True, weight=len(end))
         path, met, finite = self._chase(stream, motion, step, start, backward, is_bridge=True)
         return path.reshape(-1, *interval.start.shape), verdict(met, finite)
 
@@ -194,8 +192,9 @@ class Coupling(Proposal):
         if not isinstance(problem, VectorProblem):
             return Crossing().obstacles(problem)[0], problem.near_wall_below(_BOUNCING_INDEX)
         reversible = problem.reversal.reversible
-        status = jnp.where(reversible, problem.row_status, Status.NO_STATIONARY_LAW.value)
-        return status, jnp.zeros_like(problem.rows.valid)
+        xp = namespace(reversible, problem.rows.valid)
+        status = xp.where(reversible, problem.row_status, Status.NO_STATIONARY_LAW.value)
+        return status, problem.rows.valid & False
 
 
 def _motion(problem: Any) -> Motion:

@@ -1,26 +1,40 @@
 """Exact bridges of linear models (Bladt, Finch and Sørensen 2014, section 3.1)."""
 
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
-from jaxbridge.bridges.batch import Arguments, Batch, Family, point_shape
-from jaxbridge.bridges.stages import Draws, Method, Plan, Stage, Tally, rectangle
+from jaxbridge.bridges.linear import LinearBridge
+from jaxbridge.bridges.problem import Problem, pose
 from jaxbridge.bridges.vector.problem import (
     Diffusions,
     VectorInterval,
-    VectorProblem,
     pose_vector,
-    with_rows,
 )
-from jaxbridge.bridges.vector.steering import Gains, Links, gains_of, paired_normals, unpair
-from jaxbridge.core.compiling import lane_count
+from jaxbridge.bridges.vector.steering import Gains, Links, gains_of
+from jaxbridge.core.compiling import compiled
+from jaxbridge.core.loops import Normals, noisy_scan
 from jaxbridge.core.noise import Stream
+from jaxbridge.core.platforms import lane_count
 from jaxbridge.core.status import Status
+from jaxbridge.engine.batch import Arguments, Batch, Family, point_shape
+from jaxbridge.engine.method import Method
+from jaxbridge.engine.stage import (
+    Block,
+    Draws,
+    Layout,
+    Plan,
+    Stage,
+    Tally,
+    Trials,
+    laid_out,
+    rectangle,
+    slot_width,
+)
 from jaxbridge.models.affine import Affine, transition
 from jaxbridge.models.matrices import Matrix, State, apply, cholesky, product
 from jaxbridge.models.vector import (
@@ -40,8 +54,8 @@ class Gaussian(Method):
     It needs no stationary law, and the gap may be of any length.
 
     Attributes:
-        substeps: steps for each step of the output. More are needed only where an explosive model
-            grows so much within one step that the draw fails.
+        substeps: steps for each step of the output. More are needed only where an explosive vector
+            model grows so much within one step that the draw fails.
     """
 
     substeps: int | None = eqx.field(static=True, default=1, kw_only=True)
@@ -54,32 +68,36 @@ class Gaussian(Method):
         return (_GaussianStage(),)
 
 
+def has_gaussian_bridges(model: Any, states: Any) -> bool:
+    """Whether the model, scalar or vector, is linear. The states are an example of its own."""
+    point = states.shape[-1:] if isinstance(model, VectorDiffusion) else (1,)
+    return is_unbounded(model) and _is_linear(model, jax.ShapeDtypeStruct(point, states.dtype))
+
+
+@compiled  # so that it is traced only once for an equation
+def _is_linear(model: Any, state: Any) -> bool:
+    return is_linear(model if isinstance(model, VectorDiffusion) else AsVector(model), state)
+
+
 class _LinearModels(Diffusions):
     def pose(
         self, arguments: Arguments, num_steps: int, substeps: int | None, stop_at_failure: bool
     ) -> Batch:
-        model, start, end, duration = arguments
-        scalar = not isinstance(model, VectorDiffusion)
-        vector = AsVector(model) if scalar else model
-        if scalar:
-            start, end = start[..., None], end[..., None]
-        if not (is_linear(vector, start) and is_unbounded(model)):
+        model = arguments[0]
+        if not has_gaussian_bridges(*arguments[:2]):
             raise ValueError(
                 "jb.Gaussian() needs an affine drift and constant noise on the whole space, which "
                 f"{type(model).__name__} does not have. Use jb.Auto()."
             )
-        problem = pose_vector(vector, start, end, duration, stop_at_failure)
-        problem = problem.on_grid(num_steps, substeps or 1)
-        if scalar:
-            problem = with_rows(problem, start=problem.rows.start[:, 0], end=problem.rows.end[:, 0])
-        return with_rows(problem, relaxations=problem.rows.unevenness)  # zero: no grid is coarse
+        build = pose_vector if isinstance(model, VectorDiffusion) else pose
+        return build(*arguments, stop_at_failure, linear=True).on_grid(num_steps, substeps or 1)
 
 
 def _steps(
     model: VectorDiffusion, interval: VectorInterval, num_steps: int
 ) -> tuple[Matrix, State, Gains]:
     """The flow and the shift of a step, and gains whose `squeeze` takes standard normals."""
-    end = interval.end.reshape(-1)
+    end = interval.end
     drift = Affine.of(lambda x: drift_at(model, x), end)
     law = transition(drift.slope, noise_matrix(model, end), interval.duration / num_steps)
     link = Links(law.flow, apply(law.integral, drift.value), law.covariance)
@@ -94,45 +112,62 @@ def _steps(
     return link.flow, link.shift, gains._replace(squeeze=squeeze)
 
 
+def _laws(block: Block) -> Any:
+    problem = block.problem
+    if isinstance(problem, Problem):
+        return jax.vmap(lambda row: LinearBridge.of(problem.unit, row, problem.num_steps))(
+            problem.rows
+        )
+    return jax.vmap(lambda row: _steps(problem.unit.model, row, problem.fine_steps))(problem.rows)
+
+
+def _vector_bridge(stream: Stream, interval: VectorInterval, steps: tuple) -> Array:
+    (flow, shift, gains), size = steps, len(interval.end)
+
+    def advance(x: State, normals: Array, own: Gains) -> tuple[State, State]:
+        x = own.steer(apply(flow, x) + shift, normals)
+        return x, x + interval.end
+
+    normals = Normals(stream, len(gains.pull), flow.dtype, (size,))
+    inner = noisy_scan(advance, interval.start - interval.end, normals, gains, weight=size)[1]
+    return jnp.vstack([interval.start, inner, interval.end])
+
+
 class _GaussianStage(Stage):
     @property
     def name(self) -> str:
         return "Gaussian"
 
-    def block_shape(self, problem: VectorProblem, num_samples: int) -> tuple[int, int]:
-        size = problem.rows.start.size // problem.num_rows
-        lanes = 2 * lane_count(problem.fine_steps * size)
-        return rectangle(lanes, problem.num_rows, num_samples, size)
+    def _lanes(self, problem: Batch) -> int:
+        return 2 * lane_count(problem.fine_steps * math.prod(point_shape(problem)), problem.dtype)
 
-    def plan(self, key: PRNGKeyArray, problem: Any, active: Array, num_samples: int) -> Plan:
-        steps = jax.vmap(lambda row: _steps(problem.unit.model, row, problem.fine_steps))
-        status, tally = problem.row_status, Tally.of(problem)
-        coarse = jnp.zeros_like(active)
-        return Plan(active, status, jnp.zeros_like(status), coarse, tally, steps(problem.rows))
+    def block_shape(self, problem: Batch, num_samples: int) -> tuple[int, int]:
+        size = math.prod(point_shape(problem))
+        return rectangle(self._lanes(problem), problem.num_rows, num_samples, 4 * size)
 
-    def draw(self, key: PRNGKeyArray, problem: VectorProblem, plan: Plan, wanted: Array) -> Draws:
-        def bridge(interval: VectorInterval, steps: tuple, lane: Array) -> Array:
-            flow, shift, gains = steps
-            first = (interval.start - interval.end).reshape(-1)
+    def layout(self, problem: Batch, num_samples: int) -> Layout:
+        size = math.prod(point_shape(problem))
+        values = 3 * problem.fine_steps * size**2
+        return laid_out(self._lanes(problem), slot_width(4), values, repeats=4)
 
-            def advance(x: State, inputs: tuple[Gains, Array]) -> tuple[State, State]:
-                x = inputs[0].steer(apply(flow, x) + shift, unpair(inputs[1], len(x)))
-                return x, x + interval.end.reshape(-1)
+    def plan(self, problem: Any, active: Array, num_samples: int, trials: Trials) -> Plan:
+        coarse = problem.too_rounded if isinstance(problem, Problem) else active & False
+        return Plan(active, problem.row_status, coarse, trials.each_row(_laws, active))
 
-            stream = Stream.of(key, lane)
-            normals = paired_normals(stream, problem.fine_steps - 1, len(first), problem.dtype)
-            inner = lax.scan(advance, first, (gains, normals))[1]
-            return jnp.vstack([interval.start, inner, interval.end])
+    def draw(self, block: Block) -> Draws:
+        problem, wanted = block.problem, block.wanted
+
+        def bridge(interval: Any, law: Any, lane: Array) -> Array:
+            stream = Stream.of(block.key, lane)
+            if isinstance(law, LinearBridge):
+                return law.draw(stream)
+            return _vector_bridge(stream, interval, law)[:: problem.substeps]
 
         lanes = jnp.arange(wanted.size).reshape(wanted.shape)
-        paths = jax.vmap(jax.vmap(bridge, (None, None, 0)))(problem.rows, plan.details, lanes)
+        paths = jax.vmap(jax.vmap(bridge, (None, None, 0)))(problem.rows, block.details, lanes)
         # Whatever is not finite spreads to the last point that is drawn.
-        finite = jnp.isfinite(paths[:, :, -2]).all(-1)
+        finite = jnp.isfinite(paths[:, :, -2]).reshape(*wanted.shape, -1).all(-1)
         status = jnp.where(finite, Status.OK.value, Status.NOT_FINITE.value).astype(jnp.int32)
         count = (wanted & finite).sum(1)
         tally = Tally.of(problem, accepted=count, proposed=wanted.sum(1), effective=count)
-        return Draws(
-            paths[:, :, :: problem.substeps].reshape(*wanted.shape, -1, *point_shape(problem)),
-            status,
-            tally,
-        )
+        return Draws(paths, status, tally)

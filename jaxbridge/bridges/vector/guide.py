@@ -16,7 +16,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbridge.bridges.vector.problem import OwnScale, VectorInterval
-from jaxbridge.bridges.vector.steering import Gains, Links, gains_of, paired_normals, unpair
+from jaxbridge.bridges.vector.steering import Gains, Links, gains_of
+from jaxbridge.core.loops import Normals, fused_scan, noisy_scan
 from jaxbridge.core.noise import Stream
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.matrices import (
@@ -99,7 +100,7 @@ class Splitting(NamedTuple):
 
     def propose(self, mean: State, gains: Gains, normals: Array) -> tuple[State, Scalar]:
         """The next landing, and the log ratio of the model's density to the proposal's."""
-        normals, offset = unpair(normals, len(mean)), mean - self.last
+        offset = mean - self.last
         aimed = gains.steer(offset, apply(self.noise(mean), normals))
         white = self.whiten(mean, aimed - offset)
         ratio = dot(normals - white, normals + white) / 2 + gains.log_squeeze
@@ -148,16 +149,22 @@ class VectorGuide(eqx.Module):
     def splitting(self, model: VectorDiffusion) -> Splitting:
         return Splitting.of(model, self.interval, self.num_steps)
 
-    def run(self, splitting: Splitting, normals: Array) -> tuple[Points, Points, Scalar]:
+    def run(self, splitting: Splitting, normals: Points | Normals) -> tuple[Points, Points, Scalar]:
         """The landings, the inner points of the path, and its log weight."""
 
-        def advance(carry: tuple[State, Scalar], inputs: tuple) -> tuple[tuple, tuple]:
-            landing, ratio = splitting.propose(carry[0], *inputs)
+        def advance(carry: tuple[State, Scalar], own: State, gains: Gains) -> tuple[tuple, tuple]:
+            landing, ratio = splitting.propose(carry[0], gains, own)
             mean = splitting.carry(landing)
             return (mean, carry[1] + ratio), (landing, (landing + mean) / 2)
 
         first = splitting.first, jnp.zeros_like(splitting.step)
-        (mean, weight), points = lean_scan(advance, first, (self.gains, normals))
+        size = 4 * len(splitting.first)
+        if isinstance(normals, Normals):
+            (mean, weight), points = noisy_scan(advance, first, normals, self.gains, weight=size)
+        else:
+            (mean, weight), points = lean_scan(
+                lambda carry, own: advance(carry, *own), first, (normals, self.gains), weight=size
+            )
         return *points, weight + splitting.log_last_step(mean)
 
     def log_density(self, model: VectorDiffusion, normals: Array) -> Scalar:
@@ -180,7 +187,7 @@ class VectorGuide(eqx.Module):
     def draw(self, unit: OwnScale, stream: Stream) -> tuple[Points, Scalar]:
         """A path and its log weight."""
         steps, size = self.gains.pull.shape
-        normals = paired_normals(stream, steps, size, self.gains.pull.dtype)
+        normals = Normals(stream, steps, self.gains.pull.dtype, (size,))
         _, inner, weight = self.run(self.splitting(unit.model), normals)
         return self._with_ends(inner), weight
 
@@ -195,11 +202,11 @@ class VectorGuide(eqx.Module):
         """One path of a particle filter, weighted by its estimate of the mean weight."""
         splitting, (steps, size) = self.splitting(unit.model), self.gains.pull.shape
         dtype = splitting.step.dtype
-        normals = paired_normals(stream, steps * count, size, dtype)
+        normals = Normals(stream, steps, dtype, (count, size))
         uniforms, places = stream.uniforms(steps + 1, dtype), jnp.arange(count, dtype=jnp.int32)
 
-        def advance(carry: tuple[Points, Array], inputs: tuple) -> tuple[tuple, tuple]:
-            (means, weights), (gains, normals, uniform) = carry, inputs
+        def advance(carry: tuple[Points, Array], normals: Array, inputs: tuple) -> tuple:
+            (means, weights), (gains, uniform) = carry, inputs
             outlook = jax.vmap(lambda m: dot(m, gains.slope - apply(gains.bend, m) / 2))(
                 means - splitting.last[None]
             )
@@ -215,14 +222,14 @@ class VectorGuide(eqx.Module):
             return (means, weights + ratios), ((landings + means) / 2, parents)
 
         first = jnp.tile(splitting.first[None], (count, 1)), jnp.zeros(count, dtype)
-        inputs = self.gains, normals.reshape(steps, count, *normals.shape[1:]), uniforms[1:]
-        (means, weights), history = lax.scan(advance, first, inputs)
+        inputs = self.gains, uniforms[1:]
+        (means, weights), history = noisy_scan(advance, first, normals, inputs, weight=16)
         shares, level = _shares(weights + jax.vmap(splitting.log_last_step)(means))
 
         def trace_back(place: Array, step: tuple[Points, Array]) -> tuple[Array, State]:
             return step[1][place], step[0][place]
 
-        _, inner = lax.scan(trace_back, _pick(shares, uniforms[:1])[0], history, reverse=True)
+        _, inner = fused_scan(trace_back, _pick(shares, uniforms[:1])[0], history, reverse=True)
         return self._with_ends(inner), level
 
 

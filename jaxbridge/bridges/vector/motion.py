@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxbridge.bridges.problem import Problem
@@ -89,8 +90,13 @@ class VectorMotion(eqx.Module):
         return draw
 
 
-@compiled
 def motion_of(problem: VectorProblem) -> VectorMotion:
+    first_rows: Any = np.arange(_ROWS_CHECKED) % problem.num_rows
+    return _motion_of(problem.take(first_rows).on_grid(1, 1))
+
+
+@compiled
+def _motion_of(problem: VectorProblem) -> VectorMotion:
     model, rows = detached((problem.unit.model, problem.rows))
     centre = rows.end[0]
 
@@ -102,7 +108,7 @@ def motion_of(problem: VectorProblem) -> VectorMotion:
     # A wrong density may well balance at a point of symmetry, so a state beside each end is tried.
     aside = apply(noise, jnp.sin(1 + jnp.arange(len(centre), dtype=centre.dtype)))
     aside *= jnp.sqrt(rows.duration[0] / jnp.maximum(rows.relaxations[0], 1)) / 2
-    probes = jnp.concatenate([rows.start[:_ROWS_CHECKED], rows.end[:_ROWS_CHECKED]]) + aside[None]
+    probes = jnp.concatenate([rows.start, rows.end]) + aside[None]
     return VectorMotion(
         model,
         (tabulated(drift_at), tabulated(reversed_drift)),

@@ -1,6 +1,6 @@
 """A batch of intervals of a vector diffusion."""
 
-import dataclasses
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbridge.bridges.batch import Arguments, Batch, ScalarDiffusions
+from jaxbridge.bridges.family import ScalarDiffusions
 from jaxbridge.bridges.problem import (
     COARSE_STEP,
     FEWEST_STEPS,
@@ -20,8 +20,10 @@ from jaxbridge.bridges.problem import (
     check_durations,
 )
 from jaxbridge.core.checks import cast_floats, detached, working_dtype
-from jaxbridge.core.compiling import compiled, is_traced
+from jaxbridge.core.compiling import bound, can_read, compiled, is_traced, namespace
+from jaxbridge.core.feeding import in_blocks
 from jaxbridge.data.observations import Observations, check_data
+from jaxbridge.engine.batch import Arguments, Batch
 from jaxbridge.models.diffusion import parameters_valid
 from jaxbridge.models.matrices import solve
 from jaxbridge.models.vector import (
@@ -39,6 +41,7 @@ from jaxbridge.models.vector_stiffness import typical_rates
 _TARGET_UNEVENNESS = 0.01
 _COARSE_UNEVENNESS = 0.05
 _STRONG_DRIFT = 5.0  # standard deviations of the noise, in one relaxation time
+_ROWS_IN_A_BLOCK = 32
 
 
 class VectorInterval(NamedTuple):
@@ -73,12 +76,14 @@ class VectorProblem(Grid):
     def too_coarse(self) -> Bool[Array, " rows"]:
         """Where the grid is likely to bias the points between the ends."""
         rows = self.rows
-        fewest = jnp.maximum(rows.relaxations / COARSE_STEP, rows.unevenness / _COARSE_UNEVENNESS)
+        fewest = namespace(rows.relaxations).maximum(
+            rows.relaxations / COARSE_STEP, rows.unevenness / _COARSE_UNEVENNESS
+        )
         return rows.valid & (fewest > self.fine_steps) & (self.num_steps > 1)
 
     def near_wall_below(self, index: float) -> Bool[Array, " rows"]:
         """A vector model never reaches the bounds of its domain."""
-        return jnp.zeros_like(self.rows.valid)
+        return self.rows.valid & False
 
     def enough_steps(self, refinement: float = 1) -> float:
         """The steps that the hardest interval needs, or a fixed number under tracing."""
@@ -123,26 +128,37 @@ def check_vector_data(model: VectorDiffusion, data: Observations) -> Arguments:
 
 
 def pose_vector(
-    model: VectorDiffusion, start: Any, end: Any, duration: Any, stop_at_failure: bool = False
+    model: VectorDiffusion,
+    start: Any,
+    end: Any,
+    duration: Any,
+    stop_at_failure: bool = False,
+    *,
+    linear: bool = False,
 ) -> VectorProblem:
-    """The problem for checked arguments. It still needs `on_grid`."""
-    problem = _derive(model, start, end, duration, np.asarray(stop_at_failure))
-    valid, concrete = detached(problem.rows.valid), detached((model, start, end))
-    if not is_traced(valid, concrete) and not np.all(valid):
-        shape = (*problem.batch_shape, start.shape[-1])
-        index = np.unravel_index(np.argmin(valid), problem.batch_shape)
-        raise irregular(concrete[0], *(np.broadcast_to(x, shape)[index] for x in concrete[1:]))
-    return problem
-
-
-@compiled
-def _derive(
-    model: VectorDiffusion, start: Array, end: Array, duration: Array, stop: Any
-) -> VectorProblem:
-    shape = jnp.broadcast_shapes(start.shape[:-1], end.shape[:-1], duration.shape)
+    """The problem for checked arguments. It still needs `on_grid`. `linear` is as in `pose`."""
+    shape = np.broadcast_shapes(start.shape[:-1], end.shape[:-1], duration.shape)
+    xp: Any = np if can_read(model, start, end, duration) else jnp
     size = start.shape[-1]
-    ends = jnp.stack([jnp.broadcast_to(x, (*shape, size)).reshape(-1, size) for x in (start, end)])
-    duration = jnp.broadcast_to(duration, shape).ravel()
+    columns = [xp.broadcast_to(x, (*shape, size)).reshape(-1, size) for x in (start, end)]
+    columns.append(xp.broadcast_to(duration, shape).ravel())
+    if xp is np:
+        program = bound(_derive, model)
+        rows = in_blocks(lambda _, block: program(*block, linear), columns, _ROWS_IN_A_BLOCK)
+    else:
+        rows = _derive(model, *columns, linear)
+    valid, concrete = detached(rows.valid), detached((model, columns[:2]))
+    if not is_traced(valid, concrete) and not np.all(valid):
+        raise irregular(concrete[0], *(x[np.argmin(valid)] for x in concrete[1]))
+    stop: Any = np.asarray(stop_at_failure)
+    return VectorProblem(rows, stop, shape, OwnScale(model))
+
+
+@functools.partial(compiled, brief=True)
+def _derive(
+    model: VectorDiffusion, start: Array, end: Array, duration: Array, linear: bool
+) -> VectorInterval:
+    ends = jnp.stack([start, end])
     fixed = detached(model)
     valid = jax.vmap(jax.vmap(lambda x: is_regular(fixed, x)))(detached(ends)).all(0)
     valid &= (duration > 0) & jnp.isfinite(duration) & parameters_valid(model)
@@ -150,6 +166,8 @@ def _derive(
     stand_in = jnp.where(valid, jnp.arange(valid.size), jnp.argmax(valid))
     ends, duration = ends[:, stand_in], duration[stand_in]
 
+    if linear:
+        return VectorInterval(*ends, duration, *jnp.zeros((2, len(valid)), ends.dtype), valid)  # type: ignore[call-arg]
     points, time = detached((ends, duration))
     from_each = jax.vmap(lambda x, length: typical_rates(fixed, x, length / 2))
     rates = jnp.nan_to_num(jax.vmap(from_each, (0, None))(points, time)).max(0)
@@ -160,8 +178,7 @@ def _derive(
     relaxations *= jnp.sqrt(jnp.maximum(strength / _STRONG_DRIFT, 1))
     # Beyond a relaxation time the errors of earlier steps are forgotten.
     unevenness = time * jnp.sqrt(rates[:, 1] * jnp.maximum(1 / time, rates[:, 0]))
-    rows = VectorInterval(ends[0], ends[1], duration, relaxations, unevenness, valid)
-    return VectorProblem(rows, stop, shape, OwnScale(model))
+    return VectorInterval(ends[0], ends[1], duration, relaxations, unevenness, valid)
 
 
 class Diffusions(ScalarDiffusions):
@@ -178,7 +195,3 @@ class Diffusions(ScalarDiffusions):
         if isinstance(arguments[0], VectorDiffusion):
             return pose_vector(*arguments, stop_at_failure).on_grid(num_steps, substeps)
         return super().pose(arguments, num_steps, substeps, stop_at_failure)
-
-
-def with_rows(problem: VectorProblem, **columns: Array) -> VectorProblem:
-    return dataclasses.replace(problem, rows=problem.rows._replace(**columns))

@@ -8,10 +8,8 @@ the free process explodes. States are measured from the end point.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax.typing import DTypeLike
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
-from jaxbridge.core.noise import Stream
 from jaxbridge.models.matrices import (
     Matrix,
     State,
@@ -70,21 +68,4 @@ def gains_of(links: Links) -> Gains:
     back = inverse(cholesky(links.covariance[-1]))
     last = product(back.T, back), jnp.zeros_like(links.shift[-1])
     steps = links.flow[1:], links.shift[1:], links.covariance[:-1]
-    return lean_scan(retreat, last, steps, reverse=True)[1]
-
-
-def paired_normals(
-    stream: Stream, steps: int, size: int, dtype: DTypeLike
-) -> Complex[Array, "*steps_and_pairs"]:
-    """`size` normals for each step, left in pairs until `unpair` reads them inside the loop."""
-    pairs = (size + 1) // 2
-    normals = stream.normal_pairs(steps * pairs, dtype)
-    # An axis of length 1 would make the compiler transpose them all.
-    return normals if pairs == 1 else normals.reshape(steps, pairs)
-
-
-def unpair(normals: Array, size: int) -> State:
-    """One step of `paired_normals`. Real numbers pass as they are."""
-    if not jnp.iscomplexobj(normals):
-        return normals
-    return jnp.hstack([normals.real, normals.imag])[:size]
+    return lean_scan(retreat, last, steps, reverse=True, weight=16)[1]

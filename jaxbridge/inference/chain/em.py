@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxbridge.auto import Auto
-from jaxbridge.bridges.stages import Method
 from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.devices import Devices
 from jaxbridge.data.panel import ChainData, Moves
+from jaxbridge.engine.method import Method
 from jaxbridge.inference.chain.imputing import Layout, lay_out
 from jaxbridge.inference.chain.likelihood import checked_moves, expected_totals
 from jaxbridge.inference.chain.surface import Estimate, Surface

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.stages import run_stages
 from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import fold_in, split, standard_key
 from jaxbridge.core.status import SamplingError, Status
+from jaxbridge.engine.method import run_stages
 from jaxbridge.inference.chain.imputing import lay_out
 from jaxbridge.inference.chain.surface import Surface
 from jaxbridge.jump.forecast import most_points

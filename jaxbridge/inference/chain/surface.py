@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxbridge.core.compiling import compiled, power_of_two_above
+from jaxbridge.core.compiling import compiled
 from jaxbridge.core.devices import Devices
+from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.data.panel import ChainData, Moves
 from jaxbridge.inference.chain.likelihood import checked_moves, expected_totals
 from jaxbridge.models.chain import MarkovChain

@@ -17,8 +17,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbridge.bridges.guided import compiled_guides
 from jaxbridge.bridges.vector.guide import VectorGuide
 from jaxbridge.bridges.vector.problem import check_vector_data
-from jaxbridge.core.compiling import compiled, power_of_two_above
+from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import Stream, fold_in, split, standard_key
+from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.augmentation import Conjugate, Marginal, Prior

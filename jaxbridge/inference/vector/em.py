@@ -9,16 +9,17 @@ from typing import Any
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxbridge.auto import Auto, auto_for_vectors
+from jaxbridge.auto import Auto, auto_for
 from jaxbridge.bridges.guided import compiled_guides
-from jaxbridge.bridges.result import Bridges
-from jaxbridge.bridges.stages import Method, run_stages
 from jaxbridge.bridges.vector.guide import VectorGuide
 from jaxbridge.bridges.vector.problem import VectorProblem, check_vector_data, pose_vector
-from jaxbridge.core.compiling import compiled, is_traced, power_of_two_above
+from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.devices import Devices, over_rows
+from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.core.status import raise_for_failure
 from jaxbridge.data.observations import Observations
+from jaxbridge.engine.method import Method, run_stages
+from jaxbridge.engine.result import Bridges
 from jaxbridge.inference.maximisation import EMInfo, m_step
 from jaxbridge.inference.parameters import ParameterSpace, Vector
 from jaxbridge.models.vector import VectorDiffusion
@@ -71,7 +72,7 @@ def vector_em_step(
     """One E-step over all intervals at once, and one M-step."""
     arguments = check_vector_data(space.model, data)
     if isinstance(sampler, Auto):
-        sampler = auto_for_vectors(sampler, *arguments[:2])
+        sampler = auto_for(sampler, *arguments[:2])
     family = sampler.family
     drawn = family.pose(family.check(*arguments), num_steps, sampler.substeps or 1, False)
     bridges = run_stages(key, sampler, drawn, num_samples, devices)

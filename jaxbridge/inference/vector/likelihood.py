@@ -17,11 +17,12 @@ from jaxbridge.bridges.guided import compiled_guides
 from jaxbridge.bridges.problem import TARGET_STEP
 from jaxbridge.bridges.vector.guide import VectorGuide
 from jaxbridge.bridges.vector.problem import VectorProblem, pose_vector
-from jaxbridge.bridges.vector.steering import paired_normals, unpair
 from jaxbridge.core.checks import detached
-from jaxbridge.core.compiling import compiled, inside_jit, is_traced, power_of_two_above
+from jaxbridge.core.compiling import compiled, inside_jit, is_traced
 from jaxbridge.core.devices import Devices, over_rows
+from jaxbridge.core.loops import Normals
 from jaxbridge.core.noise import Stream, standard_key
+from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.models.affine import transition
 from jaxbridge.models.diffusion import Scalar, parameters_valid
 from jaxbridge.models.matrices import State, apply, cholesky, log_normal
@@ -136,8 +137,9 @@ def _one_interval(
     end, pairs = guides[0].interval.end, num_samples // 2
 
     def draw(lane: Array) -> Array:
-        normals = paired_normals(Stream.of(key, lane), guides[0].num_steps, len(end), end.dtype)
-        return jax.vmap(lambda step: unpair(step, len(end)))(normals)
+        source = Normals(Stream.of(key, lane), guides[0].num_steps, end.dtype, end.shape)
+        stored, read = source.stored()
+        return jax.vmap(read)(stored)
 
     def weigh(
         guide: VectorGuide, normals: Float[Array, "pairs steps dim"]

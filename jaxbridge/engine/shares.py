@@ -1,7 +1,7 @@
-"""A stage on several devices. Each fills a rectangle of the output, and they never communicate.
+"""Stages on several devices, under jit. Each fills a rectangle of the output by itself.
 
-Until `join`, the rectangles may reach past the last row or sample, and each device keeps its own
-notes on all the rows.
+Until they are joined, the rectangles may reach past the last row or sample, and each device keeps
+its own notes on all the rows.
 """
 
 import math
@@ -9,16 +9,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
-from jaxbridge.bridges.batch import along_paths, point_shape
-from jaxbridge.bridges.blocks import Notes, Progress, Share, Span, Task, begin, fill
-from jaxbridge.core.compiling import compiled, is_traced
+from jaxbridge.core.compiling import compiled
 from jaxbridge.core.devices import mesh_of, on_each_device
 from jaxbridge.core.status import Status
+from jaxbridge.engine.batch import along_paths, point_shape
+from jaxbridge.engine.notes import Notes, summarise
+from jaxbridge.engine.result import Bridges
+from jaxbridge.engine.traced import Progress, Share, Span, Task, begin, fill
 
 
 def arrange(devices: tuple[object, ...], task: Task) -> Mesh:
@@ -36,12 +37,18 @@ def arrange(devices: tuple[object, ...], task: Task) -> Mesh:
     return mesh_of(devices, rows=rows, samples=count // rows)
 
 
+def divides(mesh: Mesh, task: Task) -> bool:
+    """Whether the rectangles are equal. If not, each device ends up with all the paths."""
+    rows, samples = mesh.shape["rows"], mesh.shape["samples"]
+    return (*task.problem.batch_shape, 1)[0] % rows == task.num_samples % samples == 0
+
+
 def _span(mesh: Mesh, axis: str, total: int) -> Span:
     size = -(-total // mesh.shape[axis])
     return Span(0 if mesh.shape[axis] == 1 else lax.axis_index(axis) * size, size, total)
 
 
-def run_stage(task: Task, progress: Progress | None, mesh: Mesh) -> Progress:
+def _run_stage(task: Task, progress: Progress | None, mesh: Mesh) -> Progress:
     """`fill` on every device."""
 
     def on_device(common: tuple[Task, Any], own: Progress | None) -> Progress:
@@ -69,13 +76,11 @@ def run_stage(task: Task, progress: Progress | None, mesh: Mesh) -> Progress:
     return on_each_device(on_device, mesh, common, progress, (specs, specs))
 
 
-@compiled
 def _pooled(notes: Notes) -> Notes:
     largest = jax.tree.map(lambda leaf: leaf.max(axis=0), notes)
     return largest._replace(tally=jax.tree.map(lambda leaf: leaf.sum(axis=0), notes.tally))
 
 
-@compiled
 def _trimmed(progress: Progress, batch_shape: tuple[int, ...], count: int) -> tuple[Array, Array]:
     paths, status, notes = progress
     num_rows = math.prod(batch_shape)
@@ -90,11 +95,13 @@ def _trimmed(progress: Progress, batch_shape: tuple[int, ...], count: int) -> tu
     return paths.reshape(*batch_shape, *paths.shape[1:]), status
 
 
-def join(progress: Progress, batch_shape: tuple[int, ...], num_samples: int) -> Progress:
-    """What one device would have made. Paths that divide evenly stay where they are."""
+@compiled
+def run_shared(tasks: list[Task], names: tuple[str, ...], mesh: Mesh) -> Bridges:
+    """Runs the stages in turn, and gives what one device would have made."""
+    problem, progress = tasks[0].problem, None
+    for task in tasks:
+        progress = _run_stage(task, progress, mesh)
+    assert progress is not None
     progress = progress._replace(notes=_pooled(progress.notes))
-    fits = len(batch_shape) < 2 and progress.status.shape == (math.prod(batch_shape), num_samples)
-    given_up = progress.notes.given_up
-    if fits and (given_up is None or not (is_traced(given_up) or np.asarray(given_up).any())):
-        return progress
-    return Progress(*_trimmed(progress, batch_shape, num_samples), progress.notes)
+    paths, status = _trimmed(progress, problem.batch_shape, tasks[0].num_samples)
+    return Bridges(paths, *summarise(problem, status, progress.notes, names))

@@ -6,13 +6,12 @@ process. They copy paths and thin them by `substeps`, and never look inside a po
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, Protocol, Self
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
-
-from jaxbridge.bridges.problem import check_intervals, pose
 
 Arguments = tuple[Any, Any, Any, Any]
 """A model, and the starts, ends and durations of its intervals."""
@@ -48,6 +47,10 @@ class Batch(Protocol):
     @property
     def stop_at_failure(self) -> Bool[Array, ""]: ...
     @property
+    def owners(self) -> Int[Array, " rows"] | None:
+        """If some rows are copies of others, a number below `num_rows` that the copies share."""
+
+    @property
     def batch_shape(self) -> tuple[int, ...]: ...
     @property
     def num_rows(self) -> int: ...
@@ -69,6 +72,9 @@ class Batch(Protocol):
         """The entries of `rows` at this index."""
 
     def take(self, indices: Int[Array, " rows"]) -> Self: ...
+    def on_host(self) -> Self:
+        """With all that a plan reads in NumPy, so that reading it compiles nothing."""
+
     def states(self, paths: Float[Array, "rows samples points *point"]) -> Array:
         """The samplers' paths in the user's coordinates, in the same shape."""
 
@@ -107,16 +113,10 @@ class Family(eqx.Module):
         """The problem with the `num_steps` and `substeps` of an earlier one, and so its shapes."""
         return self.pose(arguments, num_steps, substeps, False)
 
+    def in_enough_precision(self, draw: Callable[[Any], Any], problem: Batch) -> Any:
+        """`draw(problem)`, or its equal in a wider float type if the problem needs one."""
+        return draw(problem)
+
     def present(self, paths: Array, duration: Array, status: Array) -> Any:
         """The paths of a kernel's state, as the user reads them."""
         return paths
-
-
-class ScalarDiffusions(Family):
-    def check(self, model: Any, start: Any, end: Any, duration: Any) -> Arguments:
-        return check_intervals(model, start, end, duration)
-
-    def pose(
-        self, arguments: Arguments, num_steps: int, substeps: int | None, stop_at_failure: bool
-    ) -> Batch:
-        return pose(*arguments, stop_at_failure).on_grid(num_steps, substeps)

@@ -1,65 +1,32 @@
-"""One stage's pass over a batch: chunks of rows, and for each chunk blocks of samples.
+"""The driver under jit and vmap: loops over chunks of rows, and for each over blocks of samples.
 
 A block's key is folded from the stage, the chunk and the block's number. A device fills its own
 share of the output by drawing every block that overlaps it, so no draw depends on the shares.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.batch import Batch, along_paths, point_shape
+from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import fold_in, split, standard_key
 from jaxbridge.core.status import Status
-
-if TYPE_CHECKING:
-    from jaxbridge.bridges.stages import Stage
-
-
-class Plan(NamedTuple):
-    """What a stage has decided for each row of a block."""
-
-    taken: Bool[Array, " rows"]
-    status: Int[Array, " rows"]  # a taken row whose status is not OK fails without a draw
-    burn_in: Int[Array, " rows"]
-    coarse: Bool[Array, " rows"]  # beyond the usual rule: the stage's own reasons to doubt its grid
-    tally: "Tally"
-    details: Any = None
-    disputed: Bool[Array, " rows"] | bool = False  # counts as not mixed, whichever stage takes it
-
-
-class Tally(NamedTuple):
-    """Sums for each row, added up over blocks."""
-
-    accepted: Float[Array, " rows"]
-    proposed: Float[Array, " rows"]
-    effective: Float[Array, " rows"]
-    stuck: Float[Array, " rows"]  # the weight of states that a burn-in would not leave
-    weight: Float[Array, " rows"]  # the weight of all states seen
-
-    @classmethod
-    def of(cls, problem: Batch, **sums: Array) -> "Tally":
-        zeros = jnp.zeros(problem.num_rows, problem.dtype)
-        return cls(*(jnp.asarray(sums.get(name, zeros), problem.dtype) for name in cls._fields))
-
-
-class Draws(NamedTuple):
-    """One block of bridges, in the sampler's coordinates and on the output grid."""
-
-    paths: Float[Array, "rows samples times *point"]
-    status: Int[Array, "rows samples"]
-    tally: Tally
+from jaxbridge.engine.batch import Batch, along_paths, point_shape
+from jaxbridge.engine.notes import Notes, first_status, summarise
+from jaxbridge.engine.result import Bridges
+from jaxbridge.engine.stage import Block, Plan, Stage, Tally, Trial
 
 
 class Task(NamedTuple):
     """A stage with its number in the method, and what it is to draw."""
 
     key: PRNGKeyArray
-    stage: "Stage"
-    number: Any
+    stage: Stage
+    number: int
     problem: Batch
     num_samples: int
 
@@ -98,18 +65,6 @@ class Share(NamedTuple):
         return cls(Span(0, num_rows, num_rows), Span(0, num_samples, num_samples))
 
 
-class Notes(NamedTuple):
-    """What has been learnt of each row of the whole batch."""
-
-    stage: Int[Array, " rows"]  # −1 while the row is open
-    burn_in: Int[Array, " rows"]
-    coarse: Bool[Array, " rows"]
-    disputed: Bool[Array, " rows"]
-    tally: Tally
-    stopped: Bool[Array, ""]
-    given_up: Int[Array, " rows"] | None  # samples after a failure, if devices share the row
-
-
 class Progress(NamedTuple):
     paths: Float[Array, "..."]
     status: Int[Array, "rows samples"]
@@ -118,23 +73,53 @@ class Progress(NamedTuple):
 
 def begin(problem: Batch, share: Share) -> Progress:
     shape = (share.rows.size, share.samples.size)
-    status = jnp.where(problem.rows.valid, Status.ABANDONED.value, problem.row_status)
-    notes = Notes(
-        jnp.where(problem.rows.valid, -1, 0).astype(jnp.int32),
-        jnp.zeros_like(status),
-        jnp.zeros_like(problem.rows.valid),
-        jnp.zeros_like(problem.rows.valid),
-        Tally.of(problem),
-        jnp.array(False),
-        None if share.samples.is_whole else jnp.zeros_like(status),
-    )
+    status, notes = first_status(problem), Notes.blank(problem)
+    if not share.samples.is_whole:
+        notes = notes._replace(given_up=jnp.zeros_like(status))
     if not share.rows.is_whole:
         status = status.at[share.rows.first + jnp.arange(shape[0])].get(mode="clip")
     paths = jnp.full((*shape, problem.num_steps + 1, *point_shape(problem)), jnp.nan, problem.dtype)
     return Progress(paths, jnp.broadcast_to(status[:, None], shape), notes)
 
 
-def _add(total: Tally, rows: Array, part: Tally) -> Tally:
+class _Trials:
+    """Runs the trials of a chunk's plan within the same program."""
+
+    compiles_apart = False
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.uses = task, 0
+
+    def _block(self, details: Any, shared: Any, wanted: Array) -> Block:
+        self.uses += 1
+        return Block(fold_in(self.task.key, self.uses), self.task.problem, details, shared, wanted)
+
+    def each_row(self, trial: Trial, rows: Bool[Array, " rows"], details: Any = None) -> Any:
+        return trial(self._block(details, None, rows))
+
+    def each_path(
+        self, trial: Trial, rows: Array, count: int, details: Any = None, shared: Any = None
+    ) -> Any:
+        stage, problem = self.task.stage, self.task.problem
+        # Where paths are long, a whole pilot would take more room than a block.
+        layout = stage.layout(problem, 1)
+        parts = -(-count // max(4 * layout.slots * layout.width // len(rows), 1))
+        wanted = jnp.broadcast_to(rows[:, None], (len(rows), -(-count // parts)))
+        block = self._block(details, shared, wanted)
+        if parts == 1:
+            return trial(block)
+        results = lax.map(lambda key: trial(block._replace(key=key)), split(block.key, parts))
+        return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(len(rows), -1)[:, :count], results)
+
+    def rehearsal(self, rows: Array, count: int, details: Any, shared: Any) -> Any:
+        return self.each_path(
+            lambda block: self.task.stage.draw(block).trial, rows, count, details, shared
+        )
+
+
+def _add(total: Tally, rows: Array, part: Tally | None) -> Tally:
+    if part is None:
+        return total
     return jax.tree.map(lambda old, new: old.at[rows].add(new, mode="drop"), total, part)
 
 
@@ -156,9 +141,9 @@ def _draw_rows(
         first = jnp.minimum(block * width, num_samples - width)
         samples = first + jnp.arange(width, dtype=jnp.int32)
         wanted = alive[:, None] & (samples >= block * width)[None]
-        draws = task.stage.draw(fold_in(task.key, block), part, plan, wanted)
-        ok = draws.status == Status.OK.value
-        paths = jnp.where(along_paths(ok, draws.paths), part.states(draws.paths), jnp.nan)
+        own = Block(fold_in(task.key, block), part, plan.details, plan.shared, wanted)
+        draws = task.stage.draw_states(own)
+        paths, ok = draws.paths, draws.status == Status.OK.value
         where = (share.rows.place(rows[:, None], wanted), share.samples.place(samples)[None])
         if contiguous:
             corner = (rows[0] - share.rows.first, first - share.samples.first)
@@ -210,7 +195,8 @@ def fill(task: Task, share: Share, progress: Progress) -> Progress:
         active = rows < num_rows
         part = problem.take(jnp.where(active, rows, rows[0]))
         plan_key, draw_key = split(fold_in(key, chunk))
-        plan = stage.plan(plan_key, part, active, num_samples)
+        trials = _Trials(task._replace(key=plan_key, problem=part))
+        plan = stage.plan(part, active, num_samples, trials)
         plan = plan._replace(taken=plan.taken & active)
         taken = jnp.where(plan.taken, rows, num_rows)
         failed = plan.taken & (plan.status != Status.OK.value)
@@ -218,7 +204,7 @@ def fill(task: Task, share: Share, progress: Progress) -> Progress:
         notes = notes._replace(
             stage=notes.stage.at[taken].set(number, mode="drop"),
             burn_in=notes.burn_in.at[taken].set(plan.burn_in, mode="drop"),
-            coarse=notes.coarse.at[taken].set(plan.coarse | part.too_coarse, mode="drop"),
+            coarse=notes.coarse.at[taken].set(plan.coarse, mode="drop"),
             disputed=notes.disputed.at[rows].max(plan.disputed, mode="drop"),
             tally=_add(notes.tally, jnp.where(counted, taken, num_rows), plan.tally),
             stopped=failed.any() & problem.stop_at_failure,
@@ -228,3 +214,15 @@ def fill(task: Task, share: Share, progress: Progress) -> Progress:
         return chunk + 1, _draw_rows(own, plan, rows, width, share, Progress(paths, status, notes))
 
     return lax.while_loop(more, one_chunk, (first // height, progress))[1]
+
+
+@functools.partial(compiled, rejects=True)
+def run_traced(tasks: list[Task], names: tuple[str, ...]) -> Bridges:
+    """Runs the stages in turn on one device."""
+    problem, num_samples = tasks[0].problem, tasks[0].num_samples
+    share = Share.whole(problem.num_rows, num_samples)
+    progress = begin(problem, share)
+    for task in tasks:
+        progress = fill(task, share, progress)
+    paths = progress.paths.reshape(*problem.batch_shape, *progress.paths.shape[1:])
+    return Bridges(paths, *summarise(problem, progress.status, progress.notes, names))

@@ -1,0 +1,112 @@
+"""Feeds blocks of a fixed shape to compiled programs, from as many threads as keep them busy."""
+
+import collections
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbridge.core.compiling import to_host
+from jaxbridge.core.platforms import default_device, num_cores, on_cpu
+
+_MOST_THREADS = 32  # more would only queue for the interpreter
+_THREADS_PER_GPU = 2  # one takes in a block while the other waits for the next
+# These belong to a thread, and a program is looked up by them.
+_SETTINGS = {
+    "jax_enable_x64": jax.enable_x64,
+    "jax_default_device": jax.default_device,
+    "jax_numpy_rank_promotion": jax.numpy_rank_promotion,
+    "jax_numpy_dtype_promotion": jax.numpy_dtype_promotion,
+}
+
+_seat = threading.local()
+
+
+def num_threads(num_devices: int = 1) -> int:
+    """For each of this many devices."""
+    if not on_cpu():
+        return _THREADS_PER_GPU
+    if default_device() is not None:  # as in a job, where other threads use the other devices
+        num_devices = max(num_devices, jax.local_device_count("cpu"))
+    return max(1, min(num_cores(), _MOST_THREADS) // num_devices)
+
+
+@contextlib.contextmanager
+def _seated(device: Any, settings: dict[str, Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for name, value in settings.items():
+            stack.enter_context(_SETTINGS[name](value))
+        stack.enter_context(np.errstate(all="ignore"))
+        _seat.devices = (device,)
+        stack.callback(delattr, _seat, "devices")
+        yield
+
+
+def spread(
+    work: Callable[[int, Any], None],
+    count: int,
+    devices: Sequence[Any] = (None,),
+    home: Callable[[int], Any] | None = None,
+) -> None:
+    """Calls `work(number, device)` for each number below `count`, the lowest first.
+
+    `home` says which device a number should go to. Work that is itself being spread stays on its
+    own thread and device.
+    """
+    if hasattr(_seat, "devices") or count == 1:
+        for number in range(count):
+            work(number, getattr(_seat, "devices", devices)[0])
+        return
+    shared, errors = collections.deque[int](), list[BaseException]()
+    queues = {device: collections.deque[int]() if home else shared for device in devices}
+    for number in range(count):
+        (queues[home(number)] if home else shared).append(number)
+    settings = {name: getattr(jax.config, name) for name in _SETTINGS}
+
+    def serve(device: Any) -> None:
+        try:
+            with _seated(device, settings):
+                while not errors and (number := _next(queues[device])) is not None:
+                    work(number, device)
+        except BaseException as error:  # Ctrl-C too, which must stop the other threads
+            errors.append(error)
+
+    seats = list(devices) * min(num_threads(len(devices)), count)
+    others = [threading.Thread(target=serve, args=[seat], daemon=True) for seat in seats[1:]]
+    for thread in others:
+        thread.start()
+    for seat in seats[:1]:
+        serve(seat)
+    try:
+        for thread in others:
+            thread.join()
+    except BaseException as error:
+        errors.append(error)
+    if errors:
+        raise errors[0]
+
+
+def _next(queue: collections.deque[int]) -> int | None:
+    try:
+        return queue.popleft()
+    except IndexError:
+        return None
+
+
+def in_blocks(program: Callable[[int, Any], Any], rows: Any, size: int) -> Any:
+    """`program(number, block)` on each `size` rows of a tree of NumPy arrays, joined on the host.
+
+    The last block is filled with copies of the last row.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    parts: list[Any] = [None] * -(-count // size)
+
+    def run(number: int, _: Any) -> None:
+        index = np.minimum(number * size + np.arange(size), count - 1)
+        parts[number] = to_host(program(number, jax.tree.map(lambda column: column[index], rows)))
+
+    spread(run, len(parts))
+    return jax.tree.map(lambda *columns: np.concatenate(columns)[:count], *parts)

@@ -1,0 +1,1 @@
+"""The driver that all samplers share: batches, stages, blocks and devices."""

@@ -1,0 +1,269 @@
+"""The driver outside jit. The host feeds blocks of fixed shapes, so that each is compiled once.
+
+A block's contents and its key follow from the call alone, so no draw depends on the number of
+threads or devices, nor on which of them was quicker.
+"""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
+
+from jaxbridge.core.compiling import bound, compiled, to_host
+from jaxbridge.core.feeding import in_blocks, num_threads, spread
+from jaxbridge.core.noise import Seeds, fold_in, key_from
+from jaxbridge.core.status import Status
+from jaxbridge.engine.batch import Batch, point_shape
+from jaxbridge.engine.notes import Notes, first_status, summarise
+from jaxbridge.engine.output import Output, output_for
+from jaxbridge.engine.result import Bridges
+from jaxbridge.engine.slots import Line, locate
+from jaxbridge.engine.stage import Block, Draws, Layout, Plan, Stage, Trial
+
+Mask = Bool[np.ndarray, " rows"]
+
+
+class _Work(NamedTuple):
+    """What the blocks of a chunk share."""
+
+    trial: Trial
+    problem: Any
+    details: Any
+    shared: Any
+
+
+def _part(work: _Work, key: PRNGKeyArray, rows: Array, wanted: Array, owners: Any = None) -> Any:
+    problem = dataclasses.replace(work.problem.take(rows), owners=owners)
+    details = jax.tree.map(lambda column: column[rows], work.details)
+    return work.trial(Block(key, problem, details, work.shared, wanted))
+
+
+def _on_rows(work: _Work, words: Array, rows: Array, wanted: Array) -> Any:
+    return _part(work, key_from(words), rows, wanted)
+
+
+def _on_slots(common: tuple[_Work, Array, Layout], words: Array, place: Array) -> Any:
+    work, queue, (_, _, slots, width, repeats) = common
+    positions, _, wanted = locate(place, slots * repeats, width)
+    if repeats == 1:
+        return _part(work, key_from(words), queue[positions], wanted, positions - place[0])
+
+    @jax.jit  # it is traced for its shapes first
+    def block(number: Array) -> Any:
+        own, mask = (
+            lax.dynamic_slice_in_dim(x, number * slots, slots) for x in (positions, wanted)
+        )
+        return _part(work, fold_in(key_from(words), number), queue[own], mask, own - own[0])
+
+    def add_block(number: Array, results: Any) -> Any:
+        return jax.tree.map(
+            lambda whole, new: lax.dynamic_update_slice_in_dim(whole, new, number * slots, 0),
+            results,
+            block(number),
+        )
+
+    shapes = block.eval_shape(jnp.int32(0))
+    blank = jax.tree.map(lambda x: jnp.zeros((slots * repeats, *x.shape[1:]), x.dtype), shapes)
+    return lax.fori_loop(jnp.int32(0), wanted[::slots, 0].sum(dtype=jnp.int32), add_block, blank)
+
+
+@functools.cache
+def _program(function: Callable[..., Any], **tuning: bool) -> Callable[..., Any]:
+    return compiled(function, **tuning)
+
+
+class _Chunk:
+    """Runs programs on the rows of one chunk. It is the `Trials` of their plan."""
+
+    compiles_apart = True
+
+    def __init__(
+        self, seeds: Seeds, stage: Stage, problem: Batch, layout: Layout, devices: tuple[Any, ...]
+    ) -> None:
+        self.seeds, self.stage, self.problem = seeds, stage, problem
+        self.layout, self.devices = layout, devices
+
+    def each_row(self, trial: Trial, rows: Mask, details: Any = None) -> Any:
+        seeds, size = self.seeds.fresh(), self.layout.group
+        queue = np.flatnonzero(rows).astype(np.int32) if rows.any() else np.zeros(1, np.int32)
+        work = _Work(trial, self.problem, details, None)
+        program = bound(_program(_on_rows), work, often=len(queue) > 4 * size)
+
+        def run(number: int, own: np.ndarray) -> Any:
+            wanted = rows[own] & (number * size + np.arange(size) < len(queue))
+            return program(seeds.words(number), own, wanted)
+
+        def scattered(column: np.ndarray) -> np.ndarray:
+            whole = np.zeros((len(rows), *column.shape[1:]), column.dtype)
+            whole[queue] = column
+            return whole
+
+        return jax.tree.map(scattered, in_blocks(run, queue, size))
+
+    def blocks(
+        self, work: _Work, rows: Mask, count: int, layout: Layout
+    ) -> tuple[Line, Int[np.ndarray, " rows"], Callable[[int, Any], Any]]:
+        """The line of slots, the rows in their order there, and a function that runs a block."""
+        line = Line(int(rows.sum()), count, layout.slots * layout.repeats, layout.width)
+        queue, seeds = np.argsort(~rows, kind="stable").astype(np.int32), self.seeds.fresh()
+        program, common = _program(_on_slots, **self.stage.tuning), (work, queue, layout)
+        on = functools.cache(lambda device: bound(program, common, device, line.num_blocks > 4))
+        return line, queue, lambda block, device: on(device)(seeds.words(block), line.place(block))
+
+    def _gather(self, work: _Work, rows: Mask, count: int, pick: Callable[[Any], Any]) -> Any:
+        line, queue, run = self.blocks(work, rows, count, self.stage.layout(self.problem, 1))
+        parts: list[Any] = [None] * max(line.num_blocks, 1)  # with no rows, one for the shapes
+
+        def keep(block: int, device: Any) -> None:
+            parts[block] = to_host(pick(run(block, device)))
+
+        def joined(*columns: np.ndarray) -> np.ndarray:
+            whole = np.zeros((len(rows), count), columns[0].dtype)
+            for block, column in enumerate(columns):
+                for piece in line.pieces(block):
+                    whole[queue[piece.rows], piece.samples] = piece.of(column)
+            return whole
+
+        spread(keep, len(parts), self.devices)
+        return jax.tree.map(joined, *parts)
+
+    def each_path(self, trial: Trial, rows: Mask, count: int, details: Any = None) -> Any:
+        work = _Work(trial, self.problem, details, None)
+        return self._gather(work, rows, count, lambda result: result)
+
+    def rehearsal(self, rows: Mask, count: int, details: Any, shared: Any) -> Any:
+        work = _Work(self.stage.draw_states, self.problem, details, shared)
+        return self._gather(work, rows, count, lambda draws: draws.trial)
+
+
+class _Run:
+    """One call, with its output and what is known of each row."""
+
+    def __init__(self, problem: Batch, num_samples: int, devices: tuple[Any, ...]) -> None:
+        self.problem, self.num_samples, self.devices = problem, num_samples, devices
+        tail = (problem.num_steps + 1, *point_shape(problem))
+        self.output: Output = output_for(
+            problem.batch_shape, num_samples, tail, problem.dtype, devices
+        )
+        self.notes: Any = Notes.blank(problem)
+        self.status = np.repeat(first_status(problem)[:, None], num_samples, axis=1)
+        self.stopped_at = np.inf  # the first chunk with a failure, if that ends the call
+
+    def _note_failure(self, chunk: int) -> None:
+        if self.problem.stop_at_failure:
+            self.stopped_at = min(self.stopped_at, chunk)
+
+    def _homes(self, first_path: Callable[[int], tuple[int, int]]) -> Callable[[int], Any] | None:
+        if len(self.output.holders) == 1:
+            return None
+        return lambda number: self.output.home(*first_path(number))
+
+    def offer(self, seeds: Seeds, stage: Stage, number: int) -> None:
+        """Offers the stage the open rows, and draws those that it takes."""
+        rows = np.flatnonzero((self.notes.stage < 0) & stage.offered(self.problem))
+        problem = stage.prepare(self.problem)
+        layout = stage.layout(problem, self.num_samples)
+        chunks = np.split(rows.astype(np.int32), range(layout.chunk, len(rows), layout.chunk))
+
+        def serve(index: int, _: Any = None) -> None:
+            if index > self.stopped_at or not len(own := chunks[index]):
+                return
+            filled = np.resize(own, layout.chunk)
+            chunk = _Chunk(seeds.part(index), stage, problem.take(filled), layout, self.devices)
+            active: Any = np.arange(layout.chunk) < len(own)
+            plan = stage.plan(chunk.problem, active, self.num_samples, chunk)
+            failed = self._record(plan, active, filled, number)
+            if failed.any():
+                self._note_failure(index)
+            if index < self.stopped_at and (alive := plan.taken & active & ~failed).any():
+                self._draw(chunk, index, plan, alive, filled)
+
+        # With few chunks, it is their blocks that the threads share.
+        if len(chunks) < 4 * len(self.devices) * num_threads(len(self.devices)):
+            for index in range(len(chunks)):
+                serve(index)
+        else:
+            homes = (
+                self._homes(lambda index: (chunks[index][0], 0)) if self.output.by_rows else None
+            )
+            spread(serve, len(chunks), self.devices, homes)
+
+    def _record(self, plan: Any, active: Mask, rows: np.ndarray, number: int) -> Mask:
+        """Notes a chunk's plan, and returns the rows that it failed."""
+        notes, taken = self.notes, plan.taken & active
+        failed, own = taken & (plan.status != Status.OK.value), rows[taken]
+        notes.stage[own], notes.coarse[own] = number, plan.coarse[taken]
+        notes.burn_in[own] = np.broadcast_to(plan.burn_in, taken.shape)[taken]
+        notes.disputed[rows[active & plan.disputed]] = True
+        for total, part in zip(notes.tally, plan.tally or (), strict=False):
+            total[own] += part[taken]
+        self.status[rows[failed]] = plan.status[failed, None]
+        return failed
+
+    def _draw(self, chunk: _Chunk, index: int, plan: Plan, alive: Mask, rows: np.ndarray) -> None:
+        work = _Work(chunk.stage.draw_states, chunk.problem, plan.details, plan.shared)
+        line, queue, run = chunk.blocks(work, alive, self.num_samples, chunk.layout)
+        rows, books = rows[queue], threading.Lock()
+        failed_at = np.full(line.num_rows, line.num_blocks)  # each row's first block that failed
+        tallies: dict[int, list[tuple[slice, np.ndarray]]] = {}
+
+        def draw_block(block: int, device: Any) -> None:
+            pieces = line.pieces(block)
+            own = failed_at[pieces[0].rows.start : pieces[-1].rows.stop]
+            ended = index == self.stopped_at and failed_at.min() < block
+            if ended or index > self.stopped_at or own.max() < block:
+                return
+            draws: Draws = run(block, device)
+            self.output.write(draws.paths, line, block, rows)
+            status, tally = np.asarray(draws.status), np.stack(draws.tally, axis=1)
+            tallies[block] = [(piece.rows, piece.by_row(tally).sum(1)) for piece in pieces]
+            for piece in pieces:
+                self.status[rows[piece.rows], piece.samples] = codes = piece.of(status)
+                if codes.any():
+                    with books:
+                        first = failed_at[piece.rows]
+                        first[codes.any(1) & (first > block)] = block
+                    self._note_failure(index)
+
+        def first_path(block: int) -> tuple[int, int]:
+            piece = line.pieces(block)[0]
+            return rows[piece.rows.start], piece.samples.start
+
+        spread(draw_block, line.num_blocks, self.devices, self._homes(first_path))
+        # A failure ends its row. What another thread drew for it in the meantime must not count.
+        for row in np.flatnonzero(failed_at < line.num_blocks):
+            late = line.first_sample_after(int(failed_at[row]), int(row))
+            self.status[rows[row], late:] = Status.ABANDONED.value
+        sums = np.zeros((line.num_rows, len(self.notes.tally)))
+        for block in sorted(tallies):
+            for own, part in tallies[block]:
+                sums[own] += np.where(failed_at[own, None] >= block, part, 0)
+        for total, part in zip(self.notes.tally, sums.T, strict=True):
+            total[rows[: line.num_rows]] += part
+
+
+def run_fed(
+    key: PRNGKeyArray,
+    stages: dict[int, Stage],
+    names: tuple[str, ...],
+    problem: Batch,
+    num_samples: int,
+    devices: tuple[Any, ...],
+) -> Bridges:
+    """Runs the stages in turn. One that is offered no row is not compiled."""
+    run, seeds = _Run(problem, num_samples, devices), Seeds.of(key)
+    with np.errstate(all="ignore"):
+        for number, stage in stages.items():
+            is_open = (run.notes.stage < 0) & stage.offered(problem)
+            if run.stopped_at == np.inf and is_open.any() and stage.is_needed(problem):
+                run.offer(seeds.part(number), stage, number)
+        rest = summarise(problem, run.status, run.notes, names)
+    paths = run.output.finish(run.status != Status.OK.value if run.status.any() else None)
+    return Bridges(paths, *jax.device_put(rest))
