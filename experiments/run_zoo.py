@@ -1,6 +1,6 @@
 """Tries each verb on the seeded models of tests/zoo, and counts the verdicts.
 
-    python experiments/run_zoo.py [--seeds 14] [--families ou,cir] [--verbs fit] [--jobs 2]
+    python experiments/run_zoo.py [--seeds 16] [--families ou,cir] [--verbs fit] [--jobs 2]
 
 It prints each case that is not right, and exits with 1 if any is silently wrong.
 """
@@ -47,23 +47,31 @@ def run(task):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=14, help="for each family, verb and precision")
+    parser.add_argument("--seeds", type=int, default=16, help="for each family, verb and precision")
+    parser.add_argument(
+        "--fit-seeds", type=int, default=5, help="the same for fits, which are dear"
+    )
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     choices = {"families": FAMILIES, "verbs": VERBS, "precisions": ("float32", "float64")}
     for option, everything in choices.items():
         parser.add_argument(f"--{option}", type=lambda text: text.split(","), default=everything)
     options = parser.parse_args()
-    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    counts = dict.fromkeys(VERBS, options.seeds) | {"fit": options.fit_seeds}
     tasks = [
-        (name, verb, seeds, options.precisions)
+        (
+            name,
+            verb,
+            range(options.first_seed, options.first_seed + counts[verb]),
+            options.precisions,
+        )
         for verb in options.verbs
         for name in options.families
     ]
     totals = collections.defaultdict(collections.Counter)
     with multiprocessing.get_context("spawn").Pool(options.jobs, maxtasksperchild=1) as pool:
-        for verb, counts in pool.imap_unordered(run, tasks):
-            totals[verb] += counts
+        for verb, verdicts in pool.imap_unordered(run, tasks):
+            totals[verb] += verdicts
     totals["all"] = sum(totals.values(), collections.Counter())
     print(f"\n{'':16}" + "".join(f"{outcome:>8}" for outcome in OUTCOMES))
     for verb, counts in totals.items():
