@@ -19,6 +19,7 @@ from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.inference.chain.likelihood import chain_log_likelihood
 from jaxbridge.inference.transition import Densities, log_densities
 from jaxbridge.inference.vector.likelihood import exact_vector_sum, vector_log_likelihood
+from jaxbridge.inference.wall_lattice import Walls, with_only
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.chart import Chart
 from jaxbridge.models.densities import closed_form_density
@@ -32,9 +33,7 @@ MAX_STEPS = 1024
 GOOD_ERROR, LARGE_ERROR = 0.1, 0.5
 GRID_REMEDY = (
     "The gaps are long, or the drift is steep, for these parameters. Raise num_steps, or fit with "
-    "jb.EM(), whose crossing bridges are at their best over long gaps. If the noise grows so fast "
-    "that paths come near ±∞ within a gap, write the model for a function of X, such as 1/X, that "
-    "brings that bound to 0."
+    "jb.EM(), whose crossing bridges are at their best over long gaps."
 )
 
 Intervals = tuple[Any, Any, Any]
@@ -101,7 +100,7 @@ _lattice_sum = compiled(log_densities)
 
 class _Grid(NamedTuple):
     num_steps: int
-    with_walls: bool
+    walls: Walls
 
 
 def _by_lattice(
@@ -112,18 +111,19 @@ def _by_lattice(
     blind = is_traced(detached(problem.rows)) or inside_jit()
     many = problem.num_rows > _MANY_ROWS and not blind
     steps = num_steps or (_DEFAULT_STEPS // 4 if many else _DEFAULT_STEPS)
-    with_walls = blind or bool(np.any(detached(problem.rows.near_wall)))
-    while True:  # bounded: each pass turns the walls on or doubles the steps
-        result = _lattice_sum(problem.on_grid(steps, 1), with_walls, devices)
+    beside_a_bound = with_only(problem.unit, Walls.AT_BOUNDS).walls and not blind
+    walls = Walls(blind or bool(beside_a_bound and np.any(detached(problem.rows.near_wall))))
+    while True:  # bounded: each pass serves more walls or doubles the steps
+        result = _lattice_sum(problem.on_grid(steps, 1), walls, devices)
         if blind:
             break
-        if detached(result.meets_wall) and not with_walls:
-            with_walls = True
+        if (needed := Walls(int(detached(result.walls)))) > walls:
+            walls = needed
         elif num_steps is None and detached(result.error) > GOOD_ERROR and 2 * steps <= MAX_STEPS:
             steps *= 2
         else:
             break
-    return result, _Grid(steps, with_walls)
+    return result, _Grid(steps, walls)
 
 
 def _check_choice(chosen: Any, count: int) -> Any:
@@ -190,7 +190,7 @@ def _from_equation(
 
     def on_that_grid(model: Diffusion, intervals: Intervals) -> tuple[Scalar, Scalar]:
         problem = pose(model, *intervals).on_grid(found[0].num_steps, 1)
-        densities = _lattice_sum(problem, found[0].with_walls, devices)
+        densities = _lattice_sum(problem, found[0].walls, devices)
         return densities.best, densities.error
 
     # Under `grad` alone the values can be read, but not from within the code in float64.

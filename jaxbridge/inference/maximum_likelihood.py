@@ -32,6 +32,7 @@ from jaxbridge.inference.parameters import ParameterSpace, Vector
 from jaxbridge.inference.result import Maximum
 from jaxbridge.inference.search import Peak, Point, Report, climb
 from jaxbridge.inference.transition import log_densities
+from jaxbridge.inference.wall_lattice import Walls
 from jaxbridge.models.densities import closed_form_density
 
 _REFINEMENT = 4  # a large factor, because each grid compiles anew
@@ -69,20 +70,20 @@ def _evaluate(
     crudeness: Any,
     devices: Devices,
 ) -> Any:
-    """The value, its error, whether a wall matters, and the gradient.
+    """The value, its error, the `Walls` that matter, and the gradient.
 
-    `grid` is "closed", or the steps with whether to use the walls' lattice.
+    `grid` is "closed", or the steps with the `Walls` to serve.
     """
 
     def height(vector: Vector) -> tuple[Array, tuple[Any, Any]]:
         model = space.model_at(vector)
         if grid == "closed":
-            return closed_form_sum(model, intervals, devices), (0.0, False)
+            return closed_form_sum(model, intervals, devices), (0.0, 0)
         # Jumps are looked for before and after the climb, which spares each step the survey.
         problem = dataclasses.replace(pose(model, *intervals), jumps_inside=jnp.array(False))
         result = log_densities(problem.on_grid(grid[0], 1), grid[1], devices, thrifty=True)
         value = result.best + crudeness * (result.crude - result.best)
-        return value, (result.error, result.meets_wall)
+        return value, (result.error, result.walls)
 
     return jax.value_and_grad(height, has_aux=True)(vector)
 
@@ -117,23 +118,25 @@ class Surface:
         # Few rows are cheap on a fine grid, which then need not compile twice.
         rows = len(data.durations)
         self.num_steps = method.num_steps or (4 if rows > 500 else 16 if rows > 120 else 64)
-        self.with_walls = False
-        self.needs_walls = False  # at the last point, where they are off
+        self.walls = self.needed_walls = Walls.NONE  # those served, and those at the last point
 
-    def _point(self, vector: np.ndarray, grid: Any, crudeness: float = 0) -> tuple[Point, bool]:
-        (value, (error, meets_wall)), gradient = _evaluate(
+    def _point(self, vector: np.ndarray, grid: Any, crudeness: float = 0) -> tuple[Point, Walls]:
+        (value, (error, walls)), gradient = _evaluate(
             vector, self.space, self.intervals, grid, np.asarray(crudeness, float), self.devices
         )
-        return Point(vector, float(value), np.asarray(gradient), float(error)), bool(meets_wall)
+        return Point(vector, float(value), np.asarray(gradient), float(error)), Walls(int(walls))
 
     def __call__(self, vector: np.ndarray, crudeness: float = 0) -> Point:
-        grid = "closed" if self.closed else (self.num_steps, self.with_walls)
-        point, meets_wall = self._point(vector, grid, crudeness)
-        if meets_wall and not self.with_walls and not point.error < GOOD_ERROR / 10:
-            self.with_walls = True
+        grid = "closed" if self.closed else (self.num_steps, self.walls)
+        point, self.needed_walls = self._point(vector, grid, crudeness)
+        if not point.error < GOOD_ERROR / 10 and self.serve_walls():
             return self(vector, crudeness)
-        self.needs_walls = meets_wall and not self.with_walls
         return point
+
+    def serve_walls(self) -> bool:
+        """Takes in the walls that the last point needed, if any are new."""
+        before, self.walls = self.walls, max(self.walls, self.needed_walls)
+        return self.walls > before
 
     def grid_shift(self, peak: Peak) -> float:
         """How far the grid may have moved the peak, in standard errors."""
@@ -188,7 +191,7 @@ class Surface:
         own = starts.given.vector
         best = self(starts.best.vector if starts.best.finite else own)
         # A careless start must not be the reason to compile the walls' lattice.
-        grid = "closed" if self.closed else (self.num_steps, self.with_walls)
+        grid = "closed" if self.closed else (self.num_steps, self.walls)
         rivals = [self._point(own, grid)[0]]
         if starts.nearest is not starts.best and starts.nearest.finite:
             rivals.append(self._point(starts.nearest.vector, grid)[0])
@@ -220,8 +223,8 @@ class Surface:
             )
             used += peak.num_iterations
             shift = self.grid_shift(peak)
-            if self.needs_walls:
-                self.with_walls = True
+            if self.serve_walls():
+                pass
             elif shift < self.method.tolerance and peak.point.error < GOOD_ERROR:
                 if not hasty or peak.converged or used >= self.method.max_iterations:
                     return peak._replace(num_iterations=used), shift
@@ -286,9 +289,9 @@ def profile_likelihood(surface: Surface, name: str, values: np.ndarray) -> np.nd
         while True:  # bounded as in `maximise`
             point, settled = surface.held(vector, index, method.max_iterations)
             vector = point.vector
-            if point.finite and surface.needs_walls:
-                surface.with_walls = True
-            elif not point.finite or point.error < GOOD_ERROR or not surface.refine():
+            if point.finite and surface.serve_walls():
+                continue
+            if not point.finite or point.error < GOOD_ERROR or not surface.refine():
                 break
         if settled and point.error < LARGE_ERROR:
             heights[place] = point.value

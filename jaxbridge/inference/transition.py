@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
 from jaxbridge.bridges.guide import chord, likely_offset
 from jaxbridge.bridges.problem import Interval, Problem
@@ -16,7 +16,7 @@ from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import on_cpu
 from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.inference.lattice import BEST, CRUDE, moving_levels, relaxed_in_a_step
-from jaxbridge.inference.wall_lattice import at_bounds, is_pushed, meets_wall, wall_levels
+from jaxbridge.inference.wall_lattice import Walls, is_pushed, meets_wall, wall_levels, with_only
 from jaxbridge.models.diffusion import Scalar, noise_at
 
 
@@ -26,7 +26,7 @@ class Densities(NamedTuple):
     best: Scalar
     crude: Scalar  # by a rule of lower order
     error: Scalar  # the sum of the differences' sizes
-    meets_wall: Bool[Array, ""]
+    walls: Int[Array, ""]  # the `Walls` that the intervals come near
 
 
 def _in_chunks(function: Callable[[Array], Array], order: Array, height: int) -> Array:
@@ -41,9 +41,9 @@ def _in_chunks(function: Callable[[Array], Array], order: Array, height: int) ->
 
 
 def _terms(
-    problem: Problem, with_walls: bool, longest: Scalar, thrifty: bool
+    problem: Problem, served: Walls, longest: Scalar, thrifty: bool
 ) -> tuple[Float[Array, " rows"], ...]:
-    """For each row: the leading term, the rest by two rules, an error, and if it meets a wall."""
+    """For each row: the leading term, the rest by two rules, an error, and its `Walls`."""
     unit, num_steps, everyone = problem.unit, problem.num_steps, jnp.arange(problem.num_rows)
     unit = unit.with_plain([np.False_] * len(unit.walls))  # each row has its own lattice here
     budget = 2**17 if on_cpu() else 2**23  # points of the lattice in one chunk
@@ -79,17 +79,19 @@ def _terms(
     )
     levels = jnp.zeros_like(levels).at[alike].set(levels)
     near = unserved = jnp.zeros(problem.num_rows, bool)
+    needed = jnp.zeros(problem.num_rows, jnp.int32)
     if unit.walls:
-        near, unserved = jax.vmap(lambda *row: meets_wall(unit, *row))(problem.rows, routes)
-    if at_bounds(unit).walls and with_walls:
-        pushed = is_pushed(*detached((unit, longest)))
+        meetings = jax.vmap(lambda row, route: meets_wall(unit, row, route, served))
+        near, unserved, needed = meetings(problem.rows, routes)
+    if with_only(unit, served).walls and served:
+        pushed = is_pushed(*detached((with_only(unit, served), longest)))
 
         def beside_walls(rows: Array) -> Array:
             return lax.cond(
                 near[rows].any(),
                 jax.vmap(
                     lambda index: wall_levels(
-                        unit, problem.row(index), routes[index], pushed, thrifty
+                        unit, problem.row(index), routes[index], pushed, thrifty, served
                     )
                 ),
                 lambda rows: jnp.zeros((len(rows), 5), problem.dtype),
@@ -114,27 +116,28 @@ def _terms(
     if unit.walls:
         # What is missed at a wall can grow exponentially, and a search must not be drawn to it.
         errors += 4 * errors**2
-    return base, best, crude, errors, near
+    return base, best, crude, errors, needed
 
 
 def log_densities(
-    problem: Problem, with_walls: bool, devices: Devices = None, thrifty: bool = False
+    problem: Problem, served: Walls, devices: Devices = None, thrifty: bool = False
 ) -> Densities:
-    """The densities on the problem's grid. Without `with_walls`, `meets_wall` voids the result.
+    """The densities on the problem's grid. They need at least `Walls.AT_BOUNDS` if that is their
+    `walls`; a wall at ±∞ that is not served shows in the error.
 
     `thrifty` is as in `wall_levels`.
     """
 
     def of_part(whole: Problem, rows: Interval) -> tuple[Array, ...]:
         part = dataclasses.replace(whole, rows=rows, batch_shape=rows.start.shape)
-        return _terms(part, with_walls, whole.rows.duration.max(), thrifty)
+        return _terms(part, served, whole.rows.duration.max(), thrifty)
 
-    base, best, crude, errors, near = over_rows(of_part, problem, problem.rows, devices)
+    base, best, crude, errors, needed = over_rows(of_part, problem, problem.rows, devices)
     # A factor, unlike a `where`, makes the gradient NaN too.
     usable = jnp.where(problem.rows.valid.all() & ~problem.jumps_inside, 1, jnp.nan)
     # With little noise the two parts are large and cancel, which float32 feels.
     rounding = 2 * float(jnp.finfo(base.dtype).eps) * jnp.linalg.norm(jnp.abs(base) + jnp.abs(best))
     error = lax.stop_gradient(errors.sum() + problem.num_steps**0.5 * rounding)
     return Densities(
-        usable * jnp.sum(base + best), usable * jnp.sum(base + crude), error, near.any()
+        usable * jnp.sum(base + best), usable * jnp.sum(base + crude), error, needed.max()
     )

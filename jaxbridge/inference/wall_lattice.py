@@ -5,13 +5,14 @@ each wall. So it also holds where Feller's condition fails.
 """
 
 import dataclasses
+import enum
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from scipy.special import expit
 
 from jaxbridge.bridges.problem import Interval
@@ -66,22 +67,33 @@ def _with_pole(index: Scalar) -> Scalar:
     return jnp.sum(shares * jnp.asarray(slopes / slopes[0], index.dtype))
 
 
-def at_bounds(unit: UnitDiffusion) -> UnitDiffusion:
-    """With only the walls at finite bounds. Data are seldom near one that lies at x = ±∞."""
+class Walls(enum.IntEnum):
+    """The walls that this lattice is compiled for. Data are seldom near one that lies at x = ±∞."""
+
+    NONE = 0
+    AT_BOUNDS = 1
+    ALL = 2
+
+
+def with_only(unit: UnitDiffusion, served: Walls) -> UnitDiffusion:
     bounds = (unit.chart.lower, unit.chart.upper)
     walls = (
-        wall for wall, side in zip(unit.walls, unit.sides, strict=True) if bounds[side] is not None
+        wall
+        for wall, side in zip(unit.walls, unit.sides, strict=True)
+        if served == Walls.ALL or bounds[side] is not None
     )
     return dataclasses.replace(unit, walls=tuple(walls))
 
 
-def _extent(unit: UnitDiffusion, row: Interval, route: Route) -> tuple[Scalar, Scalar, Array]:
+def _extent(
+    unit: UnitDiffusion, row: Interval, route: Route, served: Walls
+) -> tuple[Scalar, Scalar, Array]:
     """The ends of the lattice, and the most steps that its spacing can resolve."""
     num_steps = len(route) - 1
     margin = reach(num_steps) * jnp.sqrt(row.duration)
     low, high = route.min() - margin, route.max() + margin
     for wall in unit.walls:
-        gap = 0 if int(wall.inwards < 0) in at_bounds(unit).sides else margin / num_steps
+        gap = 0 if int(wall.inwards < 0) in with_only(unit, served).sides else margin / num_steps
         if wall.inwards > 0:
             low = jnp.maximum(low, wall.position + gap)
         else:
@@ -91,23 +103,28 @@ def _extent(unit: UnitDiffusion, row: Interval, route: Route) -> tuple[Scalar, S
 
 
 def meets_wall(
-    unit: UnitDiffusion, row: Interval, route: Route
-) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether this lattice should serve the interval, and whether neither lattice can."""
-    near = at_bounds(unit).wall_distance(route).min() < _NEAR * jnp.sqrt(row.duration)
-    serves = near & (_extent(unit, row, route)[2] > 0)
+    unit: UnitDiffusion, row: Interval, route: Route, served: Walls
+) -> tuple[Bool[Array, ""], Bool[Array, ""], Int[Array, ""]]:
+    """Whether this lattice should serve the interval, whether neither can, and its `Walls`."""
+
+    def is_near(walls: Walls) -> Array:
+        return with_only(unit, walls).wall_distance(route).min() < _NEAR * jnp.sqrt(row.duration)
+
+    fits = _extent(unit, row, route, served)[2] > 0
+    serves = is_near(served) & fits
+    needed = jnp.where(is_near(Walls.AT_BOUNDS), 1, 2 * is_near(Walls.ALL))
     # A wall with a large index keeps paths at a distance that the other lattice resolves.
     weak = [
         (wall.distance(route).min() ** 2 < 2 * row.duration) & (wall.index < 1.5)
         for wall in unit.walls
     ]
-    return serves, jnp.array(weak).any() & ~serves
+    return serves, jnp.array(weak).any() & ~serves, needed * fits
 
 
 def is_pushed(unit: UnitDiffusion, duration: Scalar) -> Bool[Array, ""]:
     """Whether, at a wall that returns paths, the drift is more than the Bessel part can match."""
     root, pushed = jnp.sqrt(duration), jnp.array(False)
-    for wall in at_bounds(unit).walls:
+    for wall in unit.walls:
         probe = unit.keep_off_walls(
             jnp.where(jnp.isfinite(wall.position), wall.position, 0), root / 64
         )
@@ -163,7 +180,12 @@ def _conserving(log_kernel: Array, heights: Array, weights: Array, share: Array)
 
 
 def wall_levels(
-    unit: UnitDiffusion, row: Interval, route: Route, pushed: Bool[Array, ""], thrifty: bool
+    unit: UnitDiffusion,
+    row: Interval,
+    route: Route,
+    pushed: Bool[Array, ""],
+    thrifty: bool,
+    served: Walls,
 ) -> Levels:
     """The log means for one interval.
 
@@ -171,8 +193,8 @@ def wall_levels(
     towards parameters that would bring a push.
     """
     num_steps, dtype = len(route) - 1, route.dtype
-    low, high, count = _extent(unit, row, route)
-    count, unit, width = jnp.maximum(count, 4), at_bounds(unit), high - low
+    low, high, count = _extent(unit, row, route, served)
+    count, unit, width = jnp.maximum(count, 4), with_only(unit, served), high - low
     fractions, weights = (jnp.asarray(part, dtype) for part in _rule(_num_cells(num_steps)))
     # The last two points are the start and the end.
     points = jnp.append(low + width * fractions, jnp.stack([row.start, row.end]))

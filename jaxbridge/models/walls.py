@@ -16,7 +16,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool
 
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
-from jaxbridge.models.lamperti import Transform
+from jaxbridge.models.lamperti import Table, Transform
 
 
 class Wall(eqx.Module):
@@ -148,7 +148,7 @@ def find_wall(
     inwards = -1 if side else 1
     origin: Any = anchor if bound is None else bound
     if bound is None:
-        offset = -inwards * 1e4 * unit
+        offset = -inwards * (1e10 if anchor.dtype == np.float64 else 1e4) * unit
     else:
         rounding = 64 * float(jnp.finfo(anchor.dtype).eps) * jnp.abs(bound)
         offset = inwards * jnp.maximum(1e-10 * jnp.abs(anchor - bound), rounding)
@@ -171,4 +171,37 @@ def find_wall(
     index = bessel_index(jnp.where(is_bessel, exponent, 0), jnp.where(is_bessel, pull, 1))
     sizes = jnp.abs(pulls) * jnp.array([1, 16], pulls.dtype) ** (2 * exponents - 1)  # of the drift
     holds = holds_paths(exponents[0], pulls[0], sizes[0] <= sizes[1] / 2)
+    if isinstance(transform, Table) and transform.chart.is_identity:
+        found = _beyond_the_table(model, transform, side, anchor)
+        steep = jnp.isfinite(found[0]) & ~jnp.isfinite(position)
+        position, index = (
+            jnp.where(steep, *pair) for pair in zip(found, (position, index), strict=True)
+        )
     return Wall(position, index, index <= -1 if bound is None else holds, inwards)
+
+
+def _beyond_the_table(
+    model: Diffusion, table: Table, side: int, anchor: Scalar
+) -> tuple[Scalar, Scalar]:
+    """The position and the index of a wall where σ outgrows every power, as an exponential does.
+
+    For such a noise, as for a power, the distance to the wall is |σ′| / (σ σ″).
+    """
+    end, inwards = (-1, -1) if side else (0, 1)
+    slopes, nodes = lax.stop_gradient((table.slopes[::inwards], table.nodes[::inwards]))
+    probes = jnp.stack([nodes[0], nodes[jnp.argmax(slopes > 100 * slopes[0])]])
+
+    def at(x: Scalar) -> tuple[Scalar, Scalar]:
+        def along(x: Scalar) -> tuple[tuple[Scalar, Scalar], tuple[Scalar, Scalar]]:
+            return jax.jvp(lambda x: coefficients(model, x), (x,), (jnp.ones_like(x),))
+
+        ((drift, noise), (_, slope)), (_, (_, bend)) = jax.jvp(along, (x,), (jnp.ones_like(x),))
+        convex = bend > 0
+        distance = jnp.where(convex, jnp.abs(slope) / jnp.where(convex, bend, 1), 0) / noise
+        return distance, inwards * (drift / noise - slope / 2) * distance - 0.5
+
+    distances, indices = lax.stop_gradient(jax.vmap(at)(probes))
+    exists = (slopes[0] < 1e-6 * slopes[len(slopes) // 2]) & (distances[0] > 0)
+    exists &= (distances[0] < distances[1] / 30) & (jnp.abs(indices[0] - indices[1]) < 0.02)
+    distance, index = at(jnp.where(exists, probes[0], anchor))
+    return jnp.where(exists, table.values[end] - inwards * distance, jnp.inf), index

@@ -18,6 +18,7 @@ from jaxbridge.inference.parameters import ParameterSpace, Vector
 from jaxbridge.inference.search import Peak, Point, Report, climb
 from jaxbridge.inference.vector.likelihood import Moves, Sizes, guided_sum, guides_of, linear_sum
 from jaxbridge.inference.vector.starting import regressed
+from jaxbridge.inference.wall_lattice import Walls
 from jaxbridge.models.vector import is_linear
 
 _MOST_POINTS = 2**24  # of all the paths of one evaluation
@@ -66,7 +67,7 @@ class VectorSurface(Surface):
         self.intervals = check_vector_data(space.model, data)[1:]
         self.closed = method.closed_form and is_linear(space.model, self.intervals[0])
         self.moves = Moves.of(*self.intervals)
-        self.with_walls = self.needs_walls = False
+        self.walls = self.needed_walls = Walls.NONE
         self.errors = np.zeros(2)  # at the last point
         self.sizes, self.centre = Sizes(0, 0), np.asarray(space.vector)
         self.guides: Any = None
