@@ -33,10 +33,21 @@ from jaxbridge.core.noise import Stream, split
 from jaxbridge.core.platforms import lane_count, on_cpu
 from jaxbridge.core.status import Status
 from jaxbridge.engine.batch import Family, point_shape
-from jaxbridge.engine.stage import Block, Draws, Layout, Plan, Stage, Trials, rectangle, slot_width
+from jaxbridge.engine.stage import (
+    Block,
+    Draws,
+    Layout,
+    Plan,
+    Stage,
+    Trials,
+    is_bulk,
+    rectangle,
+    slot_width,
+)
 
 NUM_PARTICLES = 32
 _MAX_BURN_IN = 48
+_MANY_ROWS = 256
 _MOST_CHAINS_ON_CPU = 512  # in a block outside jit, which even one draw pays for
 _QUICK_BURN_IN = 24  # beyond this another stage is likely to be cheaper
 _GAUSSIAN = 1e-3  # a variance of the weights that only a linear drift achieves over a long gap
@@ -163,9 +174,14 @@ class GuidedStage(Stage):
 
     def layout(self, problem: Problem, num_samples: int) -> Layout:
         size, chains = math.prod(point_shape(problem)), self._chains(problem)
-        chains = min(chains, _MOST_CHAINS_ON_CPU) if on_cpu() else chains
-        values = 8 * problem.fine_steps * size**2
-        return chain_layout(chains, slot_width(size), self._sizes(num_samples)[1], values)
+        # Wide slots run faster, but waste more on a row with few samples.
+        is_tall = problem.num_rows > _MANY_ROWS and num_samples <= 2 * slot_width()
+        width, length = slot_width() if is_tall else 32, self._sizes(num_samples)[1]
+        if is_bulk(problem, num_samples) and num_samples >= 4 * chains:
+            width = chains
+        elif on_cpu():
+            chains = min(chains, _MOST_CHAINS_ON_CPU)
+        return chain_layout(chains, width, length, 8 * problem.fine_steps * size**2)
 
     def _weights(self, block: Block) -> Array:
         key, problem, guides, _, wanted = block

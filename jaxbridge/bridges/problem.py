@@ -20,6 +20,7 @@ from jaxbridge.core.checks import (
     working_dtype,
 )
 from jaxbridge.core.compiling import bound, can_read, compiled, is_traced, namespace, to_host
+from jaxbridge.core.modules import Plain
 from jaxbridge.core.noise import Stream
 from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.core.status import Status
@@ -69,7 +70,7 @@ class Interval(NamedTuple):
     imprecise: Bool[Array, "*rows"]  # the samplers need more digits than the float type has
 
 
-class Grid(eqx.Module):
+class Grid(Plain):
     """What the problems of scalar and vector diffusions share."""
 
     rows: Any

@@ -28,6 +28,7 @@ from jaxbridge.engine.stage import (
     Stage,
     Tally,
     Trials,
+    is_bulk,
     laid_out,
     rectangle,
     slot_width,
@@ -37,7 +38,7 @@ Path = Float[Array, "fine_times *point"]
 
 # The last rounds of a block have idle lanes, so a block holds many jobs for each lane.
 _JOBS_PER_LANE = 8
-_JOBS_PER_LANE_UNDER_JIT = 32  # on a CPU, where no small call pays for a full block
+_JOBS_PER_LANE_IN_BULK = 32  # on a CPU, where a small call must not pay for so large a block
 
 
 class Hit(NamedTuple):
@@ -118,6 +119,7 @@ def _pooled(
     num_jobs, width = wanted.size, wanted.shape[1]
     groups = jnp.arange(num_jobs, dtype=jnp.int32) // width
     groups = groups if problem.owners is None else problem.owners[groups]
+    enough = num_jobs // 16 if on_cpu() and problem.owners is not None else num_jobs
     values, status, tries = rejection_sample(
         key,
         attempt,
@@ -125,7 +127,7 @@ def _pooled(
         wanted.ravel(),
         max_tries=jnp.broadcast_to(max_tries, wanted.shape).ravel(),
         # With a power of two, the rows of a transposed array would share their cache sets.
-        num_lanes=min(_lanes(problem), power_of_two_above(max(num_jobs, 64))) + 16 * on_cpu(),
+        num_lanes=min(_lanes(problem), power_of_two_above(max(enough, 64))) + 16 * on_cpu(),
         give_up=GiveUp(groups, problem.stop_at_failure) if give_up else None,
     )
     return Outcome(
@@ -215,13 +217,14 @@ def row_failure(status: Int[Array, "rows samples"]) -> Int[Array, " rows"]:
 
 def pool_block_shape(problem: Batch, num_samples: int, least_width: int = 1) -> tuple[int, int]:
     """The block of a stage that runs on the rejection loop."""
-    size = (_JOBS_PER_LANE_UNDER_JIT if on_cpu() else _JOBS_PER_LANE) * _lanes(problem)
+    size = (_JOBS_PER_LANE_IN_BULK if on_cpu() else _JOBS_PER_LANE) * _lanes(problem)
     return rectangle(size, problem.num_rows, num_samples, least_width)
 
 
-def pool_layout(problem: Batch) -> Layout:
+def pool_layout(problem: Batch, num_samples: int = 0) -> Layout:
     """The same outside jit."""
-    return laid_out(_JOBS_PER_LANE * _lanes(problem), slot_width())
+    per_lane = _JOBS_PER_LANE_IN_BULK if is_bulk(problem, num_samples) else _JOBS_PER_LANE
+    return laid_out(per_lane * _lanes(problem), slot_width())
 
 
 class _Uncorrected(Stage):
@@ -237,7 +240,7 @@ class _Uncorrected(Stage):
         return pool_block_shape(problem, num_samples)
 
     def layout(self, problem: Batch, num_samples: int) -> Layout:
-        return pool_layout(problem)
+        return pool_layout(problem, num_samples)
 
     def plan(self, problem: Batch, active: Array, num_samples: int, trials: Trials) -> Plan:
         status, biased = self.proposal.obstacles(problem)

@@ -37,7 +37,6 @@ _STATISTICS = {
 
 def _is_doubtful(problem: Problem) -> Mask:
     """The rows on which time steps are known to err, or weights to hide a route."""
-    problem = problem.on_host()
     walls = [wall for wall in problem.unit.walls if math.isfinite(wall.position)]
     sticky = any(not wall.absorbs and float(wall.index) < STICKY_INDEX for wall in walls)
     doubtful = (problem.rows.near_wall & sticky) | problem.grid_too_coarse

@@ -19,8 +19,11 @@ from jaxbridge.core.loops import Normals, fused_scan, noisy_scan
 from jaxbridge.core.noise import Stream
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.paths.schemes import step_weight
 
 Path = Float[Array, " times"]
+Walker = tuple[Scalar, Scalar, Scalar]
+"""A point, its departure from the mean, and the log weight so far."""
 
 _STEPS_BETWEEN_RESAMPLINGS = 4
 
@@ -87,17 +90,22 @@ class Weigher(NamedTuple):
         gains = jax.vmap(functools.partial(self._gain, unit))(self.nodes, jnp.roll(path, 1), errors)
         return self.constant + gains.sum()
 
+    def _advance(self, unit: UnitDiffusion, node: _Node, walker: Walker, normal: Scalar) -> Walker:
+        previous, error, log_weight = walker
+        error = node.advance(unit, error, normal)
+        return node.mean + error, error, log_weight + self._gain(unit, node, previous, error)
+
     def draw(self, unit: UnitDiffusion, stream: Stream) -> tuple[Path, Scalar]:
         """One path and its log weight."""
 
-        def advance(error: Scalar, normal: Scalar, node: _Node) -> tuple[Scalar, Scalar]:
-            error = node.advance(unit, error, normal)
-            return error, error
+        def advance(walker: Walker, normal: Scalar, node: _Node) -> tuple[Walker, Scalar]:
+            walker = self._advance(unit, node, walker, normal)
+            return walker, walker[0]
 
-        normals = Normals(stream, len(self.nodes.mean), self.step.dtype)
-        errors = noisy_scan(advance, jnp.zeros_like(self.step), normals, self.nodes)[1]
-        path = self.nodes.mean + errors
-        return path, self.log_weight(unit, path)
+        normals, zero = Normals(stream, len(self.nodes.mean), self.step.dtype), 0 * self.step
+        first, weight = (self.nodes.mean[0], zero, zero), step_weight(unit)
+        (*_, log_weight), path = noisy_scan(advance, first, normals, self.nodes, weight=weight)
+        return path, self.constant + log_weight
 
     def draw_by_particles(
         self, unit: UnitDiffusion, stream: Stream, num_particles: int
@@ -145,10 +153,9 @@ class Weigher(NamedTuple):
             ), parents
 
         def advance(particles: tuple, inputs: tuple[_Node, Array]) -> tuple[tuple, Array]:
-            (previous, errors, log_weights), (node, normal) = particles, inputs
-            errors = node.advance(unit, errors, normal)
-            log_weights += jax.vmap(functools.partial(self._gain, unit, node))(previous, errors)
-            return (node.mean + errors, errors, log_weights), node.mean + errors
+            each = jax.vmap(functools.partial(self._advance, unit, inputs[0]))
+            particles = each(particles, inputs[1])
+            return particles, particles[0]
 
         def cross(particles: tuple, own: Array, inputs: tuple[_Node, Scalar]) -> tuple:
             particles, parents = resample(particles, inputs[1])

@@ -229,6 +229,15 @@ def run(
     _execute(job, config.parent, as_json, _cluster(coordinator, num_processes, process_id))
 
 
+@app.command()
+def check() -> None:
+    """Test each family's law on the devices at hand, and measure the samplers' rates."""
+    from jaxbridge.cli.check import run_check  # no other command needs SciPy's laws
+
+    if not run_check():
+        raise typer.Exit(1)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Runs the command, and turns the errors that a user can mend into one line."""
     try:

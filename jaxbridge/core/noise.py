@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,8 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, UInt32
 from numpy.polynomial import Chebyshev, Polynomial
+
+from jaxbridge.core.modules import Plain
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
@@ -177,7 +178,7 @@ def _kept(value: Array, word: Array) -> Array:
     return value / jnp.minimum(word | 1, 1).astype(value.dtype)
 
 
-class Stream(eqx.Module):
+class Stream(Plain):
     """The noise of one candidate. Asking twice for the same thing gives the same numbers."""
 
     words: UInt32[Array, "2"]

@@ -9,9 +9,10 @@ import abc
 from collections.abc import Callable
 from typing import Any, Protocol, Self
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxbridge.core.modules import Plain
 
 Arguments = tuple[Any, Any, Any, Any]
 """A model, and the starts, ends and durations of its intervals."""
@@ -92,7 +93,7 @@ def along_paths(mask: Bool[Array, "*leading"], paths: Array) -> Array:
     return mask.reshape(mask.shape + (1,) * (paths.ndim - mask.ndim))
 
 
-class Family(eqx.Module):
+class Family(Plain):
     """How the arguments of a verb become a `Batch`, for one kind of process."""
 
     @abc.abstractmethod

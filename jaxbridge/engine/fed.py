@@ -117,8 +117,10 @@ class _Chunk:
         on = functools.cache(lambda device: bound(program, common, device, line.num_blocks > 4))
         return line, queue, lambda block, device: on(device)(seeds.words(block), line.place(block))
 
-    def _gather(self, work: _Work, rows: Mask, count: int, pick: Callable[[Any], Any]) -> Any:
-        line, queue, run = self.blocks(work, rows, count, self.stage.layout(self.problem, 1))
+    def _gather(
+        self, work: _Work, rows: Mask, count: int, layout: Layout, pick: Callable[[Any], Any]
+    ) -> Any:
+        line, queue, run = self.blocks(work, rows, count, layout)
         parts: list[Any] = [None] * max(line.num_blocks, 1)  # with no rows, one for the shapes
 
         def keep(block: int, device: Any) -> None:
@@ -136,11 +138,13 @@ class _Chunk:
 
     def each_path(self, trial: Trial, rows: Mask, count: int, details: Any = None) -> Any:
         work = _Work(trial, self.problem, details, None)
-        return self._gather(work, rows, count, lambda result: result)
+        return self._gather(
+            work, rows, count, self.stage.layout(self.problem, 1), lambda result: result
+        )
 
     def rehearsal(self, rows: Mask, count: int, details: Any, shared: Any) -> Any:
         work = _Work(self.stage.draw_states, self.problem, details, shared)
-        return self._gather(work, rows, count, lambda draws: draws.trial)
+        return self._gather(work, rows, count, self.layout, lambda draws: draws.trial)
 
 
 class _Run:
@@ -175,7 +179,7 @@ class _Run:
         def serve(index: int, _: Any = None) -> None:
             if index > self.stopped_at or not len(own := chunks[index]):
                 return
-            filled = np.resize(own, layout.chunk)
+            filled = own[np.arange(layout.chunk) % len(own)]
             chunk = _Chunk(seeds.part(index), stage, problem.take(filled), layout, self.devices)
             active: Any = np.arange(layout.chunk) < len(own)
             plan = stage.plan(chunk.problem, active, self.num_samples, chunk)

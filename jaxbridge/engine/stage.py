@@ -18,6 +18,8 @@ from jaxbridge.core.platforms import on_cpu, power_of_two_above
 from jaxbridge.core.status import Status
 from jaxbridge.engine.batch import Batch, along_paths
 
+_BULK = 2**17  # paths
+
 
 class Tally(NamedTuple):
     """Sums for each row, added up over blocks."""
@@ -155,15 +157,22 @@ class Stage(eqx.Module):
 
 def laid_out(size: int, width: int, row_values: int = 1, repeats: int = 1) -> Layout:
     """Blocks of `size` draws, for a plan that holds so many numbers for each row."""
-    on_gpu, width = not on_cpu(), min(width, size)
-    chunk = max(1, min(2**12, power_of_two_above(2**18 / row_values) // 2) << 5 * on_gpu)
-    group = chunk if on_gpu else min(chunk, 16)
-    return Layout(chunk, group, size // width, width, 1 if on_gpu else repeats)
+    width, fitting = min(width, size), power_of_two_above(2**18 / row_values)
+    if on_cpu():
+        chunk = max(1, min(2**12, fitting // 2))
+        return Layout(chunk, min(chunk, 16), size // width, width, repeats)
+    chunk = min(2**13, 16 * fitting)
+    return Layout(chunk, max(1, min(chunk, 2**10, size // 8)), size // width, width)
 
 
-def slot_width(least: int = 1) -> int:
-    """Draws of one row that go side by side: enough for a vector register, or for a warp."""
-    return min(32, 8 * power_of_two_above(least)) if on_cpu() else 32
+def is_bulk(problem: Batch, num_samples: int) -> bool:
+    """Whether a call on a CPU is large enough for blocks that a small one should not pay for."""
+    return on_cpu() and problem.num_rows * num_samples >= _BULK
+
+
+def slot_width() -> int:
+    """The fewest draws of one row that go side by side: a vector register of them, or a warp."""
+    return 8 if on_cpu() else 32
 
 
 def rectangle(size: int, num_rows: int, num_samples: int, least_width: int = 1) -> tuple[int, int]:

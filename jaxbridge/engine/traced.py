@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import fold_in, split, standard_key
+from jaxbridge.core.platforms import on_cpu
 from jaxbridge.core.status import Status
 from jaxbridge.engine.batch import Batch, along_paths, point_shape
 from jaxbridge.engine.notes import Notes, first_status, summarise
@@ -103,7 +104,8 @@ class _Trials:
         stage, problem = self.task.stage, self.task.problem
         # Where paths are long, a whole pilot would take more room than a block.
         layout = stage.layout(problem, 1)
-        parts = -(-count // max(4 * layout.slots * layout.width // len(rows), 1))
+        room = layout.slots * layout.width * (4 if on_cpu() else 1)
+        parts = -(-count // max(room // len(rows), 1))
         wanted = jnp.broadcast_to(rows[:, None], (len(rows), -(-count // parts)))
         block = self._block(details, shared, wanted)
         if parts == 1:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbridge.bridges.problem import check_durations
 from jaxbridge.core.checks import cast_floats, first_index, working_dtype
 from jaxbridge.core.compiling import is_traced, namespace, to_host
+from jaxbridge.core.modules import Plain
 from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.core.status import Status, describe_interval
 from jaxbridge.engine.batch import Arguments, Family
@@ -65,7 +66,7 @@ class Rates(NamedTuple):
         return paths
 
 
-class JumpProblem(eqx.Module):
+class JumpProblem(Plain):
     """Intervals flattened to rows. A path has a start and room for `num_steps` jumps."""
 
     unit: Rates

@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import namespace
+from jaxbridge.core.modules import Plain
 from jaxbridge.models.diffusion import Diffusion, Scalar, noise_at
 
 Points = Float[Array, "*shape"]
@@ -34,7 +34,7 @@ def _finite_bound(bound: Any, dtype: Any) -> Scalar | None:
     )
 
 
-class Chart(eqx.Module):
+class Chart(Plain):
     """The map w(x) from the domain onto the line: x itself, a logarithm or a logit."""
 
     lower: Scalar | None
@@ -105,7 +105,7 @@ class Chart(eqx.Module):
         return centre + scale * jnp.sinh(position * jnp.where(position < 0, spans[0], spans[1]))
 
 
-class Window(eqx.Module):
+class Window(Plain):
     """Where the data lie, in w: a centre, and the finest scale that tables must resolve."""
 
     centre: Scalar

@@ -1,12 +1,12 @@
 """The Lamperti transform y = ∫ dx / σ(x) and its inverse, differentiable in the parameters."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
+from jaxbridge.core.modules import Plain
 from jaxbridge.core.platforms import on_cpu
 from jaxbridge.models.chart import (
     Chart,
@@ -23,7 +23,7 @@ _NUM_CELLS = 2048
 _SLOPE_RANGE = 1e10
 
 
-class Linear(eqx.Module):
+class Linear(Plain):
     """The transform for constant noise, centred on the data to spare float32."""
 
     origin: Scalar
@@ -40,7 +40,7 @@ class Linear(eqx.Module):
         return None if bound is None else self.forward(bound)
 
 
-class ClosedForm(eqx.Module):
+class ClosedForm(Plain):
     """The transform that the model gives."""
 
     model: Diffusion
@@ -59,7 +59,7 @@ class ClosedForm(eqx.Module):
         return jnp.where(finite, self.forward(jnp.where(finite, bound, self.anchor)), infinity)
 
 
-class Table(eqx.Module):
+class Table(Plain):
     """The transform by quadrature, and its inverse by cubic Hermite interpolation."""
 
     model: Diffusion

@@ -8,7 +8,6 @@ import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -16,6 +15,7 @@ from jaxtyping import Array, Bool
 
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import is_traced, namespace
+from jaxbridge.core.modules import Plain
 from jaxbridge.models.chart import Chart, Points, Window, integrate
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients, noise_at
 from jaxbridge.models.lamperti import Linear, Transform, lamperti_transform
@@ -39,7 +39,7 @@ def is_regular_at(model: Diffusion, x: Points) -> Bool[Array, "*shape"]:
     return Chart.of(model, x.dtype).contains(x) & (noise > 0) & jnp.isfinite(drift + noise)
 
 
-class UnitDiffusion(eqx.Module):
+class UnitDiffusion(Plain):
     """The model with unit noise. Methods take one point unless their types say otherwise."""
 
     model: Diffusion

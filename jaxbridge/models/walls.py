@@ -16,12 +16,13 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool
 
 from jaxbridge.core.compiling import namespace
+from jaxbridge.core.modules import Plain
 from jaxbridge.core.platforms import on_cpu
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
 from jaxbridge.models.lamperti import Table, Transform
 
 
-class Wall(eqx.Module):
+class Wall(Plain):
     """One boundary. Its position is infinite if, for these parameters, there is no wall."""
 
     position: Scalar

@@ -27,7 +27,7 @@ def draw_on_lattice(
     key: PRNGKeyArray, problem: Problem, wanted: Bool[np.ndarray, " rows"], num_samples: int
 ) -> Iterator[tuple[Indices, Float[np.ndarray, "rows samples times"]]]:
     """The wanted rows that a lattice resolves, a few at a time, with their bridges."""
-    rows, steps = cast_floats(problem.on_host().rows, np.float64), problem.num_steps
+    rows, steps = cast_floats(problem.rows, np.float64), problem.num_steps
     model = _host_model(problem)
     seed = np.asarray(jax.random.bits(key, (4,), np.uint32)).tolist()
     lowest, highest = _inner_range(problem)
@@ -56,7 +56,7 @@ def draw_on_lattice(
 
 def has_several_wells(problem: Problem, wanted: Bool[np.ndarray, " rows"]) -> bool:
     """Whether the model has a barrier, as a table that is fine near these rows shows it."""
-    rows = cast_floats(problem.on_host().rows, np.float64)
+    rows = cast_floats(problem.rows, np.float64)
     with np.errstate(all="ignore"), jax.enable_x64(True):
         return _survey(_host_model(problem), rows, wanted, problem.num_steps).has_barrier
 
@@ -79,7 +79,7 @@ def _inner_range(problem: Problem) -> list[float]:
 
 def _groups(problem: Problem, indices: Indices) -> Iterator[Indices]:
     """Rows that can share a lattice: of one duration, and near each other."""
-    rows = problem.on_host().rows
+    rows = problem.rows
     duration, ends = rows.duration[indices], np.stack([rows.start, rows.end])[:, indices]
     labels = np.vstack([duration, np.sort(ends, axis=0) // (6 * np.sqrt(duration))])
     kinds = np.unique(labels, axis=1, return_inverse=True)[1].ravel()

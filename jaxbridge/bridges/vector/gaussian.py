@@ -33,7 +33,6 @@ from jaxbridge.engine.stage import (
     Trials,
     laid_out,
     rectangle,
-    slot_width,
 )
 from jaxbridge.models.affine import Affine, transition
 from jaxbridge.models.matrices import Matrix, State, apply, cholesky, product
@@ -148,7 +147,7 @@ class _GaussianStage(Stage):
     def layout(self, problem: Batch, num_samples: int) -> Layout:
         size = math.prod(point_shape(problem))
         values = 3 * problem.fine_steps * size**2
-        return laid_out(self._lanes(problem), slot_width(4), values, repeats=4)
+        return laid_out(self._lanes(problem), 32, values, repeats=4)
 
     def plan(self, problem: Any, active: Array, num_samples: int, trials: Trials) -> Plan:
         coarse = problem.too_rounded if isinstance(problem, Problem) else active & False
