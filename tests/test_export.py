@@ -75,7 +75,7 @@ def foreign_calls(program):
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowers_for_cuda(name, monkeypatch):
     integrated_state()  # which is made outside jit
-    monkeypatch.setattr("jaxbridge.core.compiling.on_cpu", lambda: False)  # a GPU's block sizes
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")  # for a GPU's form of the program
     assert foreign_calls(PROGRAMS[name]) == set()
 
 

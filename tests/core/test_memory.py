@@ -35,7 +35,7 @@ def test_the_limit_of_a_control_group_is_used(key, tmp_path, monkeypatch, layout
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(memory, "_ROOT", tmp_path)
-    monkeypatch.setattr(limits, "device_memory", limits.device_memory.__wrapped__)
+    monkeypatch.setattr(limits, "_memory_of", limits._memory_of.__wrapped__)
     assert min(memory.memory_limits()) == LIMIT
     with pytest.raises(ValueError, match="half of the memory"):
         jb.simulate(key, jb.models.BrownianMotion(0, 1), 0.0, [0, 1], num_samples=10**7)

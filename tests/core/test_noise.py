@@ -5,6 +5,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
+from jaxbridge.core.loops import Normals
 from jaxbridge.core.noise import (
     Stream,
     box_muller,
@@ -61,9 +62,8 @@ def test_streams_are_normal_and_independent(key):
     @jax.vmap
     def draw(lane):
         stream = Stream.of(key, lane)
-        return jax.vmap(stream.normals(100, np.float32))(jnp.arange(100)), stream.uniforms(
-            1, np.float32
-        )[0]
+        stored, read = Normals(stream, 100, np.float32).stored()
+        return jax.vmap(read)(stored), stream.uniforms(1, np.float32)[0]
 
     normals, uniforms = (np.asarray(array, float) for array in draw(jnp.arange(40_000)))
     assert stats.kstest(normals[:5000].ravel(), "norm").pvalue > 1e-3
