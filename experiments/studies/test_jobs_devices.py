@@ -131,8 +131,7 @@ FAMILIES = {
     ("family", "name"), [(family, name) for family in FAMILIES for name in FAMILIES[family][2]]
 )
 def test_a_sampler_lowers_for_two_gpus_and_they_do_not_communicate(family, name, monkeypatch):
-    for module in ("core.compiling", "exact.candidate"):  # a GPU's block sizes
-        monkeypatch.setattr(f"jaxbridge.{module}.on_cpu", lambda: False)
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
     model, state, _ = FAMILIES[family]
     options = {"num_samples": 64, "method": find_sampler(name, {}, model), "devices": jax.devices()}
     exported = lowered(
@@ -145,7 +144,7 @@ def test_a_sampler_lowers_for_two_gpus_and_they_do_not_communicate(family, name,
 @pytest.mark.parametrize("model", [SquareRoot(1.0, 1.0, 0.5), CHAIN, PLANE, CURVED], ids=type)
 def test_a_gradient_lowers_for_two_gpus(model, monkeypatch):
     data = jb.Observations(np.arange(4), np.ones((4, 2) if hasattr(model, "dim") else 4))
-    monkeypatch.setattr("jaxbridge.core.compiling.on_cpu", lambda: False)
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
     exported = lowered(
         lambda key, model: jax.grad(jb.log_likelihood, 1)(key, model, data, devices=jax.devices()),
         model,

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.checks import check_count
 from jaxbridge.core.compiling import namespace
+from jaxbridge.core.loops import deeply_fused
 from jaxbridge.core.noise import Stream
 from jaxbridge.core.platforms import lane_count, on_cpu, power_of_two_above
 from jaxbridge.core.rejection import Attempt, GiveUp, Outcome, rejection_sample, verdict
@@ -248,7 +249,10 @@ class _Uncorrected(Stage):
 
     def draw(self, block: Block) -> Draws:
         key, problem, _, _, wanted = block
-        paths, status, tries = propose(key, self.proposal, problem, wanted, stride=problem.substeps)
+        with deeply_fused():
+            paths, status, tries = propose(
+                key, self.proposal, problem, wanted, stride=problem.substeps
+            )
         accepted = (wanted & (status == Status.OK.value)).sum(1)
         proposed = tries.astype(problem.dtype).sum(1)
         tally = Tally.of(problem, accepted=accepted, proposed=proposed, effective=accepted)

@@ -159,12 +159,12 @@ class Weigher(NamedTuple):
 
         def cross(particles: tuple, own: Array, inputs: tuple[_Node, Scalar]) -> tuple:
             particles, parents = resample(particles, inputs[1])
-            particles, points = fused_scan(advance, particles, (inputs[0], own), weight=8)
+            particles, points = fused_scan(advance, particles, (inputs[0], own), weight=2)
             return particles, (points, parents)
 
         zeros = jnp.zeros(num_particles, dtype)
         first, inputs = (zeros + self.nodes.mean[0], zeros, zeros), (stretches, uniforms[1:])
-        (*_, log_weights), (points, parents) = noisy_scan(cross, first, normals, inputs, weight=16)
+        (*_, log_weights), (points, parents) = noisy_scan(cross, first, normals, inputs, weight=8)
         chosen, log_mean, _ = choose(log_weights, uniforms[:1])
         _, line = fused_scan(lambda own, past: (past[own], own), chosen[0], parents, reverse=True)
         path = jax.vmap(lambda stretch, own: stretch[:, own])(points, line)

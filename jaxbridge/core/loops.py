@@ -5,8 +5,10 @@ turn costs several kernel launches, and each turn of a loop of unknown length ma
 So there a turn takes many steps, which fuse into one kernel that also makes their noise.
 """
 
+import contextlib
+import contextvars
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
@@ -19,14 +21,25 @@ from jaxbridge.core.platforms import on_cpu
 
 Carry = TypeVar("Carry")
 
-_FUSED_STEPS = 32  # of the lightest kind; more would only lengthen the compilation
+# Steps of the lightest kind. Compile time grows faster than they do.
+_fused_steps = contextvars.ContextVar("fused_steps", default=8)
 _STEPS_PER_WAIT = 4
 _COUNTERS_PER_SOURCE = 2**29
 
 
+@contextlib.contextmanager
+def deeply_fused() -> Iterator[None]:
+    """For a program that has only a loop or two, and so can afford larger kernels."""
+    token = _fused_steps.set(32)
+    try:
+        yield
+    finally:
+        _fused_steps.reset(token)
+
+
 def _unrolling(count: int, weight: int) -> int:
     """Steps to a turn: if possible a divisor of the count, as the rest are compiled apart."""
-    most = max(1, _FUSED_STEPS // weight)
+    most = max(1, _fused_steps.get() // weight)
     return min(range(most, most // 2, -1), key=lambda steps: count % steps + count // steps)
 
 

@@ -46,7 +46,7 @@ def free_paths(
 
     def cross_chunk(states: Array, indices: Array) -> tuple[Array, Array]:
         matrices = transition_matrices(generator_of(generator), gaps[order][indices])
-        return fused_scan(cross_gap, states, (indices, matrices), weight=4)
+        return fused_scan(cross_gap, states, (indices, matrices))
 
     later = lax.scan(cross_chunk, first, indices)[1].reshape(-1, len(first))[: len(gaps)]
     paths = jnp.concatenate([first[None], later])[order].T.reshape(*start.shape, num_samples, -1)

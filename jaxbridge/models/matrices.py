@@ -27,7 +27,7 @@ _POLAR_ITERATIONS = 6  # enough for a condition number of 10,000; larger matrice
 
 
 def lean_scan(
-    body: Callable[..., Any], first: Any, inputs: Any, reverse: bool = False, weight: int = 32
+    body: Callable[..., Any], first: Any, inputs: Any, reverse: bool = False, weight: int = 8
 ) -> Any:
     """`fused_scan`, whose gradient stores only the carry: each stored number costs a kernel."""
     lean = jax.checkpoint(body, prevent_cse=False)

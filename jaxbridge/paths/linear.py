@@ -52,6 +52,6 @@ def leap(
 
     numbers = jnp.arange(gaps.shape[1], dtype=jnp.int32)
     first = starts, jnp.zeros_like(starts)
-    states = fused_scan(cross, first, (numbers, laws), weight=2 * len(slope))[1]
+    states = fused_scan(cross, first, (numbers, laws), weight=len(slope))[1]
     zeros = jnp.zeros(lanes.shape, starts.dtype)
     return Walked(states.swapaxes(0, 1), jnp.ones_like(numbers), zeros, zeros > 0, jnp.int32(1))

@@ -52,7 +52,7 @@ class Milstein(Scheme):
 
 def step_weight(unit: UnitDiffusion) -> int:
     """How large the code of `unit_step` is, as `fused_scan` counts."""
-    return (1 + len(unit.walls)) * (4 if isinstance(unit.transform, Table) else 1)
+    return (1 + len(unit.walls)) * (2 if isinstance(unit.transform, Table) else 1)
 
 
 def unit_step(unit: UnitDiffusion, y: Scalar, step: Scalar, shock: Scalar) -> Scalar:

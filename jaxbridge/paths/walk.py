@@ -271,7 +271,7 @@ def walk(
         if (length := rule.substeps or rule.turns) is not None:
             numbers, turns = jnp.arange(length, dtype=jnp.int32), jnp.int32(length)
             again = jax.checkpoint(lambda walkers, number: (turn(number, walkers), None))
-            walkers = fused_scan(again, walkers, numbers, weight=16 if box is None else 32)[0]
+            walkers = fused_scan(again, walkers, numbers, weight=4 if box is None else 8)[0]
         else:
             turns, walkers = open_loop(
                 lambda state: (state[1].left > 0).any() & (state[0] < _MOST_TURNS),

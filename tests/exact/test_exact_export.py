@@ -30,6 +30,5 @@ PROGRAMS = {
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowers_for_cuda(name, monkeypatch):
-    for module in ("core.compiling", "exact.candidate"):  # a GPU's block sizes
-        monkeypatch.setattr(f"jaxbridge.{module}.on_cpu", lambda: False)
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
     assert foreign_calls(PROGRAMS[name]) == set()

@@ -38,7 +38,7 @@ PROGRAMS = {
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowers_for_cuda(name, key, monkeypatch):
-    monkeypatch.setattr("jaxbridge.core.compiling.on_cpu", lambda: False)  # a GPU's block sizes
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")  # for a GPU's form of the program
     function = jax.jit(lambda key, rates: PROGRAMS[name](key, jb.MarkovChain(rates)))
     exported = jax.export.export(function, platforms=["cuda"])(key, GENERATORS["four-state"])
     assert not foreign_in(text := exported.mlir_module()) and "custom_call @cu" not in text

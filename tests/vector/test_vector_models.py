@@ -113,7 +113,7 @@ def test_lowers_for_cuda(monkeypatch):
 
         return [(jb.impute(key, model, data, num_samples=8), gradient(model)) for model in models]
 
-    monkeypatch.setattr("jaxbridge.core.compiling.on_cpu", lambda: False)  # a GPU's block sizes
+    monkeypatch.setattr("jax.default_backend", lambda: "gpu")  # for a GPU's form of the program
     models = Turning(1.0), Linear(np.eye(4), np.zeros(4), np.eye(4))
     assert foreign_in(lowered(program, models).mlir_module()) == set()
 

@@ -163,7 +163,7 @@ class Coupling(Proposal):
 
         begin = motion.at(first), motion.at(path[0]), jnp.ones_like(step)
         times = jnp.arange(count, dtype=jnp.int32)
-        (last, _, apart), spliced = noisy_scan(advance, begin, extras, times, weight=2 * size)
+        (last, _, apart), spliced = noisy_scan(advance, begin, extras, times, weight=size)
         return spliced, apart <= threshold, jnp.isfinite(last.state).all() & jnp.isfinite(apart)
 
     def candidate(self, stream: Stream, problem: Any, interval: Any) -> tuple[Path, Int[Array, ""]]:

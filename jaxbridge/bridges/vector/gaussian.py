@@ -17,7 +17,7 @@ from jaxbridge.bridges.vector.problem import (
 )
 from jaxbridge.bridges.vector.steering import Gains, Links, gains_of
 from jaxbridge.core.compiling import compiled
-from jaxbridge.core.loops import Normals, noisy_scan
+from jaxbridge.core.loops import Normals, deeply_fused, noisy_scan
 from jaxbridge.core.noise import Stream
 from jaxbridge.core.platforms import lane_count
 from jaxbridge.core.status import Status
@@ -163,7 +163,8 @@ class _GaussianStage(Stage):
             return _vector_bridge(stream, interval, law)[:: problem.substeps]
 
         lanes = jnp.arange(wanted.size).reshape(wanted.shape)
-        paths = jax.vmap(jax.vmap(bridge, (None, None, 0)))(problem.rows, block.details, lanes)
+        with deeply_fused():
+            paths = jax.vmap(jax.vmap(bridge, (None, None, 0)))(problem.rows, block.details, lanes)
         # Whatever is not finite spreads to the last point that is drawn.
         finite = jnp.isfinite(paths[:, :, -2]).reshape(*wanted.shape, -1).all(-1)
         status = jnp.where(finite, Status.OK.value, Status.NOT_FINITE.value).astype(jnp.int32)

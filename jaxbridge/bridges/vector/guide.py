@@ -158,7 +158,7 @@ class VectorGuide(eqx.Module):
             return (mean, carry[1] + ratio), (landing, (landing + mean) / 2)
 
         first = splitting.first, jnp.zeros_like(splitting.step)
-        size = 4 * len(splitting.first)
+        size = len(splitting.first)
         if isinstance(normals, Normals):
             (mean, weight), points = noisy_scan(advance, first, normals, self.gains, weight=size)
         else:
@@ -223,7 +223,7 @@ class VectorGuide(eqx.Module):
 
         first = jnp.tile(splitting.first[None], (count, 1)), jnp.zeros(count, dtype)
         inputs = self.gains, uniforms[1:]
-        (means, weights), history = noisy_scan(advance, first, normals, inputs, weight=16)
+        (means, weights), history = noisy_scan(advance, first, normals, inputs, weight=8)
         shares, level = _shares(weights + jax.vmap(splitting.log_last_step)(means))
 
         def trace_back(place: Array, step: tuple[Points, Array]) -> tuple[Array, State]:

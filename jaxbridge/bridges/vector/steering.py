@@ -68,4 +68,4 @@ def gains_of(links: Links) -> Gains:
     back = inverse(cholesky(links.covariance[-1]))
     last = product(back.T, back), jnp.zeros_like(links.shift[-1])
     steps = links.flow[1:], links.shift[1:], links.covariance[:-1]
-    return lean_scan(retreat, last, steps, reverse=True, weight=16)[1]
+    return lean_scan(retreat, last, steps, reverse=True, weight=4)[1]

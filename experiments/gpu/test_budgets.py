@@ -1,0 +1,70 @@
+"""What each program may cost on an H100. `.ci/gpu` installs the compiler and runs these."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+from census import census
+
+import jaxbridge as jb
+from jaxbridge.core.platforms import SCRATCH_BYTES
+
+KEY = jax.random.key(0)
+HYPERBOLIC = jb.models.Hyperbolic(1.0, 1.0)
+PLANE = jb.models.MultivariateOrnsteinUhlenbeck(np.eye(2), np.zeros(2), np.eye(2))
+CHAIN = jb.MarkovChain([[-1, 1], [2, -2]])
+DATA = jb.Observations(np.arange(200.0), np.sin(np.arange(200.0)))
+
+
+def bridges(model, method, end=1.0, **options):
+    def program(key, model):
+        options.setdefault("num_samples", 2_000_000)
+        return jb.sample_bridges(key, model, 0 * end, end, 1.0, method=method, **options).paths
+
+    return program, model
+
+
+def free_paths(key, model):
+    return jb.simulate(key, model, 0.0, np.linspace(0, 1, 101), num_samples=2_000_000).paths
+
+
+def em_step(key, model):
+    method = jb.EM(sampler=jb.Crossing())
+    return method.step(key, method.init(key, model, DATA), DATA)[0].model
+
+
+# Each program with its model, and the most launches and open loops.
+BUDGETS = {
+    "Crossing": (bridges(HYPERBOLIC, jb.Crossing()), 200, 3),
+    "Auto": (bridges(HYPERBOLIC, jb.Auto()), 12_000, 99),
+    "EA1": (bridges(HYPERBOLIC, jb.EA1()), 3000, 99),
+    "PseudoMarginal": (bridges(HYPERBOLIC, jb.PseudoMarginal(jb.Crossing())), 10**6, 99),
+    "Gaussian": (bridges(PLANE, jb.Gaussian(), np.ones(2)), 10**6, 99),
+    "Coupling": (bridges(PLANE, jb.Coupling(), np.ones(2)), 10**6, 99),
+    "jump": (bridges(CHAIN, jb.Auto(), 1), 10**6, 99),
+    "free paths": ((free_paths, HYPERBOLIC), 10**6, 99),
+    "EM step": ((em_step, HYPERBOLIC), 10**6, 99),
+    "gradient": ((jax.grad(lambda *own: jb.log_likelihood(*own, DATA), 1), HYPERBOLIC), 10**6, 99),
+}
+
+
+@pytest.mark.parametrize("name", BUDGETS)
+def test_launches_and_scratch(name):
+    (program, model), launches, open_loops = BUDGETS[name]
+    found = census(program, KEY, model)
+    print(f"{name}: {found[0]:,} launches, {found[1]} open loops, {found[2] / 1e9:.2f} GB")
+    assert found.launches <= launches and found.open_loops <= open_loops
+    assert found.scratch <= SCRATCH_BYTES
+    # Without it, the factors of a product are rounded to 10 bits.
+    products = re.findall(r"= f32\S* dot\(.*", found.text)
+    assert all("highest" in product for product in products)
+
+
+def test_scratch_does_not_grow_with_the_substeps():
+    with jax.enable_x64(True):
+        model = jb.models.Hyperbolic(1.0, 1.0)
+        program, _ = bridges(model, jb.Refresh(jb.Crossing(substeps=50)), num_steps=10)
+        found = census(program, KEY, model)
+    print(f"50 substeps: {found.scratch / 1e9:.2f} GB")
+    assert found.scratch <= SCRATCH_BYTES
