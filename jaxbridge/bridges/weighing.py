@@ -122,7 +122,7 @@ class Weigher(NamedTuple):
         nodes = nodes._replace(share=jnp.pad(self.nodes.share, (idle, 0)))
         stretches = jax.tree.map(lambda column: column.reshape(-1, stride), nodes)
         normals = Normals(stream, len(stretches.mean), dtype, (stride, num_particles))
-        uniforms = stream.uniforms(normals.count + 1, dtype)
+        uniforms = stream.uniforms(normals.steps + 1, dtype)
         everyone = jnp.arange(num_particles, dtype=jnp.int32)
 
         def choose(log_weights: Array, levels: Array) -> tuple[Array, Scalar, Scalar]:

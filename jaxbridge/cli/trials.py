@@ -101,8 +101,14 @@ def trials(num_steps: int = 100) -> list[Trial]:
     middle, one = num_steps // 2, np.array([[_KAPPA]])
     ou = jb.models.OrnsteinUhlenbeck(_KAPPA, _MU, _SIGMA)
     cir = jb.models.CoxIngersollRoss(_KAPPA, _MU, _SIGMA)
-    linear, chain = _Linear(_PULL, _PULL.sum(1) * _LEVEL), jb.MarkovChain(_RATES)
+    linear, chain = (
+        _Linear(jnp.asarray(_PULL), jnp.asarray(_PULL.sum(1) * _LEVEL)),
+        jb.MarkovChain(_RATES),
+    )
     ends = _LEVEL + np.array([0.3, -0.2]), _LEVEL + np.array([0.5, 0.2])
+
+    refresh: Any = jb.Refresh
+    pseudo_marginal: Any = jb.PseudoMarginal
 
     def bridges(model: Any, interval: tuple[Any, ...], method: Any) -> Callable[..., Any]:
         return lambda key, count, **options: jb.sample_bridges(
@@ -133,7 +139,7 @@ def trials(num_steps: int = 100) -> list[Trial]:
         return Trial("Jump", type(method).__name__, draw, lambda result: result.at(0.3), law)
 
     def free_paths(key: jax.Array, count: int, **_: Any) -> Any:
-        return jb.simulate(key, cir, 0.3, [0, 0.5, 1], num_samples=count)
+        return jb.simulate(key, cir, 0.3, np.array([0, 0.5, 1]), num_samples=count)
 
     return [
         of_ou("Gaussian", jb.Gaussian(), 0.2, 1.5, 1.0),
@@ -141,11 +147,11 @@ def trials(num_steps: int = 100) -> list[Trial]:
         of_ou("Crossing", jb.Crossing(substeps=-(-100 // num_steps)), 0.5, 1.5, 10.0),
         of_ou("EA3", jb.EA3(), 0.5, 1.5, 1.0),
         of_cir("Guided", jb.Guided()),
-        of_cir("Refresh(Crossing)", jb.Refresh(jb.Crossing())),
-        of_cir("PseudoMarginal(Crossing)", jb.PseudoMarginal(jb.Crossing())),
+        of_cir("Refresh(Crossing)", refresh(jb.Crossing())),
+        of_cir("PseudoMarginal(Crossing)", pseudo_marginal(jb.Crossing())),
         of_vector("Gaussian", jb.Gaussian()),
         of_vector("Guided", jb.Guided()),
-        of_vector("Refresh(Coupling)", jb.Refresh(jb.Coupling())),
+        of_vector("Refresh(Coupling)", refresh(jb.Coupling())),
         *map(of_chain, (jb.jump.Uniformization(), jb.jump.ModifiedRejection(), jb.jump.Direct())),
         Trial(
             "Free paths",

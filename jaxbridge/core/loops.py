@@ -57,14 +57,14 @@ def fused_scan(
 
 
 class Normals(NamedTuple):
-    """Standard normals of this shape for each of `count` steps.
+    """Standard normals of this shape for each of so many steps.
 
     Sources of one stream are independent if their `number` differs. Two scalar ones that are
     `twins` have the numbers 0 and 1, and on a CPU share their hashing.
     """
 
     stream: Stream
-    count: int
+    steps: int
     dtype: Any
     shape: tuple[int, ...] = ()
     number: Literal[0, 1] = 0
@@ -78,21 +78,21 @@ class Normals(NamedTuple):
     def stored(self) -> tuple[Array, Callable[[Array], Array]]:
         """What a loop reads at each step, and how to turn that into the step's normals."""
         if self.twins:
-            pairs = self.stream.normal_pairs(self.count, self.dtype)
+            pairs = self.stream.normal_pairs(self.steps, self.dtype)
             return pairs, jnp.imag if self.number else jnp.real
         if not self.shape:
-            halves = self.pairs((self.count + 1) // 2)
+            halves = self.pairs((self.steps + 1) // 2)
 
             def by_parity(index: Array) -> Array:
                 pair = lax.dynamic_index_in_dim(halves, index // 2, keepdims=False)
                 return jnp.where(index % 2 == 0, pair.real, pair.imag)
 
-            return jnp.arange(self.count, dtype=jnp.int32), by_parity
+            return jnp.arange(self.steps, dtype=jnp.int32), by_parity
         size = math.prod(self.shape)
-        pairs = self.pairs(self.count * ((size + 1) // 2))
+        pairs = self.pairs(self.steps * ((size + 1) // 2))
         # An axis of length 1 would make the compiler transpose them all.
         return (
-            pairs if size <= 2 else pairs.reshape(self.count, (size + 1) // 2),
+            pairs if size <= 2 else pairs.reshape(self.steps, (size + 1) // 2),
             lambda own: jnp.hstack([own.real, own.imag])[:size].reshape(self.shape),
         )
 
@@ -116,7 +116,7 @@ def noisy_scan(
             reverse=reverse,
         )
     # One hash gives two normals, so the steps go in twos. An odd count ends with an idle step.
-    count, turns, traced_once = normals.count, (normals.count + 1) // 2, jax.jit(step)
+    count, turns, traced_once = normals.steps, (normals.steps + 1) // 2, jax.jit(step)
 
     def in_twos(column: Array) -> Array:
         filled = jnp.concatenate([column, column[count - count % 2 :]])

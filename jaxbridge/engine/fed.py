@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxbridge.core.compiling import bound, compiled, to_host
 from jaxbridge.core.feeding import in_blocks, num_threads, spread
@@ -27,7 +27,7 @@ from jaxbridge.engine.result import Bridges
 from jaxbridge.engine.slots import Line, locate
 from jaxbridge.engine.stage import Block, Draws, Layout, Plan, Stage, Trial
 
-Mask = Bool[np.ndarray, " rows"]
+Mask = Any  # an array in NumPy with a flag for each row
 
 
 class _Work(NamedTuple):
@@ -75,7 +75,7 @@ def _on_slots(common: tuple[_Work, Array, Layout], words: Array, place: Array) -
 
 
 @functools.cache
-def _program(function: Callable[..., Any], **tuning: bool) -> Callable[..., Any]:
+def _program(function: Callable[..., Any], **tuning: Any) -> Callable[..., Any]:
     return compiled(function, **tuning)
 
 

@@ -89,7 +89,7 @@ class _OnHost(Output):
 
 
 @functools.partial(compiled, donate="all-except-first")
-def _scatter(block: tuple[Array, Array, Array, Array], part: Array) -> Array:
+def _scatter(block: tuple[Array, Any, Any, Any], part: Array) -> Array:
     paths, place, queue, corner = block
     positions, samples, exists = locate(place, *paths.shape[:2])
     flat = part.reshape(-1, *part.shape[1 - paths.ndim :])
@@ -99,7 +99,7 @@ def _scatter(block: tuple[Array, Array, Array, Array], part: Array) -> Array:
 
 
 @functools.partial(compiled, donate="all-except-first")
-def _blank(failed: Array, part: Array) -> Array:
+def _blank(failed: Any, part: Array) -> Array:
     return jnp.where(failed.reshape(failed.shape + (1,) * (part.ndim - failed.ndim)), jnp.nan, part)
 
 

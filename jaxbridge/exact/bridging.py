@@ -151,8 +151,8 @@ class ExactStage(Stage):
 
     def surveyed(self, problem: Problem, num_samples: int) -> tuple[BoundTable, Frame, Array]:
         count = np.asarray(num_samples, problem.dtype)
-        table, *rest = _surveyed(self.sampler.proposal, problem, count)
-        return table, *to_host(rest)
+        table, frames, tries = _surveyed(self.sampler.proposal, problem, count)
+        return table, to_host(frames), to_host(tries)
 
     def plan(self, problem: Problem, active: Array, num_samples: int, trials: Trials) -> Plan:
         table, frames, _ = self.surveyed(problem, num_samples)

@@ -77,7 +77,7 @@ def _propose(
         return height, height
 
     points = (indices, follows, known.left, known.right, before, after)
-    heights = fused_scan(advance, jnp.zeros_like(ceiling), points, weight=1 + 3 * form.split)[1]
+    heights = fused_scan(advance, jnp.zeros_like(ceiling), points, weight=1 + form.split)[1]
     if not form.layered:
         return heights, jnp.int32(Status.OK.value)
 

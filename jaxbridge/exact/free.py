@@ -105,4 +105,5 @@ def draw_paths(
         key, _fed_block, common, np.ravel(start), shape, lambda: 4 * lane_count(max(gaps.size, 16))
     )
     notes: Any = pieces, np.zeros(start.shape, bool)
-    return paths, *jax.device_put((status.reshape(*start.shape, -1), PathStats(*notes)))
+    status, stats = jax.device_put((status.reshape(*start.shape, -1), PathStats(*notes)))
+    return paths, status, stats

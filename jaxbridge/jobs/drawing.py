@@ -123,7 +123,7 @@ class Drawing(NamedTuple):
             )
         return bridges
 
-    def values(self, store: PathStore, place: Place, bridges: Bridges) -> dict[str, np.ndarray]:
+    def values(self, store: PathStore, place: Place, bridges: Bridges) -> dict[str, Any]:
         """What the store holds of one chunk of the rectangle."""
         spans, sizes = store.spans(place), np.multiply(self.chunks_together(store), store.chunk)
         rows, samples = (

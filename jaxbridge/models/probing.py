@@ -39,7 +39,7 @@ class ProbedUnit(UnitDiffusion):
         values = in_blocks(lambda _, block: self.program(block), np.ravel(points), _BLOCK)
         return jax.tree.map(lambda column: column.reshape(np.shape(points)), values)
 
-    def to_unit(self, x: Points) -> Points:
+    def to_unit(self, x: Any) -> Any:
         return self._at(x)[0]
 
     def local(self, y: Points, with_bend: bool = False) -> Local:

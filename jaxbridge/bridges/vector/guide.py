@@ -165,7 +165,7 @@ class VectorGuide(eqx.Module):
             (mean, weight), points = lean_scan(
                 lambda carry, own: advance(carry, *own), first, (normals, self.gains), weight=size
             )
-        return *points, weight + splitting.log_last_step(mean)
+        return points[0], points[1], weight + splitting.log_last_step(mean)
 
     def log_density(self, model: VectorDiffusion, normals: Array) -> Scalar:
         """The log of a weight whose mean over standard normals is the transition density."""

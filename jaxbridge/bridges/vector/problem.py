@@ -146,7 +146,7 @@ def pose_vector(
         program = bound(_derive, model)
         rows = in_blocks(lambda _, block: program(*block, linear), columns, _ROWS_IN_A_BLOCK)
     else:
-        rows = _derive(model, *columns, linear)
+        rows = _derive(model, columns[0], columns[1], columns[2], linear)
     valid, concrete = detached(rows.valid), detached((model, columns[:2]))
     if not is_traced(valid, concrete) and not np.all(valid):
         raise irregular(concrete[0], *(x[np.argmin(valid)] for x in concrete[1]))
