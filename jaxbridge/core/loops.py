@@ -30,7 +30,7 @@ _COUNTERS_PER_SOURCE = 2**29
 @contextlib.contextmanager
 def deeply_fused() -> Iterator[None]:
     """For a program that has only a loop or two, and so can afford larger kernels."""
-    token = _fused_steps.set(32)
+    token = _fused_steps.set(20)
     try:
         yield
     finally:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxbridge.core.platforms import on_cpu
 from jaxbridge.models.chart import Chart, Points, sum_outwards
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
 
@@ -66,5 +67,5 @@ def longest_safe_step(model: Diffusion, states: Points, duration: Scalar) -> Sca
         return left + right, jnp.min(width, where=hidden, initial=jnp.inf)
 
     sums = jnp.pad(jnp.stack([lengths, works]), ((0, 0), (0, 1)))
-    widths = lax.scan(widen, sums, 2 ** jnp.arange(_DOUBLINGS))[1]
+    widths = lax.scan(widen, sums, 2 ** jnp.arange(_DOUBLINGS), unroll=not on_cpu())[1]
     return (widths.min() / _STEPS_ACROSS) ** 2

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxbridge.core.platforms import on_cpu
 from jaxbridge.models.chart import (
     Chart,
     Points,
@@ -36,7 +37,7 @@ class StationaryLaw(eqx.Module):
             return _tabulate(model, chart, window)
 
         # The law may be narrow and far from the data: the first two passes home in on it.
-        _, passes = lax.scan(refine, window, length=3)
+        _, passes = lax.scan(refine, window, length=3, unroll=not on_cpu())
         return cls(chart, passes.nodes[-1], passes.cumulative[-1], passes.exists[-1])
 
     def quantile(self, probability: Points) -> Points:
