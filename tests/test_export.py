@@ -76,6 +76,7 @@ def foreign_calls(program):
 def test_lowers_for_cuda(name, monkeypatch):
     integrated_state()  # which is made outside jit
     monkeypatch.setattr("jax.default_backend", lambda: "gpu")  # for a GPU's form of the program
+    monkeypatch.setattr("jaxbridge.core.platforms.default_device", lambda: None)  # which is a CPU
     assert foreign_calls(PROGRAMS[name]) == set()
 
 

@@ -22,6 +22,7 @@ QUICK = ("Scalar Gaussian", "Jump Uniformization")
 @pytest.fixture
 def as_a_gpu(monkeypatch):
     monkeypatch.setattr("jax.default_backend", lambda: "gpu")
+    monkeypatch.setattr("jaxbridge.core.platforms.default_device", lambda: None)  # which is a CPU
     monkeypatch.setattr("jaxbridge.core.platforms._LANE_BYTES", 2**17)
 
 
@@ -67,7 +68,6 @@ def test_a_job_draws_several_chunks_in_one_go_and_resumes(as_a_gpu, command, mon
     counts, run = [], drawing.run_stages
     monkeypatch.setattr(drawing, "run_stages", lambda *own: counts.append(own[-1]) or run(*own))
     monkeypatch.setattr(drawing, "_CHUNK_BYTES", 100 * 21 * 4)
-    monkeypatch.setattr(drawing, "on_cpu", lambda: False)  # each worker names its real device
     job = "sample --model ou --param kappa=0.5 --param mu=0 --param sigma=1 --start 0 --end 1"
     job = [*job.split(), "--duration", 1, "--samples", 4000, "--steps", 20, "--out", "run"]
 
