@@ -7,6 +7,7 @@ from unittest import mock
 import jax
 import numpy as np
 from jax.experimental import topologies
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _CARD = {
     "core_count": 132,
@@ -62,7 +63,7 @@ def _tally(bodies, name):
 
 def census(function, *arguments):
     card = topologies.get_topology_desc("h100", "cuda", target_config=_TARGET, topology="1x1x1")
-    on_card = jax.sharding.SingleDeviceSharding(card.devices[0])
+    on_card = NamedSharding(Mesh(np.array(card.devices), ("card",)), PartitionSpec())
     shapes = jax.tree.map(
         lambda shape: jax.ShapeDtypeStruct(shape.shape, shape.dtype, sharding=on_card),
         jax.eval_shape(lambda: arguments),

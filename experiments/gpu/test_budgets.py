@@ -20,7 +20,8 @@ DATA = jb.Observations(np.arange(200.0), np.sin(np.arange(200.0)))
 def bridges(model, method, end=1.0, **options):
     def program(key, model):
         options.setdefault("num_samples", 2_000_000)
-        return jb.sample_bridges(key, model, 0 * end, end, 1.0, method=method, **options).paths
+        drawn = jb.sample_bridges(key, model, 0 * end, end, 1.0, method=method, **options)
+        return jax.tree.leaves(drawn)[0]  # the paths
 
     return program, model
 
@@ -37,15 +38,15 @@ def em_step(key, model):
 # Each program with its model, and the most launches and open loops.
 BUDGETS = {
     "Crossing": (bridges(HYPERBOLIC, jb.Crossing()), 200, 3),
-    "Auto": (bridges(HYPERBOLIC, jb.Auto()), 12_000, 99),
-    "EA1": (bridges(HYPERBOLIC, jb.EA1()), 3000, 99),
-    "PseudoMarginal": (bridges(HYPERBOLIC, jb.PseudoMarginal(jb.Crossing())), 10**6, 99),
-    "Gaussian": (bridges(PLANE, jb.Gaussian(), np.ones(2)), 10**6, 99),
-    "Coupling": (bridges(PLANE, jb.Coupling(), np.ones(2)), 10**6, 99),
-    "jump": (bridges(CHAIN, jb.Auto(), 1), 10**6, 99),
-    "free paths": ((free_paths, HYPERBOLIC), 10**6, 99),
-    "EM step": ((em_step, HYPERBOLIC), 10**6, 99),
-    "gradient": ((jax.grad(lambda *own: jb.log_likelihood(*own, DATA), 1), HYPERBOLIC), 10**6, 99),
+    "Auto": (bridges(HYPERBOLIC, jb.Auto()), 12_000, 17),
+    "EA1": (bridges(HYPERBOLIC, jb.EA1()), 3000, 6),
+    "PseudoMarginal": (bridges(HYPERBOLIC, jb.PseudoMarginal(jb.Crossing())), 7200, 9),
+    "Gaussian": (bridges(PLANE, jb.Gaussian(), np.ones(2)), 1200, 2),
+    "Coupling": (bridges(PLANE, jb.Coupling(), np.ones(2)), 800, 3),
+    "jump": (bridges(CHAIN, jb.Auto(), 1), 1000000, 99),
+    "free paths": ((free_paths, HYPERBOLIC), 20_000, 1),
+    "EM step": ((em_step, HYPERBOLIC), 5200, 5),
+    "gradient": ((jax.grad(lambda *own: jb.log_likelihood(*own, DATA), 1), HYPERBOLIC), 1500, 1),
 }
 
 
@@ -64,7 +65,7 @@ def test_launches_and_scratch(name):
 def test_scratch_does_not_grow_with_the_substeps():
     with jax.enable_x64(True):
         model = jb.models.Hyperbolic(1.0, 1.0)
-        program, _ = bridges(model, jb.Refresh(jb.Crossing(substeps=50)), num_steps=10)
+        program, _ = bridges(model, jb.Crossing(substeps=50), num_steps=10)
         found = census(program, KEY, model)
     print(f"50 substeps: {found.scratch / 1e9:.2f} GB")
     assert found.scratch <= SCRATCH_BYTES

@@ -22,6 +22,7 @@ from jaxbridge.engine.stage import Draws, Layout, Tally, laid_out
 
 _TOLERANCE = 1e-3
 _LENGTHS = np.unique(np.round(1.25 ** np.arange(41)).astype(np.int32))
+_WEIGHTS_AT_ONCE = 2**14
 _STEPS_TO_FIND_A_PATH = 200
 _DRAWS_PER_LONG_CHAIN = 16
 _LONG_CHAINS_PER_SLOT = 128
@@ -75,6 +76,11 @@ def draws_per_chain(num_samples: int) -> int:
 def read_pilot(log_weights: Float[Array, "rows pilot"], most: int) -> Pilot:
     """The shortest burn-in, up to `most`, that brings the chains within the tolerance."""
     xp, size = namespace(log_weights), log_weights.shape[1]
+    if (
+        xp is np and log_weights.size > _WEIGHTS_AT_ONCE > size
+    ):  # NumPy stores all that it works out
+        halves = [read_pilot(half, most) for half in xp.array_split(log_weights, 2)]
+        return Pilot(*map(xp.concatenate, zip(*halves, strict=True)))
     top = log_weights.max(1)
     log_mean = top + xp.log(xp.exp(log_weights - top[:, None]).mean(1))
     found = xp.isfinite(log_mean)

@@ -89,12 +89,22 @@ class _Chunk:
     ) -> None:
         self.seeds, self.stage, self.problem = seeds, stage, problem
         self.layout, self.devices = layout, devices
+        self._filling: Any = np.arange(layout.chunk, dtype=np.int32) % problem.num_rows
+        self._filled = problem.take(self._filling)
+
+    def padded(self, column: np.ndarray) -> np.ndarray:
+        """With as many entries as the largest chunk has, since programs know only that shape."""
+        whole = np.zeros((self.layout.chunk, *column.shape[1:]), column.dtype)
+        whole[: len(column)] = column
+        return whole
+
+    def work(self, trial: Trial, details: Any, shared: Any = None) -> _Work:
+        return _Work(trial, self._filled, jax.tree.map(self.padded, details), shared)
 
     def each_row(self, trial: Trial, rows: Mask, details: Any = None) -> Any:
         seeds, size = self.seeds.fresh(), self.layout.group
         queue = np.flatnonzero(rows).astype(np.int32) if rows.any() else np.zeros(1, np.int32)
-        work = _Work(trial, self.problem, details, None)
-        program = bound(_program(_on_rows), work, often=len(queue) > 4 * size)
+        program = bound(_program(_on_rows), self.work(trial, details), often=len(queue) > 4 * size)
 
         def run(number: int, own: np.ndarray) -> Any:
             wanted = rows[own] & (number * size + np.arange(size) < len(queue))
@@ -107,12 +117,19 @@ class _Chunk:
 
         return jax.tree.map(scattered, in_blocks(run, queue, size))
 
+    def all_rows(self, trial: Trial, details: Any = None) -> tuple[Any, Any]:
+        program = bound(_program(_on_rows, brief=True), self.work(trial, details))
+        count = self.problem.num_rows
+        wanted = np.arange(self.layout.chunk) < count
+        shared, own = program(self.seeds.fresh().words(0), self._filling, wanted)
+        return shared, jax.tree.map(lambda column: column[:count], to_host(own))
+
     def blocks(
         self, work: _Work, rows: Mask, count: int, layout: Layout
-    ) -> tuple[Line, Int[np.ndarray, " rows"], Callable[[int, Any], Any]]:
+    ) -> tuple[Line, Int[np.ndarray, " chunk"], Callable[[int, Any], Any]]:
         """The line of slots, the rows in their order there, and a function that runs a block."""
         line = Line(int(rows.sum()), count, layout.slots * layout.repeats, layout.width)
-        queue, seeds = np.argsort(~rows, kind="stable").astype(np.int32), self.seeds.fresh()
+        queue, seeds = self.padded(np.flatnonzero(rows).astype(np.int32)), self.seeds.fresh()
         program, common = _program(_on_slots, **self.stage.tuning), (work, queue, layout)
         on = functools.cache(lambda device: bound(program, common, device, line.num_blocks > 4))
         return line, queue, lambda block, device: on(device)(seeds.words(block), line.place(block))
@@ -137,13 +154,11 @@ class _Chunk:
         return jax.tree.map(joined, *parts)
 
     def each_path(self, trial: Trial, rows: Mask, count: int, details: Any = None) -> Any:
-        work = _Work(trial, self.problem, details, None)
-        return self._gather(
-            work, rows, count, self.stage.layout(self.problem, 1), lambda result: result
-        )
+        work = self.work(trial, details)
+        return self._gather(work, rows, count, self.stage.layout(self._filled, 1), lambda own: own)
 
     def rehearsal(self, rows: Mask, count: int, details: Any, shared: Any) -> Any:
-        work = _Work(self.stage.draw_states, self.problem, details, shared)
+        work = self.work(self.stage.draw_states, details, shared)
         return self._gather(work, rows, count, self.layout, lambda draws: draws.trial)
 
 
@@ -174,20 +189,18 @@ class _Run:
         rows = np.flatnonzero((self.notes.stage < 0) & stage.offered(self.problem))
         problem = stage.prepare(self.problem)
         layout = stage.layout(problem, self.num_samples)
-        chunks = np.split(rows.astype(np.int32), range(layout.chunk, len(rows), layout.chunk))
+        chunks: Any = np.split(rows.astype(np.int32), range(layout.chunk, len(rows), layout.chunk))
 
         def serve(index: int, _: Any = None) -> None:
             if index > self.stopped_at or not len(own := chunks[index]):
                 return
-            filled = own[np.arange(layout.chunk) % len(own)]
-            chunk = _Chunk(seeds.part(index), stage, problem.take(filled), layout, self.devices)
-            active: Any = np.arange(layout.chunk) < len(own)
-            plan = stage.plan(chunk.problem, active, self.num_samples, chunk)
-            failed = self._record(plan, active, filled, number)
-            if failed.any():
+            chunk = _Chunk(seeds.part(index), stage, problem.take(own), layout, self.devices)
+            everyone: Mask = np.ones(len(own), bool)
+            plan = stage.plan(chunk.problem, everyone, self.num_samples, chunk)
+            if (failed := self._record(plan, own, number)).any():
                 self._note_failure(index)
-            if index < self.stopped_at and (alive := plan.taken & active & ~failed).any():
-                self._draw(chunk, index, plan, alive, filled)
+            if index < self.stopped_at and (alive := plan.taken & ~failed).any():
+                self._draw(chunk, index, plan, alive, own)
 
         # With few chunks, it is their blocks that the threads share.
         if len(chunks) < 4 * len(self.devices) * num_threads(len(self.devices)):
@@ -199,20 +212,20 @@ class _Run:
             )
             spread(serve, len(chunks), self.devices, homes)
 
-    def _record(self, plan: Any, active: Mask, rows: np.ndarray, number: int) -> Mask:
+    def _record(self, plan: Any, rows: np.ndarray, number: int) -> Mask:
         """Notes a chunk's plan, and returns the rows that it failed."""
-        notes, taken = self.notes, plan.taken & active
+        notes, taken = self.notes, plan.taken
         failed, own = taken & (plan.status != Status.OK.value), rows[taken]
         notes.stage[own], notes.coarse[own] = number, plan.coarse[taken]
         notes.burn_in[own] = np.broadcast_to(plan.burn_in, taken.shape)[taken]
-        notes.disputed[rows[active & plan.disputed]] = True
+        notes.disputed[rows] |= plan.disputed
         for total, part in zip(notes.tally, plan.tally or (), strict=False):
             total[own] += part[taken]
         self.status[rows[failed]] = plan.status[failed, None]
         return failed
 
     def _draw(self, chunk: _Chunk, index: int, plan: Plan, alive: Mask, rows: np.ndarray) -> None:
-        work = _Work(chunk.stage.draw_states, chunk.problem, plan.details, plan.shared)
+        work = chunk.work(chunk.stage.draw_states, plan.details, plan.shared)
         line, queue, run = chunk.blocks(work, alive, self.num_samples, chunk.layout)
         rows, books = rows[queue], threading.Lock()
         failed_at = np.full(line.num_rows, line.num_blocks)  # each row's first block that failed

@@ -97,6 +97,9 @@ class Trials(Protocol):
     ) -> Any:
         """The same with `count` entries for each row."""
 
+    def all_rows(self, trial: Trial, details: Any = None) -> tuple[Any, Any]:
+        """For a trial that sees the rows together, and gives what they share and what each has."""
+
     @property
     def compiles_apart(self) -> bool:
         """Whether each trial is a program of its own, so that one saved is time saved."""

@@ -98,6 +98,9 @@ class _Trials:
     def each_row(self, trial: Trial, rows: Bool[Array, " rows"], details: Any = None) -> Any:
         return trial(self._block(details, None, rows))
 
+    def all_rows(self, trial: Trial, details: Any = None) -> tuple[Any, Any]:
+        return self.each_row(trial, self.task.problem.rows.valid, details)
+
     def each_path(
         self, trial: Trial, rows: Array, count: int, details: Any = None, shared: Any = None
     ) -> Any:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.bridges.problem import Problem
-from jaxbridge.core.compiling import compiled, to_host
 from jaxbridge.core.noise import Stream, split
 from jaxbridge.core.platforms import on_cpu
 from jaxbridge.core.rejection import GiveUp, Outcome, rejection_sample
@@ -87,9 +86,6 @@ def survey(
     return table, *jax.vmap(for_row)(legs, spans)
 
 
-_surveyed = compiled(survey, brief=True)
-
-
 def accept(
     key: PRNGKeyArray,
     sampler: Sampler,
@@ -149,13 +145,15 @@ class ExactStage(Stage):
             self._jobs(problem, _JOBS_PER_LANE), slot_width(), 2**17 // _ROWS_TO_A_TABLE
         )
 
-    def surveyed(self, problem: Problem, num_samples: int) -> tuple[BoundTable, Frame, Array]:
-        count = np.asarray(num_samples, problem.dtype)
-        table, frames, tries = _surveyed(self.sampler.proposal, problem, count)
-        return table, to_host(frames), to_host(tries)
+    def _survey(self, block: Block) -> tuple[BoundTable, tuple[Frame, Array]]:
+        table, frames, tries = survey(self.sampler.proposal, block.problem, block.details[0])
+        return table, (frames, tries)
+
+    def surveyed(self, problem: Problem, num_samples: int, trials: Trials) -> tuple[Any, Any]:
+        return trials.all_rows(self._survey, np.full(problem.num_rows, num_samples, problem.dtype))
 
     def plan(self, problem: Problem, active: Array, num_samples: int, trials: Trials) -> Plan:
-        table, frames, _ = self.surveyed(problem, num_samples)
+        table, (frames, _) = self.surveyed(problem, num_samples, trials)
         return Plan(active, frames.status, problem.too_rounded, frames, table)
 
     def draw(self, block: Block) -> Draws:

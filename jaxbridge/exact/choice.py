@@ -46,7 +46,7 @@ class OptionalExactStage(ExactStage):
         return bool(seems.all()) and _has_bounds(problem.unit, np.ones(1, problem.dtype))
 
     def plan(self, problem: Problem, active: Array, num_samples: int, trials: Trials) -> Plan:
-        table, frames, tries = self.surveyed(problem, num_samples)
+        table, (frames, tries) = self.surveyed(problem, num_samples, trials)
         cheaper = _is_cheaper(problem, tries, frames.usual_rate * problem.rows.duration, 1)
         taken = active & cheaper & (frames.status == Status.OK.value)
         return Plan(taken, frames.status, problem.too_rounded, frames, table)
