@@ -61,7 +61,17 @@ def fitted_step(relaxed: Array) -> tuple[Array, Array]:
 
 def relaxed_in_a_step(slopes: Float[Array, " points"], step: Scalar) -> Scalar:
     """The length to fit a step to. The least slope is taken, as too large a one would do harm."""
-    return jnp.minimum(jnp.abs(slopes).min() * step, _RESOLVED)
+    relaxed = least(jnp.abs(slopes)) * step
+    return jnp.where(relaxed > _RESOLVED, _RESOLVED, relaxed)
+
+
+def least(values: Float[Array, " values"]) -> Scalar:
+    """The minimum, with a gradient that is sound when values differ only by rounding.
+
+    That of `min` compares each value with the result. The compiler may work the values out once
+    for each term of the gradient, round them differently, and so lose terms that should cancel.
+    """
+    return values[lax.optimization_barrier(jnp.argmin(values))]
 
 
 def _potentials(
@@ -98,8 +108,8 @@ def _potentials(
     squares, slope = (regular + singular)[:, _GHOSTS:-_GHOSTS] ** 2, slope[:, _GHOSTS:-_GHOSTS]
     fine, rough = difference(_SIXTH_ORDER), difference(_FOURTH_ORDER)
     # Few paths come to a wall here, but a pole that these nodes cannot resolve would breed them.
-    least = jnp.where(at_wall, -squares, -jnp.inf)
-    return [squares / 2, *(jnp.maximum(slope + own, least) / 2 for own in (fine, rough)), fine]
+    floor = jnp.where(at_wall, -squares, -jnp.inf)
+    return [squares / 2, *(jnp.maximum(slope + own, floor) / 2 for own in (fine, rough)), fine]
 
 
 def _kernels(half: int, variances: Any, xp: Any) -> Any:

@@ -112,7 +112,8 @@ def _by_lattice(
     many = problem.num_rows > _MANY_ROWS and not blind
     steps = num_steps or (_DEFAULT_STEPS // 4 if many else _DEFAULT_STEPS)
     beside_a_bound = with_only(problem.unit, Walls.AT_BOUNDS).walls and not blind
-    walls = Walls(blind or bool(beside_a_bound and np.any(detached(problem.rows.near_wall))))
+    walls = Walls(bool(beside_a_bound and np.any(detached(problem.rows.near_wall))))
+    walls = Walls.ALL if blind else walls
     while True:  # bounded: each pass serves more walls or doubles the steps
         result = _lattice_sum(problem.on_grid(steps, 1), walls, devices)
         if blind:

@@ -15,7 +15,7 @@ from jaxbridge.bridges.problem import Interval, Problem
 from jaxbridge.core.checks import detached
 from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.core.platforms import on_cpu
-from jaxbridge.inference.lattice import BEST, CRUDE, moving_levels, relaxed_in_a_step
+from jaxbridge.inference.lattice import BEST, CRUDE, least, moving_levels, relaxed_in_a_step
 from jaxbridge.inference.wall_lattice import Walls, is_pushed, meets_wall, wall_levels, with_only
 from jaxbridge.models.diffusion import Scalar, noise_at
 
@@ -75,7 +75,7 @@ def _terms(
     relaxed = _in_chunks(jax.vmap(relaxed_on), everyone, budget // 32)[:, 0]
     alike, height = jnp.argsort(relaxed), max(1, int(budget / (8 * num_steps**1.5 + 32)))
     levels = _in_chunks(
-        lambda rows: jax.vmap(moving, (0, None))(rows, relaxed[rows].min()), alike, height
+        lambda rows: jax.vmap(moving, (0, None))(rows, least(relaxed[rows])), alike, height
     )
     levels = jnp.zeros_like(levels).at[alike].set(levels)
     near = unserved = jnp.zeros(problem.num_rows, bool)

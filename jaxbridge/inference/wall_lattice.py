@@ -6,6 +6,7 @@ each wall. So it also holds where Feller's condition fails.
 
 import dataclasses
 import enum
+import functools
 import math
 
 import jax
@@ -235,8 +236,13 @@ def wall_levels(
         log_kernel = -((points[:, None] - points[None]) ** 2) / (2 * variance)
         log_kernel -= (losses[:, None] + losses[None]) / 2
         for wall, distance in zip(unit.walls, distances, strict=True):
-            bessel = wall.log_bessel(distance[:, None] * distance[None] / variance, _BESSEL_REACH)
-            log_kernel += jnp.where(jnp.isfinite(wall.position), bessel, 0)
+            # Under jit there is a wall for each side, and most lie infinitely far away.
+            log_kernel += lax.cond(
+                jnp.isfinite(wall.position),
+                functools.partial(wall.log_bessel, reach=_BESSEL_REACH),
+                jnp.zeros_like,
+                distance[:, None] * distance[None] / variance,
+            )
         return log_kernel - jnp.log(2 * jnp.pi * variance) / 2
 
     def share_of(step: Scalar) -> Array:

@@ -57,8 +57,13 @@ def test_a_verb_whose_noise_is_a_tenth_too_large_is_caught(verb, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "seed"), [("reciprocal", 10), ("logarithm", 6)])
-def test_outside_jit_the_likelihood_holds_where_paths_come_near_infinity(name, seed):
+def test_the_likelihood_holds_where_paths_come_near_infinity(name, seed):
     case = Case(name, seed, np.float32, (0.05, 1.5))
     data = case.series(200)
     value = jb.log_likelihood(case.key, case.model(), data, num_steps=16)
     assert abs(value - case.log_likelihood(data, case.law)) < 0.01
+
+
+@pytest.mark.slow
+def test_the_gradient_holds_where_slopes_differ_only_by_rounding():
+    assert judge("gompertz", "log_likelihood", 15, np.float64).outcome == "right"
