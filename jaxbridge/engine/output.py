@@ -50,11 +50,14 @@ class Output(abc.ABC):
         return self.holders[int(place) * len(self.holders) // total]
 
     def sharding(self) -> Any:
-        if self.axis is None:
-            return self.holders[0]
         devices = tuple(holder or usual_device() for holder in self.holders)
-        spec = PartitionSpec(*[None] * self.axis, "parts")
+        spec = PartitionSpec(*[None] * (self.axis or 0), "parts")
         return NamedSharding(mesh_of(devices, parts=len(devices)), spec)
+
+    def joined(self, parts: list[Array]) -> Array:
+        if self.axis is None:
+            return parts[0]
+        return jax.make_array_from_single_device_arrays(self.shape, self.sharding(), parts)
 
     @abc.abstractmethod
     def write(self, paths: Array, line: Line, block: int, queue: Int[np.ndarray, " chunk"]) -> None:
@@ -85,7 +88,11 @@ class _OnHost(Output):
     def finish(self, failed: Bool[np.ndarray, "rows samples"] | None) -> Array:
         if failed is not None:
             self.paths.reshape(self.flat_shape)[failed] = np.nan
-        return jax.device_put(self.paths.reshape(self.shape), self.sharding(), may_alias=True)
+        parts = np.split(self.paths.reshape(self.shape), len(self.holders), self.axis or 0)
+        places = self.holders if self.axis is None else self.sharding().mesh.devices
+        return self.joined(
+            [jax.device_put(*pair, may_alias=True) for pair in zip(parts, places, strict=True)]
+        )
 
 
 @functools.partial(compiled, donate="all-except-first")
@@ -135,9 +142,7 @@ class _OnDevices(Output):
         if failed is not None:
             failed = failed.reshape(self.shape[: len(self.shape) - len(self.flat_shape) + 2])
             parts = list(map(_blank, np.split(failed, len(parts), self.axis or 0), parts))
-        if self.axis is None:
-            return parts[0]
-        return jax.make_array_from_single_device_arrays(self.shape, self.sharding(), parts)
+        return self.joined(parts)
 
 
 def output_for(*arguments: Any) -> Output:
