@@ -54,7 +54,9 @@ def test_new_values_are_not_traced_again(key):
         bridges.times[:, [0, 50, -1]], [[0, 0.125, 0.25], [0.25, 0.375, 0.5]]
     )
     np.testing.assert_array_equal(bridges.paths[:, 0, [0, -1]], [[1, 0.5], [0.5, 1]])
-    assert jb.sample_bridges(key, Counted(40, 0, 1), 0, 0.1, 1, num_samples=3).stats.substeps == 4
+    stepped = jb.Guided(substeps=None)  # as Auto takes no time steps for a linear model
+    stiff = jb.sample_bridges(key, Counted(40, 0, 1), 0, 0.1, 1, num_samples=3, method=stepped)
+    assert stiff.stats.substeps == 4
     assert len(traces) > count
 
 
