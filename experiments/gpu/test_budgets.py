@@ -43,7 +43,7 @@ BUDGETS = {
     "PseudoMarginal": (bridges(HYPERBOLIC, jb.PseudoMarginal(jb.Crossing())), 7200, 9),
     "Gaussian": (bridges(PLANE, jb.Gaussian(), np.ones(2)), 1200, 2),
     "Coupling": (bridges(PLANE, jb.Coupling(), np.ones(2)), 800, 3),
-    "jump": (bridges(CHAIN, jb.Auto(), 1), 1000000, 99),
+    "Uniformization": (bridges(CHAIN, jb.jump.Uniformization(), 1), 1200, 3),
     "free paths": ((free_paths, HYPERBOLIC), 20_000, 1),
     "EM step": ((em_step, HYPERBOLIC), 5200, 5),
     "gradient": ((jax.grad(lambda *own: jb.log_likelihood(*own, DATA), 1), HYPERBOLIC), 1500, 1),

@@ -42,7 +42,8 @@ def reachable(generator: Any, xp: Any = jnp) -> Bool[Array, "states states"]:
     """Whether some route leads from each state to each other one."""
     routes = (generator > 0) | xp.eye(len(generator), dtype=bool)
     for _ in range((len(generator) - 1).bit_length()):
-        routes = routes.astype(xp.float32) @ routes.astype(xp.float32) > 0
+        counts = routes.astype(xp.float32)
+        routes = (matmul if xp is jnp else xp.matmul)(counts, counts) > 0
     return routes
 
 
