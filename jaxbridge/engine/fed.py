@@ -89,8 +89,8 @@ class _Chunk:
     ) -> None:
         self.seeds, self.stage, self.problem = seeds, stage, problem
         self.layout, self.devices = layout, devices
-        self._filling: Any = np.arange(layout.chunk, dtype=np.int32) % problem.num_rows
-        self._filled = problem.take(self._filling)
+        filling: Any = np.arange(layout.chunk, dtype=np.int32) % problem.num_rows
+        self._filling, self._filled = filling, problem.take(filling)
 
     def padded(self, column: np.ndarray) -> np.ndarray:
         """With as many entries as the largest chunk has, since programs know only that shape."""
