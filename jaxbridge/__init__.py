@@ -16,13 +16,14 @@ from jaxbridge.engine.result import Bridges
 from jaxbridge.exact.algorithms import EA1, EA2, EA3, AdaptiveLayers
 from jaxbridge.exact.densities import PoissonEstimator, RaoBlackwell
 from jaxbridge.exact.skeletons import Skeletons
-from jaxbridge.inference.checking import forecast, residuals
 from jaxbridge.inference.draws import Posterior
 from jaxbridge.inference.em import EM
 from jaxbridge.inference.fitting import fit
+from jaxbridge.inference.forecast import forecast
 from jaxbridge.inference.likelihood import log_likelihood
 from jaxbridge.inference.maximum_likelihood import MaximumLikelihood
 from jaxbridge.inference.posterior import sample_posterior
+from jaxbridge.inference.residuals import residuals
 from jaxbridge.inference.result import Fit
 from jaxbridge.jump.result import JumpPaths
 from jaxbridge.models.chain import MarkovChain

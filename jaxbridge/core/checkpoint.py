@@ -13,13 +13,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbridge.core.checkpoint_migration import from_format_1
 from jaxbridge.core.files import replacing
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 _LEAST_PAUSE = 2.0  # seconds between two saves
 _WORK_PER_SAVE = 20  # times as long as the last save took
 
@@ -58,10 +58,11 @@ class Checkpoint:
             return None
         header, arrays = _load(self._path)
         logging.getLogger("jaxbridge").warning("Resuming from %s.", self._path)
-        return json.loads(
+        state = json.loads(
             json.dumps(header["state"]),
             object_hook=lambda item: arrays[item["array"]] if "array" in item else item,
         )
+        return state if header["format"] == CHECKPOINT_FORMAT else from_format_1(state)
 
     def save(self, state: Callable[[], dict[str, Any]]) -> None:
         """Asks for the state and saves it, unless the last save was too recent to be worth it."""
@@ -84,9 +85,9 @@ class Checkpoint:
 NO_CHECKPOINT = Checkpoint()
 
 
-def with_leaves(template: Any, leaves: list[Any]) -> Any:
-    """A tree like `template`, holding the saved `jax.tree.leaves` of one."""
-    if list(map(np.shape, jax.tree.leaves(template))) != list(map(np.shape, leaves)):
+def with_arrays(template: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
+    """The saved arrays, if they have the names and the shapes of those in `template`."""
+    shapes = [{name: np.shape(array) for name, array in own.items()} for own in (template, saved)]
+    if shapes[0] != shapes[1]:
         raise UnfitCheckpointError("The checkpoint holds arrays of other shapes than this run's.")
-    arrays = (jnp.asarray(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in leaves)
-    return jax.tree.unflatten(jax.tree.structure(template), arrays)
+    return {name: jnp.asarray(array) for name, array in saved.items()}

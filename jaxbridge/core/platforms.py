@@ -49,6 +49,12 @@ def lane_count(values_per_lane: int, dtype: Any = np.float64) -> int:
     return max(1, min(2**17, power_of_two_above(fitting + 1) // 2))
 
 
+def padded_count(count: int, least: int = 32) -> int:
+    """One of two sizes to each doubling, so that data of like sizes share their programs."""
+    whole = power_of_two_above(max(count, least))
+    return whole * 3 // 4 if max(count, least) <= whole * 3 // 4 else whole
+
+
 def power_of_two_above(value: float) -> int:
     """The least power of two that is at least `value`. Few distinct sizes mean few compilations."""
     return 1 << max(0, int(-(-value // 1)) - 1).bit_length()

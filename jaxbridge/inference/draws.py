@@ -76,24 +76,22 @@ class Posterior:
         return arviz.from_dict({"posterior": flat})
 
 
-def judge_draws(draws: dict[str, Any], model: Any, constant: Any = False) -> Posterior:
-    """Adds the diagnostics, and warns of a bad R-hat. `constant` marks entries that cannot move."""
+def judge_draws(draws: dict[str, Any], model: Any, held: dict[str, Any] | None = None) -> Posterior:
+    """Adds the diagnostics, and warns of a bad R-hat. `held` marks entries that cannot move."""
     from arviz_stats.base import array_stats  # slow to import
 
-    def r_hat(leaf: np.ndarray) -> Any:
+    def r_hat(leaf: np.ndarray, is_held: Any) -> Any:
         if len(leaf) == 1:  # one chain is judged by its halves
             leaf = leaf[0, leaf.shape[1] % 2 :].reshape(2, -1, *leaf.shape[2:])
-        zero = ~leaf.any(axis=(0, 1))  # as above the diagonal of a Cholesky factor
-        return np.where(constant | zero, 1, array_stats.rhat(leaf, chain_axis=0, draw_axis=1))[()]
+        return np.where(is_held, 1, array_stats.rhat(leaf, chain_axis=0, draw_axis=1))[()]
 
     def size(leaf: np.ndarray) -> Any:
         return np.asarray(array_stats.ess(leaf, chain_axis=0, draw_axis=1))[()]
 
     with np.errstate(all="ignore"):
-        r_hats, sizes = (
-            {name: jax.tree.map(function, value) for name, value in draws.items()}
-            for function in (r_hat, size)
-        )
+        held = held or dict.fromkeys(draws, False)
+        r_hats = {name: jax.tree.map(r_hat, value, held[name]) for name, value in draws.items()}
+        sizes = {name: jax.tree.map(size, value) for name, value in draws.items()}
     worst = {
         name: np.max([np.max(leaf) for leaf in jax.tree.leaves(r_hats[name])]) for name in draws
     }

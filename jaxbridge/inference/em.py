@@ -6,52 +6,20 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from jaxbridge.auto import Auto, auto_for
-from jaxbridge.bridges.problem import Problem
-from jaxbridge.bridges.vector.gaussian import Gaussian
+from jaxbridge.auto import Auto
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
-from jaxbridge.core.compiling import is_traced
-from jaxbridge.core.platforms import power_of_two_above
-from jaxbridge.core.status import raise_for_failure
-from jaxbridge.data.observations import Observations
-from jaxbridge.engine.method import Method, run_stages
-from jaxbridge.inference.chain.em import check_nothing_fixed, em_step
-from jaxbridge.inference.chain.likelihood import checked_moves
-from jaxbridge.inference.em_steps import maximise_over_bridges, step_over_paths
-from jaxbridge.inference.likelihood import data_intervals, pose_smooth
-from jaxbridge.inference.linear import linear_coordinates
-from jaxbridge.inference.parameters import ParameterSpace, check_fixed
-from jaxbridge.inference.vector.em import pose_vector_data, vector_em_step
-from jaxbridge.inference.vector.factors import identified
-from jaxbridge.models.chain import MarkovChain
-from jaxbridge.models.diffusion import Diffusion
+from jaxbridge.engine.method import Method
+from jaxbridge.inference.augmentations.base import Augmentation, Plan
+from jaxbridge.inference.augmentations.chain import ChainEMInfo
+from jaxbridge.inference.augmentations.factory import augmentation_for
+from jaxbridge.inference.augmentations.m_step import EMInfo
+from jaxbridge.inference.likelihood import Data, Observed
+from jaxbridge.likelihoods.factory import likelihood_for
 from jaxbridge.models.measurement import Measured
-from jaxbridge.models.vector import VectorDiffusion
+from jaxbridge.models.parameters import ParameterSpace
 from jaxbridge.sampling.posing import devices_for
-from jaxbridge.smoothing.blocks import first_chains, recentred
-from jaxbridge.smoothing.layout import Layout, Model, check_model_and_data, lay_out
-from jaxbridge.smoothing.resolution import GridError
-from jaxbridge.smoothing.smoother import BURN_IN
-from jaxbridge.smoothing.target import Normals
-
-_BRIDGES_PER_STEP = 2**13
-_PATHS_PER_STEP, _SWEEPS = 32, 12  # for indirect observations
-
-
-def pose_data(model: Diffusion, data: Observations, num_steps: int | None) -> Problem:
-    """The intervals of the data, on a grid fit for imputed paths."""
-    problem = pose_smooth(*data_intervals(model, data))
-    if num_steps is None:
-        # The grid's error adds up over the intervals, so the step is half that for sampling.
-        needed = problem.enough_steps(refinement=2, near_wall=64)
-        if not is_traced(problem.rows):
-            needed = max(needed, GridError.of(problem).enough_steps)
-        num_steps = power_of_two_above(needed)
-    return problem.on_grid(num_steps, 1)
 
 
 class EMState(eqx.Module):
@@ -61,9 +29,8 @@ class EMState(eqx.Module):
     fixed: tuple[str, ...] = eqx.field(static=True)
     num_samples: int = eqx.field(static=True)
     num_steps: int = eqx.field(static=True)
-    _linear: tuple[int, ...] = eqx.field(static=True, default=())
-    _paths: tuple[Layout, Normals, Array] | None = None  # and the sweeps that they need next
-    _triangular: tuple[str, ...] = eqx.field(static=True, default=())
+    _space: ParameterSpace  # without its model
+    _augmentation: Augmentation
 
 
 class EM(eqx.Module):
@@ -104,81 +71,39 @@ class EM(eqx.Module):
     def init(
         self,
         key: PRNGKeyArray,
-        model: Model | VectorDiffusion | MarkovChain,
-        data: Any,
+        model: Observed | Measured,
+        data: Data,
         *,
         fixed: Iterable[str] = (),
     ) -> EMState:
-        """The state for `step`. The parameters named in `fixed` keep the model's values."""
+        """The state for `step`. What `fixed` names keeps the model's value, as in `fit`."""
         check_key(key)
-        if isinstance(model, MarkovChain):
-            check_nothing_fixed(fixed)
-            checked_moves(model, data)
-            return EMState(cast_floats(model, working_dtype(model)), (), self.num_samples or 0, 0)
-        if isinstance(model, VectorDiffusion):
-            grid = pose_vector_data(model, data, self.num_steps)
-            space = identified(ParameterSpace(model, check_fixed(model, fixed)), data.values)
-            sizes = self._samples_for(grid.num_rows), grid.num_steps
-            return EMState(space.model, space.fixed, *sizes, _triangular=space.triangular)
-        check_model_and_data(model, data)
-        fixed = check_fixed(model, fixed)
-        if isinstance(model, Measured):
-            model = cast_floats(model, working_dtype(model))
-            layout, count = (
-                lay_out(model, data, self.num_steps),
-                self.num_samples or _PATHS_PER_STEP,
-            )
-            paths = (layout, first_chains(layout, count), jnp.int32(BURN_IN))
-            return EMState(model, fixed, count, layout.num_steps, _paths=paths)
-        problem = pose_data(model, data, self.num_steps)
-        # A wall's exact weight is not quadratic in the drift.
-        space = ParameterSpace(problem.unit.model, fixed)
-        linear = () if problem.unit.walls else linear_coordinates(space, problem.rows.start_state)
-        return EMState(model, fixed, self._samples_for(problem.num_rows), problem.num_steps, linear)
+        likelihood = likelihood_for(key, model, data)
+        return self._state(
+            likelihood.parameters(cast_floats(model, working_dtype(model)), fixed), data
+        )
 
-    def _samples_for(self, num_rows: int) -> int:
-        return self.num_samples or int(np.clip(_BRIDGES_PER_STEP // num_rows, 8, 512))
+    def _state(self, space: ParameterSpace, data: Data) -> EMState:
+        wanted = Plan(self.sampler, self.num_samples, self.num_steps)
+        augmentation, plan = augmentation_for(space.model).init(space, data, wanted)
+        sizes, bare = (plan.num_samples, plan.num_steps), dataclasses.replace(space, model=None)
+        return EMState(space.model, space.fixed, *sizes, bare, augmentation)
 
     def step(
         self,
         key: PRNGKeyArray,
         state: EMState,
-        data: Any,
+        data: Data,
         *,
         devices: Sequence[jax.Device] | None = None,
-    ) -> tuple[EMState, Any]:
+    ) -> tuple[EMState, EMInfo | ChainEMInfo]:
         """One E-step over all intervals at once, and one M-step. It works under jit.
 
         `devices` share the intervals among them.
         """
         check_key(key)
         chosen = devices_for(state.model, devices)
-        if isinstance(state.model, MarkovChain):
-            chain, counts = em_step(key, state.model, data, self.sampler, self.num_samples, chosen)
-            return dataclasses.replace(state, model=chain), counts
-        if isinstance(state.model, VectorDiffusion):
-            space = ParameterSpace(state.model, state.fixed, state._triangular)
-            sizes = state.num_samples, state.num_steps
-            moved, info = vector_em_step(key, space, data, self.sampler, *sizes, chosen)
-            return dataclasses.replace(state, model=moved), info
-        if isinstance(state.model, Measured):
-            assert state._paths is not None
-            layout, chains, sweeps = state._paths
-            layout, space = recentred(state.model, layout), ParameterSpace(state.model, state.fixed)
-            measured, chains, info = step_over_paths(key, space, layout, chains, sweeps)
-            paths = (layout, chains, jnp.int32(_SWEEPS))
-            return dataclasses.replace(state, model=measured, _paths=paths), info
-        problem = pose_data(state.model, data, state.num_steps)
-        finer: Any = problem.on_grid(state.num_steps, self.sampler.substeps or 1)
-        sampler, states = self.sampler, problem.rows.start_state
-        if isinstance(sampler, Auto):
-            sampler = auto_for(sampler, problem.unit.model, states)
-        if isinstance(sampler, Gaussian):  # whose family checks that the model is linear
-            model, intervals = data_intervals(state.model, data)
-            finer = sampler.family.pose_again((model, *intervals), state.num_steps, 1)
-        bridges = run_stages(key, sampler, finer, state.num_samples, chosen)
-        if not is_traced(bridges, data):
-            raise_for_failure(bridges.status, lambda index: data.describe(index[0]))
-        space = ParameterSpace(problem.unit.model, state.fixed)
-        model, info = maximise_over_bridges(space, problem, bridges, state._linear, chosen)
-        return dataclasses.replace(state, model=model), info
+        plan = Plan(self.sampler, state.num_samples, state.num_steps, chosen)
+        space = dataclasses.replace(state._space, model=state.model)
+        augmentation, model, info = state._augmentation.step(key, space, data, plan)
+        return dataclasses.replace(state, model=model, _augmentation=augmentation), info

@@ -5,46 +5,41 @@ sizes that the data suggest: levels, rates and noise scales. The Euler likelihoo
 fast rates, as the true one has, and costs little.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbridge.core.compiling import compiled
-from jaxbridge.inference.euler import euler_log_likelihood
-from jaxbridge.inference.likelihood import Intervals
-from jaxbridge.inference.parameters import ParameterSpace, Vector
-from jaxbridge.inference.search import Point, climb
+from jaxbridge.core.compiling import bound, compiled
+from jaxbridge.data.intervals import Intervals
+from jaxbridge.inference.maximiser import Matrix, Point, maximise
+from jaxbridge.inference.objective import Objective
+from jaxbridge.likelihoods.base import Likelihood, Model
+from jaxbridge.likelihoods.euler import EulerLikelihood
+from jaxbridge.models.parameters import HostVector, ParameterSpace, with_floats
 
-MUCH_BETTER = 10.0  # a gain in the Euler log-likelihood that marks a start as careless
-
-_NUM_GUESSES = 512
-_MAX_INTERVALS = 2000
+_MUCH_BETTER = 10.0  # a gain in the Euler log-likelihood that marks a start as careless
+_NUM_GUESSES, _SHORTLIST = 512, 64
+_ROWS_TO_SCREEN = 128
 _ROUNDS = 4
-_DISTINCT = 0.1  # the least gain in log-likelihood for which another peak is preferred
+_DISTINCT = 0.1  # the least gain in log-likelihood for which another maximum is preferred
 
 
 class Starts(NamedTuple):
-    """Points of the Euler likelihood, which need not be finite."""
+    """Points of an approximate likelihood, which need not be finite."""
 
     given: Point  # the model's own values
-    nearest: Point  # the peak above those
+    nearest: Point  # the maximum above those
     best: Point  # that one, unless a higher one was found
+    information: Matrix | None = None  # at the best
+    margin: float = 0.0  # by which the best must win before the given values are called careless
 
 
 @compiled
-def _with_gradient(vector: Any, space: ParameterSpace, intervals: Intervals) -> tuple[Any, Any]:
-    def height(vector: Vector) -> Array:
-        return euler_log_likelihood(space.model_at(vector), intervals)
-
-    return jax.value_and_grad(height)(vector)
-
-
-@compiled
-def _heights(vectors: Any, space: ParameterSpace, intervals: Intervals) -> Array:
-    return lax.map(lambda vector: euler_log_likelihood(space.model_at(vector), intervals), vectors)
+def _values(block: tuple[Likelihood, Model], floats: Float[Array, "guesses floats"]) -> Array:
+    return jax.vmap(lambda own: block[0](with_floats(block[1], own)).value)(floats)
 
 
 def _sizes(intervals: Intervals) -> Float[np.ndarray, " sizes"]:
@@ -75,31 +70,67 @@ def _guesses(
     return np.where(kept, around, fresh)
 
 
+def _ranker(euler: EulerLikelihood, space: ParameterSpace) -> Callable[[np.ndarray], tuple]:
+    """Gives the best few guesses and their values. All are screened on a part of the rows."""
+    count = -(-euler.num_rows // _ROWS_TO_SCREEN)
+    parts = (euler.select(np.arange(first, euler.num_rows, count)) for first in range(count))
+    programs = [bound(_values, (part.block(0, _ROWS_TO_SCREEN), space.model)) for part in parts]
+
+    def ranked(guesses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        floats = space.floats_at(guesses)
+        batches = floats.reshape(-1, _SHORTLIST, floats.shape[1])
+        first = np.concatenate([programs[0](batch) for batch in batches])
+        kept = np.argsort(-first)[:_SHORTLIST]
+        values = first[kept] + np.sum([program(floats[kept]) for program in programs[1:]], axis=0)
+        order = np.argsort(-values)
+        return guesses[kept[order]], values[order]
+
+    return ranked
+
+
 def euler_starts(
-    space: ParameterSpace, intervals: Intervals, max_iterations: int = 100, num_tried: int = 1
+    euler: EulerLikelihood, space: ParameterSpace, max_iterations: int = 100, num_tried: int = 1
 ) -> Starts:
-    """Climbs from the model's values and from the `num_tried` best guesses. It needs float64."""
-    stride = -(-len(intervals[2]) // _MAX_INTERVALS)
-    start, end, duration = (np.asarray(column)[::stride] for column in intervals)
-    intervals, is_logarithm = (start, end, duration), space.is_logarithm
+    """Searches from the model's values and from the `num_tried` best guesses. It needs float64."""
+    objective, is_logarithm = Objective(euler, space), space.is_logarithm
+    objective.adapt(space.vector)
 
-    def euler(vector: np.ndarray) -> Point:
-        value, gradient = _with_gradient(vector, space, intervals)
-        return Point(vector, float(value), np.asarray(gradient))
+    def maximum_above(point: Point) -> tuple[Point, Matrix | None]:
+        if not point.finite:
+            return point, None
+        optimum = maximise(objective, point, is_logarithm, max_iterations)
+        return optimum.point, euler.stride * optimum.information if optimum.converged else None
 
-    def peak_above(point: Point) -> Point:
-        return climb(euler, point, is_logarithm, max_iterations).point if point.finite else point
-
-    given = euler(np.asarray(space.vector))
-    best = nearest = peak_above(given)
-    generator, sizes = np.random.default_rng(0), _sizes(intervals)
+    given = objective(space.vector)
+    nearest, information = maximum_above(given)
+    best, ranked = nearest, _ranker(euler, space)
+    generator, sizes = np.random.default_rng(0), _sizes(euler.rows)
     for count in range(_ROUNDS):
-        guesses = _guesses(generator, sizes, (best if count else given).vector, is_logarithm)
-        heights = np.asarray(_heights(guesses, space, intervals))
-        # A climb settles the noise, and only then can a guess at the drift stand out.
-        for index in np.argsort(-heights)[: 1 if count else num_tried]:
-            if count == 0 or not best.finite or heights[index] > best.value:
-                other = peak_above(euler(guesses[index]))
+        with np.errstate(all="ignore"):
+            around = (best if count else given).vector
+            guesses, values = ranked(_guesses(generator, sizes, around, is_logarithm))
+        # A search settles the noise, and only then can a guess at the drift stand out.
+        for guess, value in zip(guesses[: 1 if count else num_tried], values, strict=False):
+            if count == 0 or not best.finite or value > best.value:
+                other, matrix = maximum_above(objective(guess))
                 if other.finite and not (best.finite and other.value < best.value + _DISTINCT):
-                    best = other
-    return Starts(given, nearest, best)
+                    best, information = other, matrix
+    return Starts(given, nearest, best, information, _MUCH_BETTER)
+
+
+def starts_for(likelihood: Likelihood, space: ParameterSpace, max_iterations: int = 100) -> Starts:
+    """By the likelihood's own guess, or else by a search. It must have an approximation."""
+    rough = likelihood.approximation()
+    assert rough is not None
+    if (guess := likelihood.guess(space)) is None:
+        return euler_starts(rough, space, max_iterations)  # type: ignore[arg-type]
+    objective = Objective(rough, space)
+    objective.adapt(space.vector)
+    given, other = objective(space.vector), objective(guess)
+    return Starts(given, other, other)
+
+
+def careless_start(starts: Starts, bonus: Callable[[HostVector], float] = lambda _: 0) -> bool:
+    """Whether the best start beats the given values, with `bonus` added to each."""
+    own, new = (point.value + bonus(point.vector) for point in (starts.given, starts.best))
+    return bool(np.isfinite(new) and not own + starts.margin >= new)

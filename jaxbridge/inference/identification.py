@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxbridge.inference.search import Peak, Point
+from jaxbridge.inference.maximiser import Optimum, Point
+from jaxbridge.models.parameters import HostVector, Mask
 
 _UNCERTAIN, _VAGUE = 0.3, 5.0  # standard errors of a logarithm
 # A variance, over what it would be if the other parameters were known.
@@ -13,24 +14,24 @@ _FLAT, _STEEP = 0.25, 6.0  # the fall over two standard errors, which for a para
 _NO_FALL = 0.01
 _FAR, _FARTHEST = 12.0, 50.0  # changes of a logarithm
 
-Ridge = Callable[[np.ndarray, int], Point]
-"""The peak above a vector, with one coordinate held."""
+Ridge = Callable[[HostVector, int], Point]
+"""The maximum near a vector, with one coordinate held."""
 
 
 def _walk(
-    peak: Peak, is_logarithm: np.ndarray, ridge: Ridge, index: int, sign: int, farthest: float
-) -> tuple[float, float, np.ndarray]:
+    optimum: Optimum, is_logarithm: Mask, ridge: Ridge, index: int, sign: int, farthest: float
+) -> tuple[float, float, HostVector]:
     """Follows the profile of a logarithm until it falls: how far, the fall, and the last point."""
-    error = np.sqrt(peak.covariance[index, index])
-    step, here = min(2 * error, 1), peak.point.vector
-    direction, distance, fall = sign * peak.covariance[index] / error**2, 0.0, 0.0
+    error = np.sqrt(optimum.covariance[index, index])
+    step, here = min(2 * error, 1), optimum.point.vector
+    direction, distance, fall = sign * optimum.covariance[index] / error**2, 0.0, 0.0
     while distance < farthest:
         # Along such a ridge the other parameters go as powers of this one.
         rates = np.divide(direction, here, out=np.zeros_like(here), where=here != 0)
         powers = ~is_logarithm & (np.abs(rates) < 3)
         guess = np.where(powers, here * np.exp(step * rates * powers), here + step * direction)
         point = ridge(guess, index)
-        distance, fall = distance + step, peak.point.value - point.value
+        distance, fall = distance + step, optimum.point.value - point.value
         if not fall < _FLAT:
             break
         ratios = np.divide(point.vector, here, out=np.zeros_like(here), where=here != 0)
@@ -41,17 +42,17 @@ def _walk(
 
 
 def beyond_a_plateau(
-    peak: Peak, is_logarithm: np.ndarray, height: Callable[[np.ndarray, bool], float]
-) -> np.ndarray | None:
-    """A higher point, if the climb stopped where a parameter is too small or large to matter."""
-    covariance, uphill = peak.covariance, np.sign(peak.covariance @ peak.point.gradient)
+    optimum: Optimum, is_logarithm: Mask, probe: Callable[[HostVector, bool], float]
+) -> HostVector | None:
+    """A higher point, if the search stopped where a parameter is too small or large to matter."""
+    covariance, uphill = optimum.covariance, np.sign(optimum.covariance @ optimum.point.gradient)
     for index in np.flatnonzero(is_logarithm & (np.diag(covariance) > _VAGUE**2)):
         direction = (
             uphill[index] * covariance[index] / np.abs(covariance[index] * is_logarithm).max()
         )
-        best, highest = None, peak.point.value + 2 * _NO_FALL
+        best, highest = None, optimum.point.value + 2 * _NO_FALL
         for distance in np.arange(1.5, _FARTHEST, 1.5):
-            value = height(vector := peak.point.vector + distance * direction, False)
+            value = probe(vector := optimum.point.vector + distance * direction, False)
             if value > highest:
                 best, highest = vector, value
             elif not value > highest - _FLAT:
@@ -62,14 +63,14 @@ def beyond_a_plateau(
 
 
 def diagnose(
-    peak: Peak, is_logarithm: np.ndarray, height: Callable[[np.ndarray, bool], float], ridge: Ridge
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    optimum: Optimum, is_logarithm: Mask, probe: Callable[[HostVector, bool], float], ridge: Ridge
+) -> tuple[HostVector, Mask, Mask]:
     """The standard errors, and masks of the coordinates on a boundary and in a flat direction.
 
-    `height(vector, careful)` is the log-likelihood. Each probe sets off along the ridge of one
+    `probe(vector, careful)` is the log-likelihood. Each probe sets off along the ridge of one
     coordinate. If it drops off, the ridge is curved, its curvature is false, and it is walked.
     """
-    covariance, errors = peak.covariance, np.sqrt(np.diag(peak.covariance))
+    covariance, errors = optimum.covariance, np.sqrt(np.diag(optimum.covariance))
     correlation = covariance / np.outer(errors, errors)
     inflation = np.diag(np.linalg.pinv(correlation, hermitian=True, rcond=1e-15))
     vague = np.where(is_logarithm, errors > _VAGUE, inflation > _COLLINEAR)
@@ -79,20 +80,24 @@ def diagnose(
         move = 2 * covariance[index] / errors[index]
         longest = np.abs(move * is_logarithm).max()
         move *= _FAR / longest if vague[index] else min(1, 3 / longest)
-        heights = [height(peak.point.vector + sign * move, not vague[index]) for sign in (-1, 1)]
-        falls = np.nan_to_num(peak.point.value - np.array(heights), nan=np.inf)
+        values = [probe(optimum.point.vector + sign * move, not vague[index]) for sign in (-1, 1)]
+        falls = np.nan_to_num(optimum.point.value - np.array(values), nan=np.inf)
         boundary[index] = vague[index] and falls.min() < _NO_FALL < falls.max()
         flat[index] |= falls.min() < _FLAT
         drops_off = falls.min() > (_NO_FALL if vague[index] else _STEEP)
         if not (drops_off and inflation[index] > _ON_A_RIDGE):
             continue
-        walks = [_walk(peak, is_logarithm, ridge, index, sign, _FAR) for sign in (-1, 1)]
+        walks = [_walk(optimum, is_logarithm, ridge, index, sign, _FAR) for sign in (-1, 1)]
         flat[index] |= max(walk[0] for walk in walks) > 2 * errors[index]
         for sign, (distance, fall, last) in zip((-1, 1), walks, strict=True):
             if distance >= _FAR and fall < _NO_FALL:
-                other = _walk(peak, is_logarithm, ridge, index, -sign, _FARTHEST)
+                other = _walk(optimum, is_logarithm, ridge, index, -sign, _FARTHEST)
                 boundary[index] = not other[1] < _FLAT
-                carried = np.abs(last - peak.point.vector) > 10 * errors
+                carried = np.abs(last - optimum.point.vector) > 10 * errors
                 vague, flat = vague | carried, flat | carried
                 vague[index] = True
-    return np.where(vague, np.inf, errors if peak.concave else np.nan), boundary, flat & ~boundary
+    return (
+        np.where(vague, np.inf, errors if optimum.concave else np.nan),
+        boundary,
+        flat & ~boundary,
+    )

@@ -2,35 +2,40 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 from scipy.special import ndtri
 
+from jaxbridge.core.status import warn
+from jaxbridge.inference.profile import Profile, Profiler
 from jaxbridge.inference.tables import format_rows
+from jaxbridge.likelihoods.base import Assessment
+from jaxbridge.models.parameters import entry_name
 
 
 class Maximum(NamedTuple):
-    """Where a fit method ended, in the coordinates of a `ParameterSpace`."""
+    """Where a fit method ended. The assessment's distance is its numerical error."""
 
-    vector: np.ndarray
-    errors: np.ndarray
-    log_likelihood: float
+    assessment: Assessment
     log_likelihood_error: float
-    numerical_error: float  # of `vector`, in standard errors
     converged: bool
     num_iterations: int
-    on_boundary: np.ndarray
-    flat: np.ndarray
+    method_name: str
 
-
-class Profile(NamedTuple):
-    """A profile likelihood."""
-
-    values: np.ndarray
-    log_likelihood: np.ndarray
+    @classmethod
+    def judged(
+        cls, assessment: Assessment, tolerance: float, count: int, name: str, to_raise: str
+    ) -> "Maximum":
+        """For a likelihood that has assessed the estimate itself. Warns if it is not there yet."""
+        if not (converged := assessment.distance < tolerance):
+            warn(
+                f"{name} stopped {assessment.distance:.2g} standard errors from the maximum, after "
+                f"{count} iterations. Raise {to_raise}."
+            )
+        return cls(assessment, 0.0, converged, count, name)
 
 
 def check_level(level: Any) -> None:
@@ -69,7 +74,9 @@ class Fit:
     _model_name: str
     _method_name: str
     _positive: tuple[str, ...]
-    _profile: Callable[[str, np.ndarray], np.ndarray] | None = None
+    _data_note: str
+    _free: dict[str, Any]  # masks, like `params`
+    _profile: Profiler | None = None
     _remarks: tuple[str, ...] = ()  # on the fitted model, which are no doubts about the fit
 
     @property
@@ -94,25 +101,15 @@ class Fit:
 
         return {name: (bound(name, -1), bound(name, 1)) for name in self.params}
 
-    def profile(self, name: str, values: Any = None) -> Profile:
-        """The log-likelihood at each value of a scalar parameter, maximised over the others.
+    def profile(self, name: str, values: ArrayLike | None = None) -> Profile:
+        """The log-likelihood at each value of one number, maximised over the others.
 
-        By default there are 13 values, out to three standard errors on each side.
+        `name` is a parameter, an entry such as `"reversion[0,1]"`, or a chain's transition such as
+        `"well -> ill"`. By default there are 13 values, out to three standard errors on each side.
         """
-        free = [key for key, value in self.params.items() if isinstance(value, float)]
-        free = [key for key in free if key not in self.fixed]
         if self._profile is None:
             raise ValueError(f"A fit of {self._model_name} has no profile likelihood.")
-        if name not in free:
-            raise ValueError(f"Cannot profile {name!r}: the free scalars are {', '.join(free)}.")
-        value, error, steps = self.params[name], self.standard_errors[name], np.linspace(-3, 3, 13)
-        if values is None and name in self._positive:
-            values = value * np.exp(steps * np.fmin(error / value, 1))
-        values = np.asarray(value + steps * error if values is None else values, float)
-        least = 0 if name in self._positive else -np.inf
-        if values.ndim != 1 or not (np.isfinite(values) & (values > least)).all():
-            raise ValueError(f"Give a vector of values that {name} can take, not {values}.")
-        return Profile(values, self._profile(name, values))
+        return self._profile(name, values)
 
     def summary(self) -> str:
         """The estimates as a plain text table."""
@@ -135,15 +132,21 @@ class Fit:
     def _summary(self, truth: dict[str, float]) -> str:
         """With a column of true values, if there are any."""
         intervals = self.confidence_intervals()
+
+        def where_free(name: str, value: Any, word: str) -> Any:
+            pairs = zip(_entries(value), _entries(self._free[name]), strict=True)
+            return [entry if is_free else word for entry, is_free in pairs]
+
+        errors = self.standard_errors
         columns = {
             "estimate": self.params,
-            "std. error": self.standard_errors | dict.fromkeys(self.fixed, "fixed"),
-            "2.5%": {name: ends[0] for name, ends in intervals.items() if name not in self.fixed},
-            "97.5%": {name: ends[1] for name, ends in intervals.items() if name not in self.fixed},
+            "std. error": {name: where_free(name, errors[name], "fixed") for name in errors},
+            "2.5%": {name: where_free(name, ends[0], "") for name, ends in intervals.items()},
+            "97.5%": {name: where_free(name, ends[1], "") for name, ends in intervals.items()},
         }
         return "\n".join(
             [
-                f"{self._model_name} fitted to {self.num_observations} observations",
+                f"{self._model_name} fitted to {self._data_note}",
                 "",
                 format_table(columns | ({"truth": truth} if truth else {})),
                 "",
@@ -156,17 +159,15 @@ class Fit:
         )
 
 
-def entry_name(name: str, index: tuple[int, ...]) -> str:
-    return name + "".join(f"[{place}]" for place in index)
+def _entries(value: Any) -> list[Any]:
+    return [entry for leaf in jax.tree.leaves(value) for entry in np.ravel(leaf)]
 
 
 def format_table(columns: dict[str, dict[str, Any]]) -> str:
     """One line for each entry of each parameter of the first column."""
 
     def cells(value: Any, count: int) -> list[Any]:
-        if isinstance(value, str):
-            return [value] * count
-        return [entry for leaf in jax.tree.leaves(value) for entry in np.ravel(leaf)]
+        return [value] * count if isinstance(value, str) else _entries(value)
 
     rows: list[Any] = []
     for name, first in next(iter(columns.values())).items():

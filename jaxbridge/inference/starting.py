@@ -4,19 +4,20 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge.bridges.vector.problem import check_vector_data
 from jaxbridge.core.checks import cast_floats, working_dtype
+from jaxbridge.data.intervals import Intervals
 from jaxbridge.data.observations import Observations, check_data
-from jaxbridge.inference.fitting import check_informative
 from jaxbridge.inference.guesses import euler_starts
-from jaxbridge.inference.parameters import ParameterSpace, check_fixed
-from jaxbridge.inference.vector.starting import linear_regression
+from jaxbridge.likelihoods.base import check_moves
+from jaxbridge.likelihoods.euler import EulerLikelihood
+from jaxbridge.likelihoods.vector import linear_regression
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.multivariate import MultivariateOrnsteinUhlenbeck
+from jaxbridge.models.parameters import ParameterSpace
 from jaxbridge.models.vector import VectorDiffusion
 from jaxbridge.smoothing.layout import first_anchors, levels_of
 
@@ -28,8 +29,9 @@ def starting_model(model_class: Any, data: Observations) -> Any:
     is_vector = issubclass(model_class, VectorDiffusion)
     if is_vector and np.ndim(data.values) != 2:
         raise ValueError(f"{model_class.__name__} needs several columns: repeat --value for each.")
+    intervals = Intervals(*data.end_points(), data.durations)
     if model_class is MultivariateOrnsteinUhlenbeck:
-        return linear_regression(*data.end_points(), data.durations)
+        return linear_regression(intervals)
     names = [field.name for field in dataclasses.fields(model_class)]
     given = {"dim": data.values.shape[1]} if is_vector and "dim" in names else {}
     required = [
@@ -45,8 +47,7 @@ def starting_model(model_class: Any, data: Observations) -> Any:
             raise ValueError(
                 f"{model_class.__name__}.{field.name} is not a parameter, so it needs a default."
             )
-    space = ParameterSpace(model_class(**{field.name: 1.0 for field in required}, **given))
-    check_fixed(space.model, ())
+    space = ParameterSpace.of(model_class(**{field.name: 1.0 for field in required}, **given))
     if is_vector:
         try:
             check_vector_data(space.model, data)
@@ -55,13 +56,13 @@ def starting_model(model_class: Any, data: Observations) -> Any:
             raise ValueError(f"{error}{hint}") from None
     elif isinstance(model_class.domain, tuple):  # otherwise it moves with the parameters
         check_data(data, model_class.domain, model_class.__name__)
-    check_informative(data, len(space.names))
+    check_moves(intervals, len(space.names))
 
     dtype = working_dtype(space.model)
     with jax.enable_x64(True):
         space = cast_floats(space, np.float64)
-        best = euler_starts(space, (*data.end_points(), data.durations), num_tried=_NUM_TRIED).best
-        model = cast_floats(space.model_at(jnp.asarray(best.vector)), dtype)
+        best = euler_starts(EulerLikelihood.of(intervals), space, num_tried=_NUM_TRIED).best
+        model = cast_floats(space.model_at(best.vector), dtype)
     if not best.finite:
         raise ValueError(
             f"Found no parameters of {model_class.__name__} under which the data are possible. "

@@ -11,11 +11,10 @@ from jaxbridge.data.count_table import holds_counts, read_count_table
 from jaxbridge.data.labels import in_a_row, positions, state_names
 from jaxbridge.data.panel import ChainData, labels_in, moves_in
 from jaxbridge.data.series import read_series
-from jaxbridge.inference.chain.results import labels_of
-from jaxbridge.inference.chain.surface import crude_rates
 from jaxbridge.jobs.config import ChainSettings, DataFile
 from jaxbridge.jobs.priors import parse_prior
 from jaxbridge.jump.prior import GammaPrior
+from jaxbridge.likelihoods.chain import crude_rates
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.semigroup import generator_of
 
@@ -104,4 +103,4 @@ def chain_record(model: MarkovChain, record: dict[str, Any]) -> dict[str, Any]:
     """The record of a fit, with the states in the order of the generator's rows."""
     with np.errstate(divide="ignore"):
         times = 1 / np.abs(np.diag(record["params"]["generator"]))
-    return record | {"states": labels_of(model), "mean_holding_times": times}
+    return record | {"states": model._labels, "mean_holding_times": times}

@@ -16,12 +16,10 @@ from jaxbridge.core.checks import check_count
 from jaxbridge.core.files import remove_scratch, replacing, write_text
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.series import Series, read_series
-from jaxbridge.inference.chain.likelihood import chain_log_likelihood
-from jaxbridge.inference.chain.verbs import count_observations
-from jaxbridge.inference.convergence import log_likelihood_with_error
 from jaxbridge.inference.draws import Posterior
 from jaxbridge.inference.em import EM
-from jaxbridge.inference.fitting import Fit, fit_and_report
+from jaxbridge.inference.fitting import Fit, count_observations, fit_and_report
+from jaxbridge.inference.likelihood import reported_log_likelihood
 from jaxbridge.inference.maximum_likelihood import MaximumLikelihood
 from jaxbridge.inference.posterior import sample_and_report
 from jaxbridge.inference.starting import starting_measured, starting_model
@@ -117,11 +115,8 @@ def _posterior(
     posterior = sample_and_report(
         key, start, data, prior, sizes, (), True, None, report, checkpoint
     )
-    if isinstance(start, MarkovChain):
-        height = float(chain_log_likelihood(posterior.model, data))
-        return posterior, posterior_record(posterior, height, count_observations(data)[0])
-    height, _ = log_likelihood_with_error(key, posterior.model, data)
-    return posterior, posterior_record(posterior, height, len(data))
+    value, _ = reported_log_likelihood(key, posterior.model, data)
+    return posterior, posterior_record(posterior, value, count_observations(data)[0])
 
 
 def _maximum(

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
 
-from jaxbridge.inference.parameters import ParameterSpace
 from jaxbridge.models.diffusion import Scalar
+from jaxbridge.models.parameters import ParameterSpace
 
 _DEFAULT_LOG_SD = 2.0
 
@@ -68,7 +68,7 @@ class TablePrior:
     laws: dict[str, tuple[_Family, list[float]]]
 
     def __call__(self, model: Any) -> Scalar:
-        space = ParameterSpace(model)
+        space = ParameterSpace.of(model)
         terms = [
             self.laws[name][0].log_density(value, *self.laws[name][1])
             for name, value in zip(space.names, space.to_natural(space.vector), strict=True)
@@ -79,7 +79,7 @@ class TablePrior:
 
 def read_priors(tables: dict[str, Any], start: Any) -> tuple[TablePrior, Any, list[str]]:
     """The prior, a start that it allows, and a description of each default that it uses."""
-    space = ParameterSpace(start)
+    space = ParameterSpace.of(start)
     for name in tables.keys() - set(space.names):
         raise ValueError(f"priors.{name}: the parameters are {', '.join(space.names)}.")
     laws = {name: parse_prior(name, table) for name, table in tables.items()}

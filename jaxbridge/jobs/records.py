@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from jaxbridge.inference.draws import Posterior
-from jaxbridge.inference.result import Fit, entry_name
+from jaxbridge.inference.result import Fit
+from jaxbridge.models.parameters import entry_name
 
 FIT_FORMAT = 1
 

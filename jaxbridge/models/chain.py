@@ -1,5 +1,6 @@
 """Markov jump processes on finitely many states."""
 
+import itertools
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any
@@ -42,7 +43,7 @@ class MarkovChain(eqx.Module):
             wherever a state is.
     """
 
-    generator: Matrix
+    generator: Matrix = eqx.field(metadata={"generator": True})
     states: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(self, generator: Any, states: Iterable[Any] | None = None) -> None:
@@ -68,6 +69,15 @@ class MarkovChain(eqx.Module):
     @property
     def num_states(self) -> int:
         return self.generator.shape[-1]
+
+    @property
+    def _labels(self) -> tuple[str, ...]:
+        return self.states or tuple(map(str, range(self.num_states)))
+
+    def _transitions(self) -> dict[str, str]:
+        """The entry of the generator for each transition, by the name that tables give it."""
+        pairs = itertools.permutations(enumerate(self._labels), 2)
+        return {f"{old} -> {new}": f"generator[{i}][{j}]" for (i, old), (j, new) in pairs}
 
     def transition_matrix(self, time: ArrayLike) -> Float[Array, "*time states states"]:
         """The probability of each state `time` after each other one. It is differentiable."""

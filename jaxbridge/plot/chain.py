@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.panel import ChainData, moves_in, observed_states
-from jaxbridge.inference.chain.results import labels_of
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.sampling.verbs import sample_bridges
 
@@ -62,7 +61,7 @@ def _draw_forecast(axes: Axes, model: MarkovChain, data: ChainData, time_label: 
     if (exits > 0).any():  # a long series would otherwise show only the stationary law
         horizon = min(horizon, 5 / exits[exits > 0].min())
     times = np.linspace(0, horizon, 101)
-    chances, labels = np.asarray(model.transition_matrix(times))[:, start], labels_of(model)
+    chances, labels = np.asarray(model.transition_matrix(times))[:, start], model._labels
     shown = np.sort(np.argsort(-chances.max(0))[:_MOST_LINES])
     colours = colormaps["tab10"]
     lines = [
@@ -101,7 +100,7 @@ def _draw_imputation(axes: Axes, key: PRNGKeyArray, model: MarkovChain, data: Ch
         )
     axes.plot(times, states, "ko", markersize=6, label="observations", clip_on=False)
     ticks = range(0, size, -(-size // 20))
-    axes.set_yticks(ticks, [labels_of(model)[state] for state in ticks], parse_math=False)
+    axes.set_yticks(ticks, [model._labels[state] for state in ticks], parse_math=False)
     axes.set_ylabel("state")
     axes.set_title(f"Between the observations of {name}", loc="left", parse_math=False)
     axes.legend(frameon=False, **_BESIDE)

@@ -9,7 +9,7 @@ from scipy import stats
 
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.series import Series
-from jaxbridge.inference.checking import residuals
+from jaxbridge.inference.residuals import residuals
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.measurement import Integrated, Measured, model_name
 from jaxbridge.plot.parts import close_up, draw_band, draw_paths, imputed_paths, longest_subject

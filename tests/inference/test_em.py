@@ -40,7 +40,7 @@ def test_stopping_early_is_reported(key):
 
 @pytest.mark.slow
 def test_a_linear_drift_steps_in_closed_form(key, monkeypatch):
-    monkeypatch.setattr("jaxbridge.inference.maximisation.maximise", None)
+    monkeypatch.setattr("jaxbridge.inference.augmentations.m_step.traced_maximum", None)
     data = series()
     best, errors = maximum(
         lambda point: ou_likelihood(point[1], point[0] / point[1], 1, data), [2, 1]

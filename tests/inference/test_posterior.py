@@ -1,5 +1,7 @@
 """Posteriors against sums over a grid."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +11,11 @@ from oracle import errors, ou_likelihood, posterior_moments, square_root_likelih
 
 import jaxbridge as jb
 from jaxbridge.core.noise import Stream, standard_key
-from jaxbridge.inference.augmentation import Augmented, Conjugate, Prior
+from jaxbridge.inference.augmentations.joint import Prior
+from jaxbridge.inference.augmentations.linear import Conjugate, linear_coordinates
+from jaxbridge.inference.augmentations.paths import PathJoint
 from jaxbridge.inference.draws import judge_draws
-from jaxbridge.inference.linear import linear_coordinates
-from jaxbridge.inference.parameters import ParameterSpace
+from jaxbridge.models.parameters import ParameterSpace
 from jaxbridge.smoothing.layout import lay_out
 from jaxbridge.smoothing.target import Normals, Target
 
@@ -68,18 +71,22 @@ def test_a_closed_form_with_a_bounded_prior_and_fixed_parameters(key):
 
 
 def test_the_conjugate_step_is_a_gibbs_step_for_a_normal_prior(key, float64):
-    space = ParameterSpace(Cubic(0.1, 0.5, 0.2, -0.5, 1.0))
+    space = ParameterSpace.of(Cubic(0.1, 0.5, 0.2, -0.5, 1.0))
     linear = linear_coordinates(space, DATA.values)
     assert linear == (0, 1, 2, 3)
-    assert linear_coordinates(ParameterSpace(SquareRoot(1, 1, 1)), DATA.values**2) == ()
+    assert linear_coordinates(ParameterSpace.of(SquareRoot(1, 1, 1)), DATA.values**2) == ()
     normal = Prior(space, lambda model: -((model.cube + 1) ** 2) - model.linear**2)
     layout = lay_out(space.model, DATA, 8)
-    density = Augmented(normal, layout, Conjugate.near(normal, space.vector, linear))
+    density = PathJoint(
+        normal, DATA, 8, None, layout, Conjugate.near(normal, space.vector, DATA.values)
+    )
 
     @jax.jit
     def step():
         stream, target = Stream.of(standard_key(key), jnp.uint32(0)), Target.of(space.model, layout)
-        return density.conjugate_step(stream, target, space.vector, Normals.zeros(layout))
+        return density.conjugate_step(
+            stream, target, jnp.asarray(space.vector), Normals.zeros(layout)
+        )
 
     vector, _, log_ratio = step()
     assert (vector[:4] != space.vector[:4]).all()
@@ -87,10 +94,10 @@ def test_the_conjugate_step_is_a_gibbs_step_for_a_normal_prior(key, float64):
 
 
 def test_the_grid_makes_no_false_mode_at_fast_rates(float64):
-    space = ParameterSpace(Affine(1.0, 1.0, 1.0))
-    layout = lay_out(space.model, DATA, 4)
-    density = Augmented(Prior(space, None), layout).limited_around(space.vector)
-    height = jax.jit(lambda vector: density(vector, Normals.zeros(layout)))
+    space = ParameterSpace.of(Affine(1.0, 1.0, 1.0))
+    joint = PathJoint(Prior(space, lambda model: 0.0), DATA, 4).adapted(space.model)
+    joint = dataclasses.replace(joint.prepared(space.vector), prior=Prior(space, None))
+    height = jax.jit(lambda vector: joint.log_density(vector, joint.init(None, vector)))
     # For a linear drift the density at any normals is the likelihood, and their own density.
     assert height(jnp.array([4, np.log(4), np.log(2)])) == pytest.approx(
         ou_likelihood(4, 1, 2, DATA), abs=0.3
@@ -101,12 +108,10 @@ def test_the_grid_makes_no_false_mode_at_fast_rates(float64):
 def test_a_bound_that_repels_strongly_adds_no_grid_error(float64):
     data, space = (
         square_root_series(4000, 25),
-        ParameterSpace(jb.models.CoxIngersollRoss(1, 1, 0.03)),
+        ParameterSpace.of(jb.models.CoxIngersollRoss(1, 1, 0.03)),
     )
-    layout = lay_out(space.model, data, None)
-    height = jax.jit(
-        lambda: Augmented(Prior(space, None), layout)(space.vector, Normals.zeros(layout))
-    )
+    joint = PathJoint(Prior(space, None), data, None).adapted(space.model)
+    height = jax.jit(lambda: joint.log_density(space.vector, joint.init(None, space.vector)))
     assert height() == pytest.approx(square_root_likelihood(1, 1, 0.03, data), abs=0.05)
 
 

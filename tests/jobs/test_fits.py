@@ -12,7 +12,7 @@ from job_cases import Interrupted, files_in, interrupting
 import jaxbridge as jb
 import jaxbridge.jobs.fit
 from jaxbridge.cli.console import Screen
-from jaxbridge.core.checkpoint import Checkpoint, with_leaves
+from jaxbridge.core.checkpoint import Checkpoint, with_arrays
 from jaxbridge.core.status import warn
 
 IMPUTE = Path(__file__).parents[2] / "configs" / "impute.toml"
@@ -116,7 +116,7 @@ def test_a_checkpoint_of_another_shape_costs_only_its_progress(command, monkeypa
 
     def with_more_rates(*arguments):
         if saved := arguments[-1].saved:
-            with_leaves(np.zeros(4), [saved["rates"]])
+            with_arrays({"vector": np.zeros(9)}, {"vector": saved["vector"]})
         return fit(*arguments)
 
     monkeypatch.setattr("jaxbridge.jobs.fit._maximum", with_more_rates)

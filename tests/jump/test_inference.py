@@ -84,7 +84,7 @@ def test_data_that_the_model_rules_out(key):
         jb.fit(key, MODEL, jb.Observations([0, 1], [1, 4], ["ann", "ann"]))
     with pytest.raises(ValueError, match="the 2 moves '3' → '0' counted"):
         jb.fit(key, MODEL, jb.TransitionCounts(np.eye(4) + 2 * np.eye(4, k=-3)))
-    with pytest.raises(ValueError, match="nothing can be fixed"):
+    with pytest.raises(ValueError, match="no free parameter"):
         jb.fit(key, MODEL, DATA, fixed=["generator"])
 
 

@@ -13,9 +13,9 @@ import jaxbridge as jb
 from jaxbridge.bridges.vector.guide import VectorGuide
 from jaxbridge.bridges.vector.problem import VectorInterval
 from jaxbridge.bridges.vector.steering import Gains
-from jaxbridge.inference.parameters import ParameterSpace
-from jaxbridge.inference.vector.augmentation import sufficient_statistics
-from jaxbridge.inference.vector.factors import identified
+from jaxbridge.inference.augmentations.driving_noise import sufficient_statistics
+from jaxbridge.models.factors import identified
+from jaxbridge.models.parameters import ParameterSpace
 
 
 def test_the_linear_fit_is_the_autoregression(key):
@@ -53,12 +53,12 @@ class ScaledColumns(Linear):
 
 def test_only_a_matrix_that_may_be_rotated_becomes_a_cholesky_factor():
     states = exact_series(SPIRAL, 1, 8)
-    space = identified(ParameterSpace(Curved(*SPIRAL)), curve(states))
+    space = identified(ParameterSpace.of(Curved(*SPIRAL)), curve(states))
     assert space.triangular == ("sigma",)
     factor = np.linalg.cholesky(SPIRAL[2] @ SPIRAL[2].T)
     draws = space.draws_by_name(np.asarray(space.vector)[None])
     np.testing.assert_allclose(draws["sigma"][0], factor, atol=1e-6)
-    assert identified(ParameterSpace(ScaledColumns(*SPIRAL)), states).triangular == ()
+    assert identified(ParameterSpace.of(ScaledColumns(*SPIRAL)), states).triangular == ()
 
 
 def test_the_conjugate_statistics_in_three_dimensions():

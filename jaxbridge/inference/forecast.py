@@ -1,0 +1,124 @@
+"""The verb `forecast`."""
+
+from typing import Any, NamedTuple, overload
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
+
+from jaxbridge.core.checks import cast_floats, check_key, real_array, working_dtype
+from jaxbridge.data.observations import Observations
+from jaxbridge.data.panel import observed_states
+from jaxbridge.inference.likelihood import Observed
+from jaxbridge.inference.result import check_level
+from jaxbridge.likelihoods.factory import likelihood_for
+from jaxbridge.models.chain import MarkovChain
+from jaxbridge.models.diffusion import Diffusion, noise_at
+from jaxbridge.models.measurement import Integrated, Measured
+from jaxbridge.models.vector import VectorDiffusion
+from jaxbridge.sampling.verbs import impute, simulate
+from jaxbridge.smoothing.layout import first_anchors, levels_of
+
+
+class Forecast(NamedTuple):
+    """The law of the state at later times, with its parameters taken as known.
+
+    A vector's coordinates come last.
+    """
+
+    times: Float[np.ndarray, " times"]
+    mean: Float[np.ndarray, " times *point"]
+    median: Float[np.ndarray, " times *point"]
+    lower: Float[np.ndarray, " times *point"]
+    upper: Float[np.ndarray, " times *point"]
+    paths: Float[np.ndarray, "samples times *point"]
+
+
+class ChainForecast(NamedTuple):
+    """The exact probability of each state at later times, and draws of the states there."""
+
+    times: Float[np.ndarray, " times"]
+    probabilities: Float[np.ndarray, "times states"]
+    states: tuple[str, ...]
+    paths: Int[np.ndarray, "samples times"]
+
+
+def _rows_that_matter(model: Measured, data: Observations, rows: np.ndarray) -> int:
+    """How far back values still say something of the last state: the further, the noisier."""
+    gaps, levels = np.diff(data.times[rows]), levels_of(type(model), data)[rows]
+    states = jnp.asarray(first_anchors(model.process, levels)[1:], working_dtype(model))
+    error = float(model.tau) / (gaps if isinstance(model, Integrated) else 1)
+    # Each value lets the filter forget about this share of the past.
+    shares = np.minimum(np.asarray(noise_at(model.process, states)) * np.sqrt(gaps) / error, 1)
+    return max(200, 2 + int(np.searchsorted(np.cumsum(shares[::-1]), 20)))
+
+
+def _last_states(
+    key: PRNGKeyArray, model: Measured, data: Observations, rows: np.ndarray, num_samples: int
+) -> Float[np.ndarray, " samples"]:
+    """Draws of the state at the last of these rows."""
+    recent = rows[-_rows_that_matter(model, data, rows) :]
+    own = Observations(data.times[recent], data.values[recent])
+    smoothed = impute(key, model, own, num_samples=num_samples, num_steps=1)
+    return np.asarray(smoothed.paths)[-1, :, -1]
+
+
+@overload
+def forecast(
+    key: PRNGKeyArray, model: MarkovChain, data: Observations, horizons: ArrayLike, **options: Any
+) -> ChainForecast: ...
+@overload
+def forecast(
+    key: PRNGKeyArray,
+    model: Diffusion | VectorDiffusion | Measured,
+    data: Observations,
+    horizons: ArrayLike,
+    **options: Any,
+) -> Forecast: ...
+def forecast(  # type: ignore[misc]
+    key: PRNGKeyArray,
+    model: Observed | Measured,
+    data: Observations,
+    horizons: ArrayLike,
+    *,
+    level: float = 0.95,
+    num_samples: int = 4000,
+    subject: Any = None,
+) -> Forecast | ChainForecast:
+    """Forecasts with pointwise bands, at increasing `horizons` after the last observation.
+
+    With several subjects, name one. For indirect observations it is the state that is forecast.
+    For a `MarkovChain` the result has `probabilities` of its `states` in place of bands.
+    """
+    check_key(key)
+    likelihood_for(key, model, data)  # which checks the two together
+    if not isinstance(data, Observations):
+        raise ValueError("Counts have no last observation to go on from: give jb.Observations.")
+    check_level(level)
+    horizons = np.atleast_1d(real_array("horizons", horizons)).astype(float)
+    if horizons.ndim != 1 or not (np.diff(horizons, prepend=0) > 0).all():
+        raise ValueError(f"horizons must be positive and increasing, not {horizons}.")
+    rows = np.arange(len(data))
+    if (labels := data.subjects) is not None and (subject is not None or len(set(labels)) > 1):
+        rows = rows[labels == subject]
+    if len(rows) == 0 or (labels is None and subject is not None):
+        raise ValueError(f"subject must be one of the data's labels, not {subject!r}.")
+
+    (start_key, path_key), grid = jax.random.split(key), np.append(0, horizons)
+    times, start, count = data.times[rows[-1]] + horizons, data.values[rows[-1:]], num_samples
+    with jax.enable_x64(True):  # so that the bands keep their digits at a high level
+        process: Any = cast_floats(model, np.float64)
+        if isinstance(model, MarkovChain):
+            last = observed_states(data, model.states, model.num_states)[rows[-1]]
+            drawn = simulate(path_key, process, last, grid, num_samples=count).paths
+            chances = np.asarray(process.transition_matrix(horizons))[:, last]
+            return ChainForecast(times, chances, model._labels, np.asarray(drawn)[:, 1:])
+        if isinstance(model, Measured):
+            start = _last_states(start_key, process, data, rows, num_samples)
+            process, count = process.process, 1
+        paths = np.concatenate(
+            np.asarray(simulate(path_key, process, start, grid, num_samples=count).paths)
+        )[:, 1:]
+    median, lower, upper = np.quantile(paths, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+    return Forecast(times, paths.mean(0), median, lower, upper, paths)

@@ -1,0 +1,95 @@
+"""Profile likelihoods."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from jaxbridge.core.status import warn
+from jaxbridge.inference.maximiser import Point
+from jaxbridge.inference.objective import Objective
+from jaxbridge.likelihoods.base import GOOD_ERROR, LARGE_ERROR, Assessment, Likelihood
+from jaxbridge.models.parameters import HostVector, ParameterSpace, standard_name
+
+_SMALL_RATE = 1e-4  # beside the largest, as a start for a rate that was zero
+
+
+class Profile(NamedTuple):
+    """A profile likelihood."""
+
+    values: Float[np.ndarray, " values"]
+    log_likelihood: Float[np.ndarray, " values"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Profiler:
+    """What a fit keeps for its profiles. The space is around the estimate."""
+
+    likelihood: Callable[[], Likelihood]
+    space: ParameterSpace
+    estimate: Assessment
+    max_iterations: int
+
+    def _index(self, name: str) -> int:
+        entries = self.space.entries
+        try:
+            return entries.index(standard_name(self.space.model, name))
+        except ValueError:
+            shown = ", ".join(entries[:12]) + (", …" if len(entries) > 12 else "")
+            raise ValueError(f"Cannot profile {name!r}: the free numbers are {shown}.") from None
+
+    def _values(self, name: str, index: int, given: ArrayLike | None) -> np.ndarray:
+        space, steps = self.space, np.linspace(-3, 3, 13)
+        value = space.to_natural(self.estimate.vector)[index]
+        error = self.estimate.errors[space.places[index]]
+        if given is None and space.is_root[index] and not error < value:
+            if not np.isfinite(error):
+                raise ValueError(f"{name} has no standard error to go by: give its values.")
+            given = np.linspace(0, value + 3 * error, 13)
+        elif given is None and (space.is_logarithm | space.is_root)[index]:
+            given = value * np.exp(steps * np.fmin(error / value, 1))
+        values = np.asarray(value + steps * error if given is None else given, float)
+        allowed = (
+            values > 0 if space.is_logarithm[index] else ~(space.is_root[index] & (values < 0))
+        )
+        if values.ndim != 1 or not (np.isfinite(values) & allowed).all():
+            raise ValueError(f"Give a vector of values that {name} can take, not {values}.")
+        return values
+
+    def _maximum(self, objective: Objective, start: HostVector, index: int) -> tuple[Point, bool]:
+        point, settled = Point(start, np.nan, start), False
+
+        def search() -> bool:
+            nonlocal point, settled
+            point, settled = objective.held(point.vector, index, self.max_iterations)
+            return not point.finite or point.error < GOOD_ERROR
+
+        objective.adapt(start)
+        objective.refine_until(search)
+        return point, settled and point.error < LARGE_ERROR
+
+    def __call__(self, name: str, given: ArrayLike | None) -> Profile:
+        space, best, index = self.space, self.estimate.vector, self._index(name)
+        values = self._values(name, index, given)
+        targets = space.from_natural(np.outer(values, np.ones(len(best))))[:, index]
+        found, results = [best], np.full(len(values), np.nan)
+        with jax.enable_x64(True):
+            objective = Objective(self.likelihood(), space)
+            for place in np.argsort(np.abs(targets - best[index])):
+                start = min(found, key=lambda vector: abs(vector[index] - targets[place]))
+                # At zero a root has no slope, so a search could not raise its rate.
+                least = _SMALL_RATE**0.5 * np.abs(best).max(where=space.is_root, initial=0)
+                start = np.where(space.is_root, np.maximum(np.abs(start), least), start)
+                start[index] = targets[place]
+                point, reliable = self._maximum(objective, start, index)
+                if reliable:
+                    results[place] = point.value
+                    found.append(point.vector)
+                elif targets[place] == 0 and space.is_root[index] and point.value == -np.inf:
+                    results[place] = -np.inf  # the data need this transition
+        if np.isnan(results).any():
+            warn(f"The profile has no reliable maximum at {name} = {values[np.isnan(results)]}.")
+        return Profile(values, results)

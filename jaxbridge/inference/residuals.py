@@ -1,0 +1,141 @@
+"""The verb `residuals`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from jaxbridge.core.checks import cast_floats, check_count, check_key, detached, working_dtype
+from jaxbridge.core.compiling import bound, can_read, compiled
+from jaxbridge.core.feeding import in_blocks
+from jaxbridge.core.noise import fold_in, standard_key
+from jaxbridge.core.platforms import lane_count
+from jaxbridge.core.status import Status, warn
+from jaxbridge.data.intervals import Intervals
+from jaxbridge.data.observations import Observations
+from jaxbridge.data.panel import Moves
+from jaxbridge.inference.likelihood import Observed
+from jaxbridge.likelihoods.base import Model
+from jaxbridge.likelihoods.factory import likelihood_for
+from jaxbridge.models.chain import MarkovChain
+from jaxbridge.models.matrices import cholesky, solve
+from jaxbridge.models.semigroup import generator_of, propagate
+from jaxbridge.paths.stepping import draw_paths
+from jaxbridge.paths.walk import Rule
+
+_RANKING = Rule(fewest=4)  # most gaps of a series are short, and each gets a thousand paths
+Flags = Bool[Array, " rows"]
+Ranks = tuple[Float[Array, " rows *point"], Flags, Flags]
+"""With flags for the rows that are not valid, and for those whose paths may be biased."""
+
+
+def _decorrelated(points: Float[Array, "points dim"]) -> Float[Array, "points dim"]:
+    """Each coordinate less its regression on those before it. All points are treated alike."""
+    centred = points - points.mean(0, keepdims=True)
+    scaled = centred / centred.std(0, keepdims=True)
+    root = cholesky(scaled.T @ scaled / len(points))
+    return jax.vmap(lambda point: solve(root, point))(scaled)
+
+
+def _simulated_ranks(key: PRNGKeyArray, model: Model, rows: Intervals, num_samples: int) -> Ranks:
+    path_key, place_key = jax.random.split(key)
+    paths, notes = draw_paths(
+        path_key, model, rows.start, rows.duration[:, None], _RANKING, num_samples, False
+    )
+    points = jnp.concatenate([rows.end[:, None], paths[:, :, 1]], axis=1)
+    if points.ndim == 3:
+        points = jax.vmap(_decorrelated)(points)
+    end, ends = points[:, :1], points[:, 1:]
+    # A uniform place between its neighbours, and among ties, makes the rank exactly uniform.
+    share = jax.random.uniform(place_key, rows.end.shape, ends.dtype)
+    below, ties = ((flags).sum(1, dtype=ends.dtype) for flags in (ends < end, ends == end))
+    failed = (notes.status != Status.OK.value).any(1).reshape(-1, *[1] * (share.ndim - 1))
+    ranks = (below + share * (ties + 1)) / (num_samples + 1)
+    invalid = notes.status[:, 0] == Status.INVALID_INPUT.value
+    return (
+        jnp.where(failed | jnp.isnan(end[:, 0]), jnp.nan, ranks),
+        invalid,
+        notes.coarse | notes.blurred,
+    )
+
+
+def _exact_ranks(key: PRNGKeyArray, model: MarkovChain, rows: Moves) -> Ranks:
+    """A uniform place within the state's share of the distribution function."""
+    dtype, states = model.generator.dtype, jnp.arange(model.num_states)[None]
+    starts = (states == rows.first[:, None]).astype(dtype)
+    generator = generator_of(model.generator)
+    below, upto = (
+        (starts * propagate(generator, ends.astype(dtype), rows.duration.astype(dtype))).sum(1)
+        for ends in (states < rows.last[:, None], states <= rows.last[:, None])
+    )
+    ranks = below + jax.random.uniform(key, below.shape, dtype) * (upto - below)
+    invalid = (rows.first < 0) | (rows.last < 0)
+    return jnp.where(invalid, jnp.nan, ranks), invalid, jnp.zeros_like(invalid)
+
+
+@compiled
+def _ranks(common: tuple[PRNGKeyArray, Model, int], number: Any, rows: Any) -> Ranks:
+    key, model, num_samples = fold_in(standard_key(common[0]), number), *common[1:]
+    if isinstance(model, MarkovChain):
+        return _exact_ranks(key, model, rows)
+    return _simulated_ranks(key, model, rows, num_samples)
+
+
+def residuals(
+    key: PRNGKeyArray, model: Observed, data: Observations, *, num_samples: int = 1000
+) -> Float[Array, " intervals *point"]:
+    """Where each observation falls in its transition law: independent uniforms, if the model holds.
+
+    Each is a rank among `num_samples` simulated ends, so tails finer than that are not resolved.
+    A vector model has a column for each coordinate, less its regression on those before it. Each
+    column is then uniform, and the columns are independent if the transition is normal. For a
+    `MarkovChain` the law is exact, with the states in their order and ties broken at random.
+    """
+    check_key(key)
+    check_count("num_samples", num_samples)
+    size = max(1, 16 * lane_count(1) // num_samples)
+
+    def rows_of(model: Model) -> Any:
+        if not (likelihood := likelihood_for(key, model, data)).is_smooth:
+            raise ValueError(
+                "Residuals from the transition law need exact observations of the state."
+            )
+        if not isinstance(data, Observations):
+            raise ValueError("Counts have no intervals to give residuals: give jb.Observations.")
+        return likelihood.rows  # type: ignore[attr-defined]
+
+    if not can_read(key, model, data):
+        model, rows = detached((cast_floats(model, working_dtype(model)), rows_of(model)))
+        count = len(rows.duration)
+        blocks = jnp.arange(-(-count // min(size, count)) * min(size, count)).reshape(
+            -1, min(size, count)
+        )
+
+        def of_block(index: Array) -> Array:
+            own = jax.tree.map(lambda column: jnp.asarray(column).at[index].get(mode="clip"), rows)
+            ranks, _, doubtful = _ranks((key, model, num_samples), index[0], own)
+            return jax.vmap(jnp.where, (0, None, 0))(doubtful, jnp.nan, ranks)
+
+        ranks = lax.map(of_block, blocks)
+        return ranks.reshape(-1, *ranks.shape[2:])[:count]
+    dtype = working_dtype(model)
+    with jax.enable_x64(True):  # so that data at a high level keep their digits
+        rows = rows_of(model := cast_floats(model, np.float64))
+        program = bound(_ranks, (key, model, num_samples))
+        uniforms, invalid, biased = in_blocks(
+            lambda at, own: program(np.int32(at), own), rows, size
+        )
+    if invalid.any():
+        raise ValueError(
+            f"The diffusion of {type(model).__name__} must be positive and continuous at the data, "
+            f"but is not in {data.describe(int(invalid.argmax()))}."
+        )
+    if biased.any():
+        warn(
+            f"The paths of {biased.sum()} residuals could not be resolved, first in "
+            f"{data.describe(int(biased.argmax()))}. They may be biased: leave them out."
+        )
+    return jnp.asarray(uniforms.astype(dtype))

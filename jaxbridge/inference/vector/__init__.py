@@ -1,1 +1,0 @@
-"""Inference for diffusions in d dimensions."""

@@ -1,0 +1,236 @@
+"""What inference knows of a likelihood."""
+
+import abc
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxbridge.core.arrays import AnyArray
+from jaxbridge.core.checks import detached
+from jaxbridge.core.compiling import is_traced, namespace
+from jaxbridge.core.devices import Devices, over_rows
+from jaxbridge.core.modules import Plain
+from jaxbridge.core.platforms import on_cpu, padded_count
+from jaxbridge.data.intervals import Intervals
+from jaxbridge.models.parameters import Floats, HostVector, Mask, ParameterSpace
+
+Model = Any  # whichever kind the likelihood was built for
+Terms = Float[AnyArray, "*rows"]
+
+GOOD_ERROR, LARGE_ERROR = 0.1, 0.5  # of a log-likelihood
+_MANY_BLOCKS, _LARGE_BLOCK = 32, 8
+_ACCELERATED_BLOCK = 64
+
+
+class Estimate(NamedTuple):
+    """A log-likelihood with what its errors are judged from, in total or for each row."""
+
+    value: Terms
+    crude: Terms  # by a poorer rule; its gradient tells how far the errors move an estimate
+    variance: Terms
+    grid_change: Terms
+    demand: Terms  # a level of care that the rows call for; of several, the largest counts
+
+    @classmethod
+    def exact(cls, value: Array) -> Self:
+        return cls(value, value, *[jnp.zeros_like(value)] * 3)
+
+    def total(self) -> "Estimate":
+        return Estimate._make([*(terms.sum() for terms in self[:-1]), self.demand.max()])
+
+    @property
+    def monte_carlo_error(self) -> Terms:
+        return namespace(self.variance).sqrt(self.variance)
+
+    @property
+    def grid_error(self) -> Terms:
+        return abs(self.grid_change)
+
+    @property
+    def bias(self) -> float:
+        """The part of the grid's error that noise cannot explain."""
+        return float(np.maximum(self.grid_error - 2 * self.monte_carlo_error, 0))
+
+
+class Assessment(NamedTuple):
+    """What the derivatives at a point say about it as an estimate."""
+
+    vector: HostVector
+    errors: Floats  # standard errors, in natural units
+    log_likelihood: float
+    distance: float  # from the maximum, in standard errors
+    on_boundary: Mask
+    flat: Mask
+
+
+class Likelihood(Plain):
+    """The data, and the sizes at which their density is worked out. Only `__call__` is required."""
+
+    devices: Devices = eqx.field(default=None, kw_only=True)
+
+    is_exact: ClassVar[bool] = False  # it has no error to refine
+    is_local: ClassVar[bool] = False  # it serves only models near the one that it was adapted to
+    is_smooth: ClassVar[bool] = True  # it has a gradient
+    is_direct: ClassVar[bool] = False  # it checks and compiles for itself, so it has no blocks
+    judges_itself: ClassVar[bool] = False  # by `assess`
+    needs_float64: ClassVar[bool] = False  # it is a small difference of large terms
+    not_finite: ClassVar[str] = (
+        "The log-likelihood is not finite. Check that drift and diffusion are finite on the "
+        "whole of the model's domain."
+    )
+
+    @abc.abstractmethod
+    def __call__(self, model: Model) -> Estimate:
+        """Pure and differentiable. For bad input the value and its gradient are NaN."""
+
+    def adapted(self, model: Model) -> Self:
+        """With guides and sizes that suit this model."""
+        return self
+
+    def refined(self, estimate: Estimate, accurate: bool) -> Self | None:
+        """With more steps or paths, or None at the limit.
+
+        If the estimate is `accurate` enough, only its `demand` is met.
+        """
+        return None
+
+    def thinned(self) -> Self:
+        """A cheaper version, which will do far from the maximum."""
+        return self
+
+    def blocks(self) -> list[Self]:
+        """Likelihoods of one shape that add up to this one, for a model that has passed `check`."""
+        return [self]
+
+    def padded(self) -> Self:
+        """As one block, whose shape data of a like size share."""
+        return self
+
+    def check(self, model: Model) -> None:
+        """Raises for a concrete model that this likelihood cannot serve."""
+
+    def select(self, chosen: Int[ArrayLike, " chosen"]) -> Self:
+        """The likelihood of some of the intervals."""
+        raise ValueError("This likelihood is not a sum over intervals: omit intervals.")
+
+    def rounding_error(self) -> Any:
+        """How far the rounding of the data may move the value."""
+        return 0.0
+
+    # The rest serves fits and posteriors.
+
+    def parameters(self, model: Model, fixed: str | Iterable[str]) -> ParameterSpace:
+        """The coordinates in which to maximise."""
+        return ParameterSpace.of(model, fixed)
+
+    def check_informative(self, space: ParameterSpace) -> None:
+        """Raises where the likelihood cannot have a maximum."""
+
+    def approximation(self) -> "Likelihood | None":
+        """A likelihood that is cheap enough for a wide search for starting values."""
+        return None
+
+    def guess(self, space: ParameterSpace) -> HostVector | None:
+        """Starting values that need no search."""
+        return None
+
+    def information(
+        self, space: ParameterSpace, vector: HostVector, rough: bool
+    ) -> Float[np.ndarray, "parameters parameters"] | None:
+        """The negative Hessian, or a `rough` stand-in, if differences are not the best way."""
+        return None
+
+    def assess(self, space: ParameterSpace, vector: HostVector) -> Assessment:
+        """For a family that judges its own estimates."""
+        raise NotImplementedError
+
+    def remarks(self, model: Model) -> tuple[str, ...]:
+        """Sentences on a fitted model, which are no doubts about the fit."""
+        return ()
+
+
+class RowSum(Likelihood):
+    """A likelihood with one term for each row of `rows`, which may be split and padded."""
+
+    rows: Any
+    counts: Bool[np.ndarray, " rows"] | None = eqx.field(default=None, kw_only=True)
+    checked: bool = eqx.field(static=True, default=False, kw_only=True)  # on the host
+
+    @abc.abstractmethod
+    def terms(self, model: Model, rows: Any) -> Estimate:
+        """For some of the rows."""
+
+    @property
+    def block_size(self) -> int:
+        """The rows that suit one core of a CPU."""
+        return 1024
+
+    @property
+    def num_rows(self) -> int:
+        return len(jax.tree.leaves(self.rows)[0])
+
+    def __call__(self, model: Model) -> Estimate:
+        rest = dataclasses.replace(self, rows=None, counts=None, devices=None)
+        terms = over_rows(
+            lambda common, rows: common[0].terms(common[1], rows),
+            (rest, model),
+            self.rows,
+            self.devices,
+        )
+        if self.counts is not None:
+            terms = Estimate._make(jnp.where(self.counts, part, 0) for part in terms)
+        total = terms.total()
+        return Estimate._make([*total[:2], *detached(total[2:])])
+
+    def select(self, chosen: Int[ArrayLike, " chosen"]) -> Self:
+        """Under tracing, a number out of range gives NaN."""
+
+        def column_of(column: Any) -> Any:
+            if is_traced(chosen, column):
+                return jnp.asarray(column).at[chosen].get(mode="fill")
+            return column[chosen]
+
+        return dataclasses.replace(self, rows=jax.tree.map(column_of, self.rows))
+
+    def block(self, first: int, size: int) -> Self:
+        """Filled with copies of the last row, which do not count but keep the gradient finite."""
+        index = first + np.arange(size)
+        counts = index < self.num_rows
+        index = np.minimum(index, self.num_rows - 1)
+        rows = jax.tree.map(lambda column: np.asarray(column)[index], self.rows)
+        return dataclasses.replace(self, rows=rows, counts=counts, devices=None, checked=True)
+
+    def blocks(self) -> list[Self]:
+        size = self.block_size if on_cpu() else _ACCELERATED_BLOCK * self.block_size
+        if self.num_rows > _MANY_BLOCKS * size:
+            size *= _LARGE_BLOCK
+        return [self.block(first, size) for first in range(0, self.num_rows, size)]
+
+    def padded(self) -> Self:
+        return self.block(0, padded_count(self.num_rows))
+
+
+def check_moves(intervals: Intervals, num_parameters: int) -> None:
+    """Raises unless the intervals of a diffusion can pin this many parameters down."""
+    if (count := len(intervals.duration)) <= num_parameters:
+        raise ValueError(
+            f"Fitting {num_parameters} parameters needs more than {num_parameters} intervals "
+            f"between observations, but the data have {count}."
+        )
+    if np.array_equal(intervals.start, intervals.end):
+        raise ValueError(
+            "The series is constant, so no diffusion can be fitted to it. The value "
+            f"{np.asarray(intervals.start[0])} never changes."
+        )
+
+
+def spoilt_unless(valid: Array, estimate: Estimate) -> Estimate:
+    """NaN where it is not valid. A factor, unlike a `where`, makes the gradient NaN too."""
+    factor = jnp.where(valid, 1, jnp.nan)
+    return estimate._replace(value=estimate.value * factor, crude=estimate.crude * factor)

@@ -1,0 +1,57 @@
+"""The Euler approximation, which serves only to find starting values."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxbridge.data.intervals import Intervals
+from jaxbridge.likelihoods.base import Estimate, Model, RowSum
+from jaxbridge.models.chart import Chart
+from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients, noise_at
+from jaxbridge.models.matrices import State, log_normal
+from jaxbridge.models.vector import VectorDiffusion, contains, drift_at, noise_matrix
+
+_MOST_ROWS = 2000
+
+
+def _vector_term(
+    model: VectorDiffusion, start: State, end: State, duration: Scalar
+) -> tuple[Scalar, Array]:
+    surprise = end - start - drift_at(model, start) * duration
+    term = log_normal(noise_matrix(model, start) * jnp.sqrt(duration), surprise)
+    return term, contains(model, start) & contains(model, end)
+
+
+def _scalar_term(
+    model: Diffusion, start: Scalar, end: Scalar, duration: Scalar
+) -> tuple[Scalar, Array]:
+    drift, noise = coefficients(model, start)
+    chart, mean = Chart.of(model, start.dtype), start + drift * duration
+    # Beside a bound the noise may be nothing at the start, and grow as the drift leads away.
+    later = noise_at(model, jnp.where(chart.contains(mean), mean, start))
+    spread = noise * jnp.sqrt(duration * (1 + jnp.maximum(later / noise, 1) ** 2) / 2)
+    possible = chart.contains(start) & chart.contains(end) & (noise > 0)
+    return jax.scipy.stats.norm.logpdf(end, mean, spread), possible
+
+
+class EulerLikelihood(RowSum):
+    """It is not finite where the model cannot have produced the data."""
+
+    rows: Intervals
+    stride: int = eqx.field(static=True, default=1)  # between the rows that it has
+    is_exact = True
+
+    @classmethod
+    def of(cls, intervals: Intervals) -> "EulerLikelihood":
+        """Of evenly spread rows, if there are very many."""
+        stride = -(-len(intervals.duration) // _MOST_ROWS)
+        return cls(jax.tree.map(lambda column: np.asarray(column)[::stride], intervals), stride)
+
+    def terms(self, model: Model, rows: Intervals) -> Estimate:
+        term: Any = _scalar_term if rows.start.ndim == 1 else _vector_term
+        terms, possible = jax.vmap(term, (None, 0, 0, 0))(model, *rows)
+        return Estimate.exact(jnp.where(possible, terms, -jnp.inf))

@@ -1,0 +1,113 @@
+"""Evaluates a likelihood from the host, block by block, so that no program knows the data's size.
+
+The gradient is in all of a model's numbers. So one program serves a fit, its profiles, and any
+choice of fixed parameters.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any, Protocol, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbridge.core.compiling import bound, compiled
+from jaxbridge.core.feeding import spread
+from jaxbridge.likelihoods.base import GOOD_ERROR, Estimate, Likelihood, Model
+from jaxbridge.models.parameters import Floats, floats_of, with_floats
+
+_WORTH_A_THREAD = 1e-3  # seconds
+
+
+@compiled
+def _value(block: tuple[Likelihood, Model], floats: Array, crudeness: Array) -> Array:
+    return jnp.stack(block[0](with_floats(block[1], floats)))
+
+
+@compiled
+def _with_gradient(block: tuple[Likelihood, Model], floats: Array, crudeness: Array) -> Array:
+    def log_likelihood(floats: Array) -> tuple[Any, Array]:
+        estimate = block[0](with_floats(block[1], floats))
+        value = estimate.value + crudeness * (estimate.crude - estimate.value)
+        return value, jnp.stack([value, *estimate[1:]])
+
+    gradient, numbers = jax.grad(log_likelihood, has_aux=True)(floats)
+    return jnp.concatenate([numbers, gradient])
+
+
+class Evaluator:
+    """A likelihood as a function of the numbers in models like this one."""
+
+    def __init__(self, likelihood: Likelihood, model: Model, gradient: bool = True) -> None:
+        program, devices = _with_gradient if gradient else _value, likelihood.devices or (None,)
+        blocks = likelihood.blocks()
+        self._devices = devices[: len(blocks)]
+        self._programs: list[Callable[..., Array]] = [
+            bound(program, (block, model), self._home(number), often=True)
+            for number, block in enumerate(blocks)
+        ]
+        self._quickest = np.inf
+
+    def _home(self, number: int) -> Any:
+        return self._devices[number % len(self._devices)]
+
+    def __call__(self, floats: Floats, crudeness: float = 0) -> tuple[Estimate, Floats]:
+        """With a `crudeness` of 1, the value and the gradient are those of the crude rule."""
+        arguments, count = (floats, np.asarray(crudeness, floats.dtype)), len(self._programs)
+        results: list[Any] = [None] * count
+
+        def run(number: int, _: Any = None) -> None:
+            began = time.perf_counter()
+            results[number] = np.asarray(self._programs[number](*arguments), float)
+            self._quickest = min(self._quickest, time.perf_counter() - began)
+
+        if self._quickest * count < _WORTH_A_THREAD * 2:
+            for number in range(count):
+                run(number)
+        else:
+            spread(run, count, self._devices, self._home)
+        table: Float[np.ndarray, "blocks numbers"] = np.stack(results)
+        with np.errstate(all="ignore"):
+            return Estimate._make(table.T[:5]).total(), table[:, 5:].sum(0)
+
+
+class Refinable(Protocol):
+    def adapted(self, model: Model) -> Self: ...
+    def refined(self, evidence: Any, accurate: bool, /) -> Self | None: ...
+
+
+Version = TypeVar("Version", bound=Refinable)
+
+
+def refine(
+    version: Version,
+    centre: Callable[[], Model],
+    attempt: Callable[[Version], tuple[Version, Any, bool]],
+) -> Version:
+    """Tries ever finer versions, adapted to `centre()`, until one is accurate or none is left.
+
+    `attempt` gives the version that it ended with, its result, and whether that is accurate.
+    """
+    while True:  # bounded: whatever can be refined has a limit
+        version, evidence, accurate = attempt(version)
+        if (finer := version.refined(evidence, accurate)) is None:
+            return version
+        version = finer.adapted(centre())
+
+
+def accurate_estimate(likelihood: Likelihood, model: Model) -> tuple[Estimate, Likelihood]:
+    """For a concrete model: the estimate once its errors are small, and the sizes that gave it."""
+    estimates: list[Estimate] = []
+
+    def attempt(likelihood: Likelihood) -> tuple[Likelihood, Estimate, bool]:
+        estimates.append(last := Evaluator(likelihood, model, False)(floats_of(model))[0])
+        poor = last.bias > GOOD_ERROR or last.monte_carlo_error > GOOD_ERROR
+        return likelihood, last, not poor
+
+    if likelihood.is_direct:
+        return likelihood(model), likelihood
+    likelihood.check(model)
+    likelihood = refine(likelihood.adapted(model), lambda: model, attempt)
+    return estimates[-1], likelihood

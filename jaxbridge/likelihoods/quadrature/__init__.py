@@ -1,0 +1,1 @@
+"""The likelihood of any scalar equation, by sums over a lattice."""

@@ -1,0 +1,65 @@
+"""What the likelihoods of vector diffusions share."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbridge.bridges.vector.problem import pose_vector
+from jaxbridge.data.intervals import Intervals
+from jaxbridge.likelihoods.diffusion import DiffusionLikelihood
+from jaxbridge.models.factors import identified
+from jaxbridge.models.multivariate import MultivariateOrnsteinUhlenbeck
+from jaxbridge.models.parameters import HostVector, ParameterSpace
+from jaxbridge.models.vector import VectorDiffusion, is_linear
+
+
+def linear_regression(intervals: Intervals) -> MultivariateOrnsteinUhlenbeck:
+    """The Euler fit. A search could not take the mean through infinity, so it is fitted too."""
+    start, end = np.asarray(intervals.start), np.asarray(intervals.end)
+    root = np.sqrt(intervals.duration)[:, None]
+    mean, spread = start.mean(0), start.std(0)
+    scale = np.where(spread > 0, spread, 1)
+    pulls, moves = (mean - start) / scale * root, (end - start) / scale / root
+    design = np.hstack([pulls, root])
+    slopes = np.linalg.lstsq(design, moves)[0]
+    reversion, residuals = slopes[:-1].T, moves - design @ slopes
+    mean = mean + scale * np.linalg.lstsq(reversion, slopes[-1])[0]
+    covariance = residuals.T @ residuals / len(moves)
+    sizes = np.linalg.eigvalsh(covariance)
+    if not sizes[0] > 1e-12 * sizes[-1]:
+        raise ValueError(
+            "The noise of these data is singular: a column is constant or follows from the others, "
+            "or there are too few rows. Drop that column."
+        )
+    sigma: Any = scale[:, None] * np.linalg.cholesky(covariance)
+    return MultivariateOrnsteinUhlenbeck(scale[:, None] * reversion / scale, mean, sigma)
+
+
+class VectorLikelihood(DiffusionLikelihood):
+    def parameters(self, model: VectorDiffusion, fixed: str | Iterable[str]) -> ParameterSpace:
+        return identified(ParameterSpace.of(model, fixed), self.rows.start)
+
+    def check(self, model: VectorDiffusion) -> None:
+        pose_vector(model, *self.rows, linear=True)  # which raises for singular noise
+
+    def guess(self, space: ParameterSpace) -> HostVector | None:
+        if type(space.model) is not MultivariateOrnsteinUhlenbeck or space.fixed:
+            return None
+        model = linear_regression(self.rows)
+        if space.model.sigma.ndim == 1:
+            model = dataclasses.replace(model, sigma=np.linalg.norm(model.sigma, axis=1))
+        return space.vector_of(model) if model.sigma.shape == space.model.sigma.shape else None
+
+    def remarks(self, model: VectorDiffusion) -> tuple[str, ...]:
+        """No entry of a matrix shows that its eigenvalues push paths away."""
+        if is_linear(model, self.rows.start):
+            slopes = np.asarray(jax.jit(jax.jacfwd(model.drift))(jnp.asarray(self.rows.start[0])))
+            if np.isfinite(slopes).all() and np.linalg.eigvals(slopes).real.max() > 0:
+                return (
+                    "The fitted drift repels in some direction, so there is no stationary law.",
+                )
+        return ()

@@ -1,0 +1,84 @@
+"""Finds the matrices that a model's law sees only through F Fᵀ, and fits their Cholesky factors."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxbridge.core.compiling import compiled, is_traced
+from jaxbridge.models.diffusion import parameter_fields
+from jaxbridge.models.matrices import cholesky, product
+from jaxbridge.models.parameters import ParameterSpace
+from jaxbridge.models.vector import VectorDiffusion, covariance_rate, drift_at
+
+_PROBES = 8
+
+
+@compiled
+def _law_at(model: VectorDiffusion, states: Array) -> tuple[Array, Array]:
+    return jax.vmap(lambda x: (drift_at(model, x), covariance_rate(model, x)))(states)
+
+
+def _with(model: VectorDiffusion, name: str, value: Any) -> VectorDiffusion:
+    return eqx.tree_at(lambda model: getattr(model, name), model, value)
+
+
+def _is_factor(model: VectorDiffusion, name: str, states: Array) -> bool:
+    """Whether scaling the matrix changes the noise, and rotating it changes nothing."""
+    matrix = np.asarray(getattr(model, name))
+    turn = np.linalg.qr(np.random.default_rng(1).normal(size=matrix.shape))[0].astype(matrix.dtype)
+    own, turned, scaled = (
+        jax.tree.map(np.asarray, _law_at(_with(model, name, value), states))
+        for value in (matrix, matrix @ turn, 2 * matrix)
+    )
+    spreads = np.sqrt(np.diagonal(own[1], axis1=1, axis2=2))
+    sizes = np.abs(own[0]).max(0), spreads[:, :, None] * spreads[:, None]
+    same = [
+        np.abs(new - old) <= 1e-4 * size for old, new, size in zip(own, turned, sizes, strict=True)
+    ]
+    return all(flags.all() for flags in same) and not np.array_equal(own[1], scaled[1])
+
+
+def _triangular_fields(
+    model: VectorDiffusion, fixed: tuple[str, ...], states: Any
+) -> tuple[str, ...]:
+    size, generator = states.shape[-1], np.random.default_rng(0)
+    candidates = [
+        field.name
+        for field in parameter_fields(model)
+        if getattr(getattr(model, field.name), "shape", None) == (size, size)
+        and not (field.name in fixed or field.metadata.get("positive"))
+    ]
+
+    def generic(leaf: Any) -> Any:
+        """Nearby values with no zero among them, since a zero can hide what a matrix does."""
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        values = np.ones(leaf.shape) if is_traced(leaf) else np.asarray(leaf)
+        filler = 0.1 * np.abs(values).min(where=values != 0, initial=1)
+        moved = np.where(values == 0, filler, values) * generator.uniform(0.8, 1, leaf.shape)
+        return moved.astype(leaf.dtype)
+
+    probes = states[:: -(-len(states) // _PROBES)]
+    with jax.ensure_compile_time_eval():
+        stand_in = jax.tree.map(generic, model)
+        probes = jnp.asarray(generic(probes) if is_traced(probes) else probes)
+        return tuple(name for name in candidates if size > 1 and _is_factor(stand_in, name, probes))
+
+
+def identified(space: ParameterSpace, states: Any) -> ParameterSpace:
+    """The space with each such matrix replaced by its lower triangular factor."""
+    model = space.model
+    names = []
+    for name in _triangular_fields(model, space.fixed, states):
+        matrix = getattr(model, name)
+        if not any(entry.startswith(f"{name}[") for entry in space.fixed):
+            model = _with(model, name, cholesky(product(matrix, matrix.T)))
+        elif is_traced(matrix) or np.triu(matrix, 1).any() or not (np.diag(matrix) > 0).all():
+            continue  # to rotate it would move the entries that are held
+        names.append(name)
+    return dataclasses.replace(space, model=model, triangular=tuple(names))

@@ -1,0 +1,281 @@
+"""A model's free parameters as one unconstrained vector. Outside jit the work is in NumPy."""
+
+import dataclasses
+import functools
+import math
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbridge.core.compiling import is_traced, namespace
+from jaxbridge.core.modules import Plain
+from jaxbridge.models.diffusion import parameter_fields
+from jaxbridge.models.measurement import Measured
+
+Tree = TypeVar("Tree", bound=eqx.Module)
+Vector = Float[Array, " parameters"]
+HostVector = Float[np.ndarray, " parameters"]
+Mask = Bool[np.ndarray, " parameters"]
+Floats = Float[np.ndarray, " floats"]
+"""Every number in a model, free or not, in the order of its fields."""
+
+
+def floats_of(model: eqx.Module) -> Any:
+    leaves = list(filter(eqx.is_inexact_array, jax.tree.leaves(model)))
+    xp: Any = jnp if is_traced(leaves) else np
+    return xp.concatenate([xp.asarray(leaf).ravel() for leaf in leaves] or [xp.zeros(0)])
+
+
+def _refilled(tree: Any, floats: Any, convert: Any) -> Any:
+    """The tree with its float arrays cut from the last axis of `floats`."""
+    (leaves, definition), used = jax.tree.flatten(tree), 0
+    for index, leaf in enumerate(leaves):
+        if eqx.is_inexact_array(leaf):
+            piece = floats[..., used : (used := used + leaf.size)]
+            leaves[index] = convert(piece.reshape(floats.shape[:-1] + leaf.shape), leaf.dtype)
+    return jax.tree.unflatten(definition, leaves)
+
+
+def with_floats(model: Tree, floats: Any) -> Tree:
+    """The inverse of `floats_of`."""
+    return _refilled(model, floats, lambda piece, dtype: jnp.asarray(piece.astype(dtype)))
+
+
+def entry_name(name: str, index: tuple[int, ...]) -> str:
+    return name + "".join(f"[{place}]" for place in index)
+
+
+class _Field(NamedTuple):
+    name: str
+    shape: tuple[int, ...]  # that of all its numbers in a row, if it is not one array
+    positive: bool
+    is_generator: bool
+
+
+def _fields_and_values(model: eqx.Module) -> list[tuple[dataclasses.Field, Any]]:
+    """The fields that hold numbers. A process's parameters count as those of its measurement."""
+    own = [(field, getattr(model, field.name)) for field in parameter_fields(model)]
+    if isinstance(model, Measured):
+        return _fields_and_values(model.process) + own[1:]
+    floats = ((field, eqx.filter(value, eqx.is_inexact_array)) for field, value in own)
+    return [pair for pair in floats if jax.tree.leaves(pair[1])]
+
+
+def _fields(model: eqx.Module) -> tuple[_Field, ...]:
+    def described(field: dataclasses.Field, value: Any) -> _Field:
+        shape = getattr(value, "shape", (sum(leaf.size for leaf in jax.tree.leaves(value)),))
+        marks = (bool(field.metadata.get(mark)) for mark in ("positive", "generator"))
+        return _Field(field.name, shape, *marks)
+
+    return tuple(described(*pair) for pair in _fields_and_values(model))
+
+
+class _Coordinates(NamedTuple):
+    places: Int[np.ndarray, " parameters"]  # among the floats
+    names: list[str]  # of their fields
+    entries: list[str]  # such as "sigma[1][0]"
+    positive: Mask
+    is_rate: Mask
+    diagonal: Int[np.ndarray, " parameters"]  # for a rate, the place that falls as it rises
+
+
+@functools.lru_cache(64)
+def _coordinates(
+    fields: tuple[_Field, ...],
+    fixed: tuple[str, ...],
+    triangular: tuple[str, ...],
+    zeros: frozenset[int],
+) -> _Coordinates:
+    rows, offset = [], 0
+    for name, shape, positive, is_generator in fields:
+        for place, index in enumerate(np.ndindex(shape), offset):
+            held = name in fixed or entry_name(name, index) in fixed
+            own_positive, diagonal = positive, place
+            if name in triangular:
+                held, own_positive = held or index[0] < index[1], index[0] == index[1]
+            elif is_generator:
+                diagonal = offset + index[0] * (shape[0] + 1)
+                held, own_positive = held or place == diagonal or place in zeros, True
+            if not held:
+                entry = entry_name(name, index)
+                rows.append((place, name, entry, own_positive, is_generator, diagonal))
+        offset += math.prod(shape)
+    places, names, entries, positives, rates, diagonals = (
+        zip(*rows, strict=True) if rows else [()] * 6
+    )
+    masks = np.array(positives, bool), np.array(rates, bool)
+    return _Coordinates(
+        np.array(places, int), [*names], [*entries], *masks, np.array(diagonals, int)
+    )
+
+
+def _transitions(model: Any) -> dict[str, str]:
+    return model._transitions() if hasattr(model, "_transitions") else {}
+
+
+def standard_name(model: eqx.Module, name: str) -> str:
+    """A parameter or one of its entries, as tables write it. Raises for an unknown one."""
+    fields = {field.name: field for field in _fields(model)}
+    text = _transitions(model).get(name, name)
+    if isinstance(text, str) and (match := re.fullmatch(r"(\w+)((?:\[[\d\s,]+\])*)", text.strip())):
+        index = tuple(map(int, re.findall(r"\d+", match[2])))
+        if (field := fields.get(match[1])) and index:
+            if len(index) != len(field.shape) or not np.less(index, field.shape).all():
+                raise ValueError(f"{field.name} has the shape {field.shape}.")
+            if field.is_generator and index[0] == index[1]:
+                raise ValueError("the diagonal of a generator follows from its rates.")
+        if field:
+            return entry_name(field.name, index)
+    raise ValueError(f"{type(model).__name__} has {', '.join(fields)}.")
+
+
+class ParameterSpace(Plain):
+    """Coordinates around one model: logarithms of positive parameters, and the rest as they are.
+
+    With `roots`, a chain's rates are the squares of their coordinates. A rate of zero is then an
+    ordinary maximum, where on a logarithmic scale it would be infinitely far away.
+    """
+
+    model: Any
+    fields: tuple[_Field, ...] = eqx.field(static=True)
+    fixed: tuple[str, ...] = eqx.field(static=True, default=())
+    triangular: tuple[str, ...] = eqx.field(static=True, default=())  # Cholesky factors
+    zeros: frozenset[int] = eqx.field(static=True, default=frozenset())  # rates not allowed
+    roots: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def of(cls, model: eqx.Module, fixed: str | Iterable[str] = ()) -> Self:
+        """Raises for an unknown name, or if nothing is left to fit."""
+        if isinstance(fixed, dict):
+            raise ValueError(
+                "fixed takes names only; the values are those of the model that you pass."
+            )
+        names = []
+        for name in (fixed,) if isinstance(fixed, str) else fixed:
+            try:
+                names.append(standard_name(model, name))
+            except ValueError as error:
+                raise ValueError(f"Cannot fix {name!r}: {error}") from None
+        space = cls(model, _fields(model), tuple(names))
+        if (own := space._own).is_rate.any() and not is_traced(model):
+            zeros = own.places[own.is_rate & ~(floats_of(model)[own.places] > 0)]
+            space = dataclasses.replace(space, zeros=frozenset(zeros.tolist()))
+        if not space.names:
+            raise ValueError(f"{type(model).__name__} has no free parameter left to fit.")
+        return space
+
+    @property
+    def _own(self) -> _Coordinates:
+        return _coordinates(self.fields, self.fixed, self.triangular, self.zeros)
+
+    @property
+    def names(self) -> list[str]:
+        """The field of each coordinate."""
+        return self._own.names
+
+    @property
+    def entries(self) -> list[str]:
+        """The name of each coordinate, with its place in its field."""
+        return self._own.entries
+
+    @property
+    def places(self) -> Int[np.ndarray, " parameters"]:
+        return self._own.places
+
+    @property
+    def is_root(self) -> Mask:
+        return self._own.is_rate & self.roots
+
+    @property
+    def is_logarithm(self) -> Mask:
+        return self._own.positive & ~self.is_root
+
+    @property
+    def positive_names(self) -> tuple[str, ...]:
+        return tuple(field.name for field in self.fields if field.positive)
+
+    def names_of(self, mask: Mask) -> tuple[str, ...]:
+        """The fields that have a coordinate in the mask. Rates go by their transitions."""
+        words = {entry: name for name, entry in _transitions(self.model).items()}
+        chosen = (words.get(self.entries[at], self.names[at]) for at in np.flatnonzero(mask))
+        return tuple(dict.fromkeys(chosen))
+
+    @property
+    def vector(self) -> Any:
+        return self.vector_of(self.model)
+
+    def vector_of(self, model: eqx.Module) -> Any:
+        return self.from_natural(floats_of(model)[self.places])
+
+    def _mapped(self, values: Any, logarithms: str, roots: str) -> Any:
+        xp = namespace(values)
+        for mask, name in ((self.is_logarithm, logarithms), (self.is_root, roots)):
+            if mask.any():
+                with np.errstate(all="ignore"):
+                    values = xp.where(mask, getattr(xp, name)(xp.where(mask, values, 1)), values)
+        return values
+
+    def from_natural(self, values: Any) -> Any:
+        return self._mapped(values, "log", "sqrt")
+
+    def to_natural(self, vector: Any) -> Any:
+        return self._mapped(vector, "exp", "square")
+
+    def stretch(self, vector: HostVector) -> HostVector:
+        """The derivative of each natural value in its coordinate."""
+        others = np.where(self.is_root, 2 * vector, 1)
+        return np.where(self.is_logarithm, self.to_natural(vector), others)
+
+    def floats_at(self, vector: Any) -> Any:
+        """On the host, `vector` may have leading axes."""
+        values, floats = self.to_natural(vector), floats_of(self.model)
+        if (xp := namespace(values, floats)) is np:
+            floats = np.tile(floats, (*values.shape[:-1], 1))
+            floats[..., self.places] = values
+        else:
+            floats = jnp.asarray(floats).at[self.places].set(values.astype(floats.dtype))
+        if not self._own.is_rate.any():
+            return floats
+        size = math.isqrt(floats.shape[-1])  # a generator is its model's only field
+        rates = floats.reshape(-1, size, size)
+        identity = np.eye(size, dtype=floats.dtype)[None]
+        rates = xp.where(identity > 0, 0, rates)
+        return (rates - identity * rates.sum(2, keepdims=True)).reshape(floats.shape)
+
+    def natural_gradient(self, gradient: Floats) -> HostVector:
+        """From a gradient in all the floats, that in the free natural values."""
+        own = self._own
+        return gradient[own.places] - np.where(own.is_rate, gradient[own.diagonal], 0)
+
+    def natural_errors(self, vector: HostVector, errors: HostVector) -> Floats:
+        """Standard errors by the delta method, with 0 for what is not free."""
+        floats = np.zeros(sum(math.prod(field.shape) for field in self.fields))
+        floats[self.places] = errors * np.abs(self.stretch(vector))
+        return floats
+
+    def model_at(self, vector: Any) -> Any:
+        return with_floats(self.model, self.floats_at(vector))
+
+    def around(self, vector: HostVector) -> Self:
+        return dataclasses.replace(self, model=self.model_at(vector))
+
+    def by_name(self, floats: Floats) -> dict[str, Any]:
+        """The last axis cut into fields, with Python floats for single numbers."""
+        fields = [(field.name, value) for field, value in _fields_and_values(self.model)]
+        values = _refilled(
+            [value for _, value in fields],
+            np.asarray(floats),
+            lambda piece, _: piece if piece.ndim else float(piece),
+        )
+        return {name: value for (name, _), value in zip(fields, values, strict=True)}
+
+    def draws_by_name(self, vectors: Float[np.ndarray, "*draws parameters"]) -> dict[str, Any]:
+        """Natural values, for the fields that have a free entry."""
+        fields = self.by_name(self.floats_at(vectors))
+        return {name: values for name, values in fields.items() if name in self.names}
