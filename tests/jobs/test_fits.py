@@ -41,7 +41,7 @@ def test_em_resumes_and_its_folder_is_its_own(command, monkeypatch):
     assert "different job: seed was 0" in command(*job, "run", "--seed", 1)[2]
     assert files_in("run") == before
     with np.load("run/checkpoint.npz") as archive:
-        assert json.loads(str(archive["header"]))["state"]["iteration"] == 6
+        assert json.loads(str(archive["header"]))["state"]["iteration"] == 7
 
     code, output, notes = command(*job, "run")
     assert (code, output) == (0, expected) and "Resuming from" in notes

@@ -89,9 +89,7 @@ class QuadratureLikelihood(DiffusionLikelihood):
         """Rows share their steps' matrices, so those that are alike go together."""
         alike = self.select(np.argsort(self.rows.duration, kind="stable"))
         # What does not change the program must not be part of its name.
-        return DiffusionLikelihood.blocks(
-            dataclasses.replace(alike, given_steps=None, in_a_fit=False)
-        )
+        return DiffusionLikelihood.blocks(dataclasses.replace(alike, given_steps=None))
 
     def terms(self, model: Diffusion, rows: Intervals) -> Estimate:
         if self.checked:  # which spares each evaluation the search for jumps
@@ -104,5 +102,5 @@ class QuadratureLikelihood(DiffusionLikelihood):
             problem = pose(model, *rows)
             unit, intervals = problem.unit, jax.tree.map(jnp.asarray, problem.rows)
             valid = intervals.valid & ~problem.jumps_inside
-        terms = log_densities(unit, intervals, self.num_steps, self.walls, thrifty=self.checked)
+        terms = log_densities(unit, intervals, self.num_steps, self.walls, thrifty=self.in_a_fit)
         return spoilt_unless(valid, terms)
