@@ -1,0 +1,155 @@
+"""From checked arguments to a `Problem`: in NumPy outside jit, and else in one program."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbridge.bridges.problem.types import Interval, Problem
+from jaxbridge.bridges.survey import Survey, linear_survey, survey
+from jaxbridge.core.checks import (
+    detached,
+    first_index,
+)
+from jaxbridge.core.compiling import bound, can_read, compiled, is_traced, namespace, to_host
+from jaxbridge.models.barriers import longest_safe_step
+from jaxbridge.models.chart import Chart, Window
+from jaxbridge.models.diffusion import (
+    Diffusion,
+    coefficients,
+    parameters_valid,
+)
+from jaxbridge.models.probing import ProbedUnit
+from jaxbridge.models.smoothness import ROUGH_NOISE
+from jaxbridge.models.stationary import StationaryLaw
+from jaxbridge.models.stiffness import stationary_probes
+from jaxbridge.models.unit import UnitDiffusion, is_regular_at
+from jaxbridge.models.vector import is_affine
+
+
+def pose(
+    model: Diffusion,
+    start: Any,
+    end: Any,
+    duration: Any,
+    stop_at_failure: bool = False,
+    *,
+    linear: bool = False,
+) -> Problem:
+    """The problem for arguments from `check_intervals`. It still needs `on_grid`.
+
+    A `linear` one serves only samplers that take no time steps.
+    """
+    derive = _derive_on_host if can_read(model, start, end, duration) else _derive
+    problem = derive(model, start, end, duration, np.asarray(stop_at_failure), linear)
+    if (
+        not is_traced(problem.rows.valid, start, end)
+        and not (valid := np.asarray(problem.rows.valid)).all()
+    ):
+        index = first_index(~valid.reshape(problem.batch_shape))
+        ends = [np.broadcast_to(value, problem.batch_shape)[index] for value in (start, end)]
+        raise _irregular(model, ends)
+    return dataclasses.replace(problem, unit=problem.unit.pruned())
+
+
+def _irregular(model: Diffusion, ends: Any) -> ValueError:
+    values = [coefficients(model, jnp.asarray(x)) for x in ends]
+    if np.isfinite(values).all() and all(noise > 0 for _, noise in values):
+        return ValueError(f"The diffusion of {type(model).__name__} {ROUGH_NOISE}")
+    return ValueError(
+        f"{type(model).__name__} must have a finite drift and a positive diffusion, but "
+        + " and ".join(
+            f"at {x:g} they are {drift:g} and {noise:g}"
+            for x, (drift, noise) in zip(ends, values, strict=True)
+        )
+        + ". Check the parameters and the domain."
+    )
+
+
+class _Tables(NamedTuple):
+    """What follows from the model and the range of the data, however many rows there are."""
+
+    unit: UnitDiffusion
+    law: Any
+    bulk: Any  # states spread over the stationary law
+    safe_step: Float[Array, ""]
+
+
+def _extent(chart: Chart, states: Any, duration: Any) -> Float[Array, "5"]:
+    xp = namespace(states)
+    centre = chart.to_line(states).mean()
+    return xp.stack([centre, states.min(), states.max(), duration.min(), duration.max()])
+
+
+def _tabulate(model: Diffusion, extent: Float[Array, "5"], linear: bool) -> _Tables:
+    still = detached(model)
+    window = Window.centred(still, extent[0], extent[3])
+    unit, safe = UnitDiffusion.of(model, window), jnp.full((), jnp.inf, extent.dtype)
+    if linear:
+        return _Tables(unit, None, None, safe)
+    if not is_affine(lambda x: coefficients(still, x[0])[0][None], extent[:1]):
+        safe = longest_safe_step(still, extent[1:3], extent[4])
+    law = StationaryLaw.of(still, window)
+    return _Tables(unit, law, stationary_probes(law), safe)
+
+
+_tables_of = compiled(_tabulate, brief=True)
+
+
+def _survey(unit: UnitDiffusion, tables: _Tables, states: Any, ends: Any, duration: Any) -> Survey:
+    if tables.law is None:
+        return linear_survey(unit, ends, duration)
+    xp, bulk = namespace(ends), tables.bulk if is_traced(ends) else to_host(tables.bulk)
+    return survey(
+        unit, xp.where(xp.isnan(bulk), np.nan, unit.to_unit(bulk)), states, ends, duration
+    )
+
+
+def _assemble(
+    tables: _Tables, found: Survey, intervals: tuple[Any, ...], valid: Any, stop: Any, shape: Any
+) -> Problem:
+    rows = Interval(*intervals, *found[:2], valid & found.smooth, *found.demands)  # type: ignore[call-arg]
+    unit, jumps = tables.unit.with_plain(found.plain), found.jumps_inside
+    flaws = jumps | found.pushes, found.rough_wall, jumps
+    return Problem(rows, stop, shape, unit, tables.law, *flaws, tables.safe_step)
+
+
+def _derive_on_host(
+    model: Diffusion, start: Any, end: Any, duration: Any, stop: Any, linear: bool
+) -> Problem:
+    """`_derive` in NumPy, with two small programs that serve any number of rows."""
+    start, end, duration = np.broadcast_arrays(start, end, duration)
+    states, duration = np.stack([start.ravel(), end.ravel()]), duration.flatten()
+    with np.errstate(all="ignore"):
+        extent = _extent(to_host(Chart.of(model, states.dtype)), states, duration)
+        tables = bound(_tables_of, model)(extent, linear)
+        unit = dataclasses.replace(tables.unit, model=model, walls=to_host(tables.unit.walls))
+        tables = tables._replace(unit=unit.pruned(), safe_step=to_host(tables.safe_step))
+        probed = ProbedUnit.around(tables.unit)
+        ends = probed.to_unit(states)
+        if not (valid := np.isfinite(ends).all(0)).all():
+            # One bad state can spoil the tables for all, so the model itself must name it.
+            regular = np.asarray(is_regular_at(model, jnp.asarray(states))).all(0)
+            raise _irregular(model, states[:, np.argmin(valid if regular.all() else regular)])
+        found = _survey(probed, tables, states, ends, duration)
+    return _assemble(tables, found, (*states, *ends, duration), valid, stop, start.shape)
+
+
+@compiled
+def _derive(
+    model: Diffusion, start: Array, end: Array, duration: Array, stop: Any, linear: bool
+) -> Problem:
+    start, end, duration = jnp.broadcast_arrays(start, end, duration)
+    states, duration = jnp.stack([start.ravel(), end.ravel()]), duration.ravel()
+    valid = is_regular_at(model, states).all(axis=0)
+    valid &= (duration > 0) & jnp.isfinite(duration) & parameters_valid(model)
+    # A bad row borrows the values of a good one, so that it cannot disturb the others.
+    stand_in = jnp.where(valid, jnp.arange(valid.size), jnp.argmax(valid))
+    states, duration = states[:, stand_in], duration[stand_in]
+    extent = detached(_extent(Chart.of(model, states.dtype), states, duration))
+    tables = _tabulate(model, extent, linear)
+    ends = tables.unit.to_unit(states)
+    found = _survey(*detached((tables.unit, tables, states, ends, duration)))
+    return _assemble(tables, found, (*states, *ends, duration), valid, stop, start.shape)
