@@ -189,8 +189,11 @@ class GuidedStage(Stage):
 
     def plan(self, problem: Problem, active: Array, num_samples: int, trials: Trials) -> Plan:
         size, length = self._sizes(num_samples)
+        rehearses = trials.compiles_apart and length == 1
+        if rehearses:
+            trials.foresee(_guides, lambda guides: (guides, Pilot.blank(problem)), length)
         guides = trials.each_row(_guides, active)
-        if trials.compiles_apart and length == 1:
+        if rehearses:
             log_weights = trials.rehearsal(active, size, (guides, Pilot.blank(problem)), length)
         else:
             log_weights = trials.each_path(self._weights, active, size, guides)

@@ -129,6 +129,49 @@ class _Module:
     structure: Structure = dataclasses.field(compare=False)
 
 
+class Bound:
+    """A compiled function that has its first argument, and is called with the others."""
+
+    def __init__(
+        self,
+        plain: Any,
+        tuned: Callable[[], Any],
+        met: set[int],
+        common: Any,
+        place: Callable[[list[Any]], list[Any]],
+    ) -> None:
+        first: list[Any] = []
+        self._plain, self._tuned, self._met = plain, tuned, met
+        self._frame = _Frame((common,), first)
+        self._first, self._staged = place(first), is_traced(first) or inside_jit()
+
+    def _prepared(self, args: tuple[Any, ...]) -> tuple[Any, tuple[_Frame, _Frame], list[Any]]:
+        rest: list[Any] = []
+        frames = self._frame, _Frame(args, rest)
+        with on_platform_of(frames[1].devices):
+            is_plain = self._staged or is_traced(rest) or not on_cpu()
+            return self._plain if is_plain else self._tuned(), frames, rest
+
+    def __call__(self, *args: Any) -> Any:
+        program, frames, rest = self._prepared(args)
+        frame, arrays = program(frames, self._first, rest)
+        return frame.filled(arrays, *frames)
+
+    def shapes(self, *args: Any) -> Any:
+        """Those of the result. This traces the function, but does not compile it."""
+        program, frames, rest = self._prepared(args)
+        frame, arrays = program.eval_shape(frames, self._first, rest)
+        return frame.filled(arrays, *frames)
+
+    def is_new(self, *args: Any) -> bool:
+        """True when first asked about such arguments: a hint that a call would have to compile."""
+        _, frames, rest = self._prepared(args)
+        signature = hash((frames, *((x.shape, x.dtype) for x in (*self._first, *rest))))
+        is_new = signature not in self._met
+        self._met.add(signature)
+        return is_new
+
+
 def compiled(
     function: Function,
     *,
@@ -167,20 +210,10 @@ def compiled(
         options = dict(option for option in wanted if _is_known(*option))
         return jax.jit(flat, donate_argnums=donated, compiler_options=options)
 
-    def given(common: Any, place: Callable[[list[Any]], list[Any]] = list) -> Callable[..., Any]:
-        first: list[Any] = []
-        own = _Frame((common,), first)
-        first, staged = place(first), is_traced(first) or inside_jit()
+    met: set[int] = set()
 
-        def with_others(*args: Any) -> Any:
-            rest: list[Any] = []
-            frames = own, _Frame(args, rest)
-            with on_platform_of(frames[1].devices):
-                program = plain if staged or is_traced(rest) or not on_cpu() else tuned()
-            frame, arrays = program(frames, first, rest)
-            return frame.filled(arrays, *frames)
-
-        return with_others
+    def given(common: Any, place: Callable[[list[Any]], list[Any]] = list) -> Bound:
+        return Bound(plain, tuned, met, common, place)
 
     @functools.wraps(function)
     def call(common: Any, *args: Any) -> Any:
@@ -190,7 +223,7 @@ def compiled(
     return cast(Function, call)
 
 
-def bound(program: Any, common: Any, device: Any = None, often: bool = False) -> Callable[..., Any]:
+def bound(program: Any, common: Any, device: Any = None, often: bool = False) -> Bound:
     """A compiled function with its first argument, taken apart once and put on `device`.
 
     None stands for the default device. Arrays that are used `often` are copied there only once.

@@ -89,6 +89,17 @@ def spread(
         raise errors[0]
 
 
+def side_by_side(*tasks: Callable[[], Any], devices: Sequence[Any] = (None,)) -> list[Any]:
+    """The results of tasks that compile, since one compilation keeps only one core busy."""
+    results: list[Any] = [None] * len(tasks)
+
+    def run(number: int, _: Any) -> None:
+        results[number] = tasks[number]()
+
+    spread(run, len(tasks), devices[:1])
+    return results
+
+
 def _next(queue: collections.deque[int]) -> int | None:
     try:
         return queue.popleft()

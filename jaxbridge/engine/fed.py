@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxbridge.core.compiling import bound, compiled, to_host
-from jaxbridge.core.feeding import in_blocks, num_threads, spread
+from jaxbridge.core.feeding import in_blocks, num_threads, side_by_side, spread
 from jaxbridge.core.noise import Seeds, fold_in, key_from
 from jaxbridge.core.status import Status
 from jaxbridge.engine.batch import Batch, point_shape
@@ -160,6 +160,23 @@ class _Chunk:
     def rehearsal(self, rows: Mask, count: int, details: Any, shared: Any) -> Any:
         work = self.work(self.stage.draw_states, details, shared)
         return self._gather(work, rows, count, self.layout, lambda draws: draws.trial)
+
+    def foresee(self, trial: Trial, details: Callable[[Any], Any], shared: Any) -> None:
+        program, size = bound(_program(_on_rows), self.work(trial, None)), self.layout.group
+        idle = np.zeros(2, np.uint32), np.zeros(size, np.int32), np.zeros(size, bool)
+        if not program.is_new(*idle):
+            return
+        nobody = np.zeros(self.problem.num_rows, bool)
+        blank = jax.tree.map(
+            lambda x: np.zeros((len(nobody), *x.shape[1:]), x.dtype), program.shapes(*idle)
+        )
+        # With seeds of its own, or the draws would depend on what had been compiled before.
+        spare = _Chunk(Seeds([0]), self.stage, self.problem, self.layout, self.devices[:1])
+        side_by_side(
+            lambda: program(*idle),
+            lambda: spare.rehearsal(nobody, 1, details(blank), shared),
+            devices=self.devices,
+        )
 
 
 class _Run:

@@ -107,6 +107,12 @@ class Trials(Protocol):
     def rehearsal(self, rows: Bool[Array, " rows"], count: int, details: Any, shared: Any) -> Any:
         """`each_path` for the `trial` of the stage's own draws."""
 
+    def foresee(self, trial: Trial, details: Callable[[Any], Any], shared: Any) -> None:
+        """Says that `each_row(trial)` and a `rehearsal` will follow, so both can compile at once.
+
+        `details` makes those of the rehearsal from the trial's result.
+        """
+
 
 class Stage(eqx.Module):
     """One way of drawing bridges. Its `problem` is the `Batch` of its method's family."""

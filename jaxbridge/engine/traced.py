@@ -5,6 +5,7 @@ share of the output by drawing every block that overlaps it, so no draw depends 
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -115,6 +116,9 @@ class _Trials:
             return trial(block)
         results = lax.map(lambda key: trial(block._replace(key=key)), split(block.key, parts))
         return jax.tree.map(lambda x: x.swapaxes(0, 1).reshape(len(rows), -1)[:, :count], results)
+
+    def foresee(self, trial: Trial, details: Callable[[Any], Any], shared: Any) -> None:
+        """Here all is one program."""
 
     def rehearsal(self, rows: Array, count: int, details: Any, shared: Any) -> Any:
         return self.each_path(

@@ -14,6 +14,7 @@ from jaxbridge.core.checks import (
     first_index,
 )
 from jaxbridge.core.compiling import bound, can_read, compiled, is_traced, namespace, to_host
+from jaxbridge.core.feeding import side_by_side
 from jaxbridge.models.barriers import longest_safe_step
 from jaxbridge.models.chart import Chart, Window
 from jaxbridge.models.diffusion import (
@@ -83,19 +84,49 @@ def _extent(chart: Chart, states: Any, duration: Any) -> Float[Array, "5"]:
     return xp.stack([centre, states.min(), states.max(), duration.min(), duration.max()])
 
 
-def _tabulate(model: Diffusion, extent: Float[Array, "5"], linear: bool) -> _Tables:
-    still = detached(model)
-    window = Window.centred(still, extent[0], extent[3])
-    unit, safe = UnitDiffusion.of(model, window), jnp.full((), jnp.inf, extent.dtype)
-    if linear:
-        return _Tables(unit, None, None, safe)
+def _window(model: Diffusion, extent: Float[Array, "5"]) -> Window:
+    return Window.centred(detached(model), extent[0], extent[3])
+
+
+def _unit(model: Diffusion, extent: Float[Array, "5"]) -> UnitDiffusion:
+    return UnitDiffusion.of(model, _window(model, extent))
+
+
+def _landscape(model: Diffusion, extent: Float[Array, "5"]) -> tuple[Any, Any, Float[Array, ""]]:
+    """The fields of `_Tables` that only samplers with time steps need."""
+    still, safe = detached(model), jnp.full((), jnp.inf, extent.dtype)
     if not is_affine(lambda x: coefficients(still, x[0])[0][None], extent[:1]):
         safe = longest_safe_step(still, extent[1:3], extent[4])
-    law = StationaryLaw.of(still, window)
-    return _Tables(unit, law, stationary_probes(law), safe)
+    law = StationaryLaw.of(still, _window(model, extent))
+    return law, stationary_probes(law), safe
 
 
-_tables_of = compiled(_tabulate, brief=True)
+def _no_landscape(dtype: np.dtype) -> tuple[None, None, Any]:
+    return None, None, np.full((), np.inf, dtype)
+
+
+_unit_of = compiled(_unit, brief=True)
+_landscape_of = compiled(_landscape, brief=True)
+
+
+def _tabulate_on_host(
+    model: Diffusion, extent: Any, states: Any, linear: bool
+) -> tuple[_Tables, ProbedUnit, Any]:
+    """The tables, their unit for use in NumPy, and the states on its scale."""
+
+    def scale() -> tuple[UnitDiffusion, ProbedUnit, Any]:
+        unit = bound(_unit_of, model)(extent)
+        unit = dataclasses.replace(unit, model=model, walls=to_host(unit.walls)).pruned()
+        probed = ProbedUnit.around(unit)
+        return unit, probed, probed.to_unit(states)
+
+    if linear:
+        rest, (unit, probed, ends) = _no_landscape(extent.dtype), scale()
+    elif (landscape := bound(_landscape_of, model)).is_new(extent):
+        rest, (unit, probed, ends) = side_by_side(lambda: landscape(extent), scale)
+    else:
+        rest, (unit, probed, ends) = landscape(extent), scale()
+    return _Tables(unit, rest[0], rest[1], to_host(rest[2])), probed, ends
 
 
 def _survey(unit: UnitDiffusion, tables: _Tables, states: Any, ends: Any, duration: Any) -> Survey:
@@ -119,16 +150,12 @@ def _assemble(
 def _derive_on_host(
     model: Diffusion, start: Any, end: Any, duration: Any, stop: Any, linear: bool
 ) -> Problem:
-    """`_derive` in NumPy, with two small programs that serve any number of rows."""
+    """`_derive` in NumPy, with three small programs that serve any number of rows."""
     start, end, duration = np.broadcast_arrays(start, end, duration)
     states, duration = np.stack([start.ravel(), end.ravel()]), duration.flatten()
     with np.errstate(all="ignore"):
         extent = _extent(to_host(Chart.of(model, states.dtype)), states, duration)
-        tables = bound(_tables_of, model)(extent, linear)
-        unit = dataclasses.replace(tables.unit, model=model, walls=to_host(tables.unit.walls))
-        tables = tables._replace(unit=unit.pruned(), safe_step=to_host(tables.safe_step))
-        probed = ProbedUnit.around(tables.unit)
-        ends = probed.to_unit(states)
+        tables, probed, ends = _tabulate_on_host(model, extent, states, linear)
         if not (valid := np.isfinite(ends).all(0)).all():
             # One bad state can spoil the tables for all, so the model itself must name it.
             regular = np.asarray(is_regular_at(model, jnp.asarray(states))).all(0)
@@ -149,7 +176,8 @@ def _derive(
     stand_in = jnp.where(valid, jnp.arange(valid.size), jnp.argmax(valid))
     states, duration = states[:, stand_in], duration[stand_in]
     extent = detached(_extent(Chart.of(model, states.dtype), states, duration))
-    tables = _tabulate(model, extent, linear)
+    rest = _no_landscape(extent.dtype) if linear else _landscape(model, extent)
+    tables = _Tables(_unit(model, extent), *rest)
     ends = tables.unit.to_unit(states)
     found = _survey(*detached((tables.unit, tables, states, ends, duration)))
     return _assemble(tables, found, (*states, *ends, duration), valid, stop, start.shape)
