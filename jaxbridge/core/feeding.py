@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from jaxbridge.core.compiling import to_host
 from jaxbridge.core.platforms import default_device, num_cores, on_cpu
 
+_ALIGNMENT = 64  # in bytes
 _MOST_THREADS = 32  # more would only queue for the interpreter
 _THREADS_PER_GPU = 2  # one takes in a block while the other waits for the next
 # These belong to a thread, and a program is looked up by them.
@@ -105,6 +107,14 @@ def _next(queue: collections.deque[int]) -> int | None:
         return queue.popleft()
     except IndexError:
         return None
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Memory that a CPU device can take over as it is."""
+    # NumPy asks for huge pages, which saves most of the cost of first touching the memory.
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def in_blocks(program: Callable[[int, Any], Any], rows: Any, size: int) -> Any:

@@ -14,10 +14,9 @@ from jaxtyping import Array, Bool, Int
 
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.devices import mesh_of, usual_device
+from jaxbridge.core.feeding import aligned_empty
 from jaxbridge.core.platforms import on_cpu
 from jaxbridge.engine.slots import Line, locate
-
-_ALIGNMENT = 64  # in bytes; JAX then takes the memory over as it is
 
 
 def split_axis(batch_shape: tuple[int, ...], num_samples: int, num_devices: int) -> int | None:
@@ -71,10 +70,7 @@ class Output(abc.ABC):
 class _OnHost(Output):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        # NumPy asks for huge pages, which saves most of the cost of first touching the memory.
-        size = math.prod(self.shape) * self.dtype.itemsize
-        room = np.empty(size + _ALIGNMENT, np.uint8)
-        self.paths = room[-room.ctypes.data % _ALIGNMENT :][:size].view(self.dtype)
+        self.paths = aligned_empty(self.shape, self.dtype)
 
     def write(self, paths: Array, line: Line, block: int, queue: Int[np.ndarray, " chunk"]) -> None:
         values, whole = np.asarray(paths), self.paths.reshape(self.flat_shape)

@@ -4,17 +4,20 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbridge.core.checks import real_array
-from jaxbridge.core.compiling import compiled
+from jaxbridge.core.compiling import can_read, compiled, namespace, to_host
+from jaxbridge.core.devices import followed, usual_device
 from jaxbridge.core.labelled import as_dataset
 from jaxbridge.core.platforms import lane_count, on_cpu
 from jaxbridge.core.status import Status, describe_failures
 from jaxbridge.engine.result import BridgeStats
+from jaxbridge.jump import tallies
 
 Points = Float[Array, "*batch points 2"]
 
@@ -33,17 +36,17 @@ class JumpPaths(eqx.Module):
 
     @property
     def ok(self) -> Bool[Array, "*batch"]:
-        return self.status == Status.OK.value
+        return self._read(lambda status: status == Status.OK.value, self.status)
 
     @property
     def times(self) -> Float[Array, "*batch points"]:
         """Zero and then the times of the jumps, padded with the duration."""
-        return self._points[..., 0]
+        return self._read(lambda points: points[..., 0], self._points)
 
     @property
     def states(self) -> Int[Array, "*batch points"]:
         """The state from each of `times` on."""
-        return _states(self._points)
+        return self._read(_states, self._points)
 
     def at(self, time: ArrayLike) -> Int[Array, "*batch"]:
         """The state at one time, or at one for each interval; −1 outside the interval."""
@@ -56,15 +59,39 @@ class JumpPaths(eqx.Module):
                 f"time has the shape {np.shape(time)}, which does not broadcast with the batch of "
                 f"intervals; the draws have the shape {self.status.shape}."
             ) from None
-        return _at(self._points, self._duration, times, shape)
+        at = _state_at if self._is_on_host(times) else _at
+        return self._read(lambda *own: at(*own, shape), self._points, self._duration, times)
 
     def occupation(self) -> Float[Array, "*batch states"]:
         """The time spent in each state."""
+        if self._is_on_host():
+            return self._add_up(tallies.stays, (self._num_states,))
         return _occupation(self._points, self._duration, self._num_states, None)
 
     def transitions(self) -> Float[Array, "*batch states states"]:
         """The number of jumps from each state to each other one."""
+        if self._is_on_host():
+            return self._add_up(tallies.jumps, (self._num_states,) * 2)
         return _transitions(self._points, self._duration, self._num_states, None)
+
+    def _is_on_host(self, *others: Any) -> bool:
+        """Whether NumPy can read the paths without a copy."""
+        if not (on_cpu() and can_read(self, others)):
+            return False
+        homes = self._points.devices() if isinstance(self._points, jax.Array) else [usual_device()]
+        return [home.platform for home in homes] == ["cpu"]
+
+    def _read(self, function: Callable[..., Any], *arrays: Any) -> Array:
+        """In NumPy if possible, since JAX would compile the function for each shape."""
+        if not self._is_on_host(arrays):
+            return function(*arrays)
+        (device,) = followed(None, self._points) or (None,)
+        return jax.device_put(np.asarray(function(*to_host(arrays))), device, may_alias=True)
+
+    def _add_up(self, entries: Any, bins: tuple[int, ...]) -> Array:
+        return self._read(
+            lambda *own: tallies.add_up(entries, own[0], own[1], bins), self._points, self._duration
+        )
 
     def to_xarray(self) -> Any:
         """An `xarray.Dataset` with the states as `paths`, `times`, `status` and the diagnostics."""
@@ -89,16 +116,20 @@ def totals(
 
 
 def _states(points: Points) -> Int[Array, "*batch points"]:
-    return jnp.where(jnp.isnan(points[..., 1]), -1, points[..., 1]).astype(jnp.int32)
+    xp = namespace(points)
+    return xp.where(xp.isnan(points[..., 1]), -1, points[..., 1]).astype(np.int32)
 
 
-@compiled
-def _at(points: Points, duration: Array, time: Array, shape: tuple[int, ...]) -> Array:
-    time, duration = jnp.broadcast_to(time, shape), jnp.broadcast_to(duration, shape)
-    points = jnp.broadcast_to(points, shape + points.shape[-2:])
+def _state_at(points: Points, duration: Array, time: Array, shape: tuple[int, ...]) -> Array:
+    xp = namespace(points, duration, time)
+    time, duration = xp.broadcast_to(time, shape), xp.broadcast_to(duration, shape)
+    points = xp.broadcast_to(points, shape + points.shape[-2:])
     latest = (points[..., 1:, 0] <= time[..., None]).sum(-1, keepdims=True)
-    state = jnp.take_along_axis(_states(points), latest, axis=-1)[..., 0]
-    return jnp.where((time >= 0) & (time <= duration), state, -1)
+    state = xp.take_along_axis(points[..., 1], latest, axis=-1)[..., 0]
+    return xp.where((time >= 0) & (time <= duration) & ~xp.isnan(state), state, -1).astype(np.int32)
+
+
+_at = compiled(_state_at)
 
 
 def _add_up(

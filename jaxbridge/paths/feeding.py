@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, Shaped
 
 from jaxbridge.core.compiling import bound, to_host
 from jaxbridge.core.devices import followed
@@ -23,15 +23,15 @@ def fed_paths(
     key: PRNGKeyArray,
     program: Callable[..., tuple[Array, Any, Array]],
     common: Any,
-    starts: Float[np.ndarray, " rows *point"],
+    starts: Shaped[np.ndarray, " rows *point"],
     shape: tuple[tuple[int, ...], int, tuple[int, ...]],
     lanes: Callable[[], int],
 ) -> tuple[Array, Any, np.ndarray]:
     """Paths of the `shape` batch × samples × times and point, with what else the program tells.
 
-    `program(common, words of a key, starts)` is compiled, and its spare lanes start from NaN. It
-    gives a path and some notes for each lane, and counts for each gap. The notes come back as rows
-    × samples, and of the counts the largest.
+    `program(common, words of a key, starts)` is compiled, and its spare lanes start from NaN, or
+    for a chain −1. It gives a path and some notes for each lane, and counts for each gap. The notes
+    come back as rows × samples, and of the counts the largest.
     """
     (device,), num_samples = followed(None, (key, common)) or (None,), shape[1]
     total, seeds, rows = (
@@ -48,7 +48,7 @@ def fed_paths(
         def draw_block(block: int, _: Any) -> None:
             own = (block * line.slots + np.arange(line.slots)) // num_samples
             first = starts[np.minimum(own, len(starts) - 1)]
-            first[own >= len(starts)] = np.nan
+            first[own >= len(starts)] = np.nan if starts.dtype.kind == "f" else -1
             paths, *notes = run(seeds.words(block), first)
             output.write(paths, line, block, rows)
             parts[block] = to_host(notes)
