@@ -14,7 +14,8 @@ from jaxbridge.bridges.family import ScalarDiffusions
 from jaxbridge.bridges.problem import check_intervals, pose
 from jaxbridge.core.checks import check_count, check_key, without_derivative
 from jaxbridge.core.compiling import inside_jit, is_traced
-from jaxbridge.core.platforms import power_of_two_above
+from jaxbridge.core.devices import followed
+from jaxbridge.core.platforms import on_platform_of, power_of_two_above
 from jaxbridge.core.status import raise_for_failure
 from jaxbridge.engine.batch import Family
 from jaxbridge.engine.method import Method
@@ -22,7 +23,8 @@ from jaxbridge.engine.stage import Stage
 from jaxbridge.exact.bridging import MAX_POINTS, MAX_TRIES, ExactStage, Sampler
 from jaxbridge.exact.free import draw_paths
 from jaxbridge.exact.proposals import Layered, Proposal, Reweighted, Split, Whole
-from jaxbridge.exact.skeletons import Skeletons, describe_row, find_tickets, unveil
+from jaxbridge.exact.skeletons import Skeletons, describe_row, unveil
+from jaxbridge.exact.tickets import feed_tickets, find_tickets
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.paths.free import Drawn, PathSampler, check_starts
 
@@ -82,17 +84,19 @@ class ExactAlgorithm(Method, PathSampler):
         if traced and self.max_points is None:
             sampler = dataclasses.replace(sampler, max_points=_SIZE_UNDER_TRACING - _OTHER_POINTS)
         problem = pose(model, start, end, duration, stop_at_failure=throw and not traced)
-        tickets, status, _ = found = find_tickets(key, sampler, problem, int(num_samples))
-        if throw and not traced:
-            raise_for_failure(np.asarray(status).reshape(*problem.batch_shape, -1), describe_row)
-        if traced or self.max_points is not None:
-            size = sampler.max_points + _OTHER_POINTS
-        else:
-            longest = np.max(
-                np.asarray(tickets.words)[:, -1], where=np.asarray(status) == 0, initial=0
-            )
-            size = max(_LEAST_SIZE, power_of_two_above(int(longest) + 1))
-        return unveil(sampler.proposal.form, problem, found, size)
+        form, count = sampler.proposal.form, int(num_samples)
+        size = sampler.max_points + _OTHER_POINTS
+        if traced:
+            return unveil(form, problem, find_tickets(key, sampler, problem, count), size)
+        (device,) = followed(None, (key, model)) or (None,)
+        with on_platform_of(device and [device]):
+            tickets, status, _ = found = feed_tickets(key, sampler, problem, count, device)
+            if throw:
+                raise_for_failure(status.reshape(*problem.batch_shape, -1), describe_row)
+            if self.max_points is None:
+                longest = np.max(tickets.num_steps, where=status == 0, initial=0)
+                size = max(_LEAST_SIZE, power_of_two_above(int(longest) + 1))
+            return unveil(form, problem, found, size, device)
 
     def _free_paths(
         self,

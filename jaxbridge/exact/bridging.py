@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.bridges.problem import Problem
+from jaxbridge.core.compiling import namespace
 from jaxbridge.core.noise import Stream, split
 from jaxbridge.core.platforms import on_cpu
 from jaxbridge.core.rejection import GiveUp, Outcome, rejection_sample
@@ -42,7 +43,7 @@ MAX_POINTS = 2**16
 _MOST_TRIES = 1e7
 _MOST_WORK = 1e11
 _JOBS_PER_LANE, _JOBS_PER_LANE_UNDER_JIT = 16, 64
-_ROWS_TO_A_TABLE = 256
+ROWS_TO_A_TABLE = 256
 
 
 class Sampler(eqx.Module):
@@ -115,11 +116,12 @@ def accept(
     )
 
 
-def count_candidates(problem: Problem, frames: Frame, status: Array, tries: Array) -> Tally:
+def count_candidates(problem: Problem, in_layer: Array, status: Array, tries: Array) -> Tally:
     """As in the papers, only a candidate that lies in its layer counts as proposed."""
     status, tries = (x.reshape(problem.num_rows, -1) for x in (status, tries))
     accepted = ((tries > 0) & (status == Status.OK.value)).sum(1)
-    proposed = jnp.maximum(tries.astype(problem.dtype).sum(1) * frames.in_layer, accepted)
+    in_layers = tries.astype(problem.dtype).sum(1) * in_layer
+    proposed = namespace(tries).maximum(in_layers, accepted)
     return Tally.of(problem, accepted=accepted, proposed=proposed, effective=accepted)
 
 
@@ -141,9 +143,7 @@ class ExactStage(Stage):
         return rectangle(size, problem.num_rows, num_samples, least_width=4)
 
     def layout(self, problem: Problem, num_samples: int) -> Layout:
-        return laid_out(
-            self._jobs(problem, _JOBS_PER_LANE), slot_width(), 2**17 // _ROWS_TO_A_TABLE
-        )
+        return laid_out(self._jobs(problem, _JOBS_PER_LANE), slot_width(), 2**17 // ROWS_TO_A_TABLE)
 
     def _survey(self, block: Block) -> tuple[BoundTable, tuple[Frame, Array]]:
         table, frames, tries = survey(self.sampler.proposal, block.problem, block.details[0])
@@ -163,7 +163,7 @@ class ExactStage(Stage):
         tickets, status, tries = accept(
             accept_key, self.sampler, problem, table, frames, rows, wanted.ravel()
         )
-        tally = count_candidates(problem, frames, status, tries)
+        tally = count_candidates(problem, frames.in_layer, status, tries)
         outline, heights = tickets.outline, jnp.zeros((wanted.size, 0), problem.dtype)
         if count > 1:
             fractions = jnp.asarray(np.arange(1, count) / count, problem.dtype)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from jaxbridge.core.compiling import namespace
 from jaxbridge.core.loops import open_loop
 from jaxbridge.core.noise import Stream
 from jaxbridge.core.platforms import lane_count, on_cpu, power_of_two_above
@@ -73,7 +74,7 @@ class Ticket(NamedTuple):
 
     @property
     def outline(self) -> Outline:
-        return Outline(*jnp.moveaxis(self.numbers, -1, 0))
+        return Outline(*namespace(self.numbers).moveaxis(self.numbers, -1, 0))
 
     @property
     def stream(self) -> Stream:

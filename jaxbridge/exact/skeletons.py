@@ -12,14 +12,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.bridges.problem import Problem
 from jaxbridge.core.checks import check_key, first_index, real_array, subscript
-from jaxbridge.core.compiling import compiled, is_traced
+from jaxbridge.core.compiling import bound, compiled, is_traced, namespace
+from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.noise import fold_in, standard_key
-from jaxbridge.core.rejection import Outcome
 from jaxbridge.core.status import Status, describe_failures, raise_for_failure
-from jaxbridge.exact.bridging import Sampler, accept, count_candidates, survey
 from jaxbridge.exact.candidate import Form, Step, Ticket, in_lanes, replay
 from jaxbridge.exact.filling import Brackets, fill_heights, filling_lanes
-from jaxbridge.exact.free import in_blocks
+from jaxbridge.exact.tickets import Found
 from jaxbridge.models.unit import UnitDiffusion
 
 
@@ -108,27 +107,6 @@ def describe_row(index: tuple[int, ...]) -> str:
     return f"interval {subscript(index)}" if index else "the interval"
 
 
-def _find_tickets(
-    key: PRNGKeyArray, sampler: Sampler, problem: Problem, num_samples: int
-) -> tuple[Ticket, Int[Array, " jobs"], Float[Array, " rows"]]:
-    table, frames, _ = survey(sampler.proposal, problem, num_samples)
-    refusal = jnp.where(problem.rows.valid, frames.status, Status.INVALID_INPUT.value)
-    served = refusal == Status.OK.value
-    wanted = served & ~(problem.stop_at_failure & ~served.all())
-
-    def draw(key: PRNGKeyArray, rows: Array) -> Outcome:
-        outcome = accept(key, sampler, problem, table, frames, rows, wanted[rows])
-        return outcome._replace(status=jnp.where(served[rows], outcome.status, refusal[rows]))
-
-    outcome = in_blocks(fold_in(standard_key(key), 0), draw, problem.num_rows, num_samples)
-    tickets, status, tries = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), outcome)
-    tally = count_candidates(problem, frames, status, tries)
-    return tickets, status, tally.accepted / jnp.maximum(tally.proposed, 1)
-
-
-find_tickets = compiled(_find_tickets, rejects=True)
-
-
 def _points(form: Form, size: int, ticket: Ticket, duration: Array) -> tuple[Array, Array]:
     """The times and heights of one skeleton, in the order of time."""
     outline, slots = ticket.outline, jnp.arange(size)
@@ -154,29 +132,47 @@ def _points(form: Form, size: int, ticket: Ticket, duration: Array) -> tuple[Arr
     return times[order], heights[order]
 
 
-def _unveil(
-    form: Form, problem: Problem, found: tuple[Ticket, Array, Array], size: int
-) -> Skeletons:
-    tickets, status, acceptance_rate = found
-    rows, outline, batch = problem.rows, tickets.outline, problem.batch_shape
-    durations = jnp.repeat(rows.duration, status.size // problem.num_rows)
-    points = in_lanes(
-        lambda *job: _points(form, size, *job), filling_lanes(size), tickets, durations
+def _reveal(
+    common: tuple[Form, UnitDiffusion, int], jobs: tuple[Ticket, Array, tuple[Array, ...]]
+) -> tuple[Array, Array, Array]:
+    """The times, heights and values, from each path's ticket, status and interval."""
+    (form, unit, size), (tickets, status, (start, end, duration)) = common, jobs
+    times, heights = in_lanes(
+        lambda *job: _points(form, size, *job), filling_lanes(size), tickets, duration
     )
-    times, heights = (x.reshape(*batch, -1, size) for x in points)
-    status, num_points, *each_path = (
-        x.reshape(*batch, -1)
-        for x in (status, tickets.num_steps + 1, outline.origin, outline.sign, outline.ceiling)
-    )
-    each_row = (x.reshape(batch) for x in (rows.start_state, rows.end_state, rows.duration))
-    scale = _Scale(problem.unit, form, *each_path, *each_row)
-    values = scale.states(times, heights, status)
-    return Skeletons(
-        times, values, num_points, status, acceptance_rate.reshape(batch), heights, scale
-    )
+    outline = tickets.outline
+    alone = (x[:, None] for x in (outline.origin, outline.sign, outline.ceiling))
+    scale = _Scale(unit, form, *alone, start, end, duration)  # type: ignore[call-arg]
+    return times, heights, scale.states(times[:, None], heights[:, None], status[:, None])[:, 0]
 
 
-unveil = compiled(_unveil, rejects=True)
+_revealed = compiled(_reveal, rejects=True)
+
+
+def unveil(form: Form, problem: Problem, found: Found, size: int, device: Any = None) -> Skeletons:
+    """The skeletons, with room for `size` points. Tickets on the host are fed to `device`."""
+    (tickets, status, acceptance_rate), batch = found, problem.batch_shape
+    xp, rows = namespace(status), problem.rows
+    intervals = rows.start_state, rows.end_state, rows.duration
+    count = status.size // problem.num_rows
+    jobs = tickets, status, tuple(xp.repeat(column, count) for column in intervals)
+    if xp is np:
+        program = bound(_revealed, (form, problem.unit, size), device)
+        points = in_blocks(lambda _, block: program(block), jobs, 4 * filling_lanes(size))
+    else:
+        points = _revealed((form, problem.unit, size), jobs)
+    outline = tickets.outline
+    each_path = status, tickets.num_steps + 1, outline.origin, outline.sign, outline.ceiling
+    arrays: Any = (
+        [x.reshape(*batch, -1, size) for x in points],
+        [x.reshape(*batch, -1) for x in each_path],
+        [x.reshape(batch) for x in (acceptance_rate, *intervals)],
+    )
+    (times, heights, values), (status, num_points, *frame), (rate, *ends) = (
+        jax.device_put(arrays, device) if xp is np else arrays
+    )
+    scale = _Scale(problem.unit, form, *frame, *ends)
+    return Skeletons(times, values, num_points, status, rate, heights, scale)
 
 
 @compiled

@@ -34,6 +34,11 @@ def compilations():
         jax.monitoring.unregister_event_duration_listener(note)
 
 
+def read(paths):
+    sums = paths.transitions(), paths.occupation()
+    return paths.ok, paths.times, paths.states, paths.at(0.2), paths.at(0.7), *sums
+
+
 def saturating():
     class Saturating(jb.Diffusion):
         rate: float
@@ -60,9 +65,10 @@ def test_other_rows_samples_and_definitions_compile_nothing(key, model, ends):
     def call(rows, samples):
         bridges = jb.sample_bridges(key, model(), ends(1)[0], ends(rows), 0.5, num_samples=samples)
         assert bridges.status.shape == (rows, samples)
-        if model() is not CHAIN:  # whose free paths are one small program for each shape
-            free = jb.simulate(key, model(), ends(rows), [0, 0.5], num_samples=40 + samples)
-            assert free.status.shape == (rows, 40 + samples)
+        free = jb.simulate(key, model(), ends(rows), [0, 0.5], num_samples=40 + samples)
+        assert free.status.shape == (rows, 40 + samples)
+        if model() is CHAIN:
+            read(bridges)
 
     with compilations() as first:
         call(1, 3000)
@@ -70,6 +76,44 @@ def test_other_rows_samples_and_definitions_compile_nothing(key, model, ends):
         for rows, samples in [(1, 1), (7, 500), (45, 20)]:
             call(rows, samples)
     assert first and not later
+
+
+def test_skeletons_of_other_rows_and_samples_compile_nothing(key):
+    model = jb.models.Hyperbolic(1.0, 1.0)
+
+    def call(rows, samples):
+        ends, durations = np.linspace(-1, 1, rows), np.linspace(0.1, 0.2, rows)
+        found = jb.EA1().skeletons(key, model, 0.0, ends, durations, num_samples=samples)
+        times, values = np.asarray(found.times), np.asarray(found.values)
+        assert times.shape == (rows, samples, 16) and not np.asarray(found.status).any()
+        assert (values[..., -1] == np.float32(ends)[:, None]).all()
+        assert (times[..., -1] == np.float32(durations)[:, None]).all()
+        inner = values[np.asarray(found.num_points) > 2][:, 1]
+        assert len(np.unique(inner)) >= 0.99 * len(inner)  # so no two blocks shared a key
+        assert found.acceptance_rate.shape == (rows,)
+
+    with compilations() as first:
+        call(1, 40_000)
+    with compilations() as later:
+        for rows, samples in [(1, 1), (7, 500), (600, 70)]:
+            call(rows, samples)
+    assert first and not later
+
+
+def test_the_host_reads_jump_paths_as_a_program_does(key):
+    method = jb.jump.Uniformization(max_jumps=2)  # so that some fill their buffers, and some fail
+    options = {"num_samples": 30_000, "method": method, "throw": False}
+    paths = jb.sample_bridges(key, CHAIN, 0, np.array([0, 1, 0]), [0.5, 0.3, 0.01], **options)
+    assert 0 < np.mean(~np.asarray(paths.ok)) < 0.9
+    for own, compiled in zip(read(paths), jax.jit(read)(paths), strict=True):
+        assert isinstance(own, jax.Array) and own.dtype == compiled.dtype
+        np.testing.assert_allclose(own, compiled, rtol=1e-6)
+
+
+def test_the_draws_do_not_depend_on_what_was_compiled_before(key):
+    options = {"num_samples": 50, "num_steps": 7, "method": jb.Guided()}
+    first, again = (jb.sample_bridges(key, OU, 0.0, 1.0, 1.0, **options) for _ in range(2))
+    np.testing.assert_array_equal(first.paths, again.paths)
 
 
 @pytest.mark.parametrize("end", [0.5, np.array([0.5, 9.0, 0.0])], ids=["one row", "a hopeless row"])
