@@ -93,12 +93,10 @@ class OnePassStage(Stage):
 
     def draw(self, block: Block) -> Draws:
         key, problem, details, _, wanted = block
-        rows = problem.rows
         # The lanes step together, so those of a row that is not wanted copy one that is.
-        if problem.owners is None:  # else the host has laid out the slots, and seen to that
-            in_use = wanted.any(1)
-            source = jnp.where(in_use, jnp.arange(len(in_use)), jnp.argmax(in_use))
-            rows, details = jax.tree.map(lambda column: column[source], (rows, details))
+        in_use = wanted.any(1)
+        source = jnp.where(in_use, jnp.arange(len(in_use)), jnp.argmax(in_use))
+        rows, details = jax.tree.map(lambda column: column[source], (problem.rows, details))
 
         def one(interval: Interval, shared: Any, lane: Array) -> tuple[Path, Array]:
             return self.path(Stream.of(key, lane), problem, interval, shared)
