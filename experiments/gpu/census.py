@@ -34,6 +34,8 @@ _TARGET = (
     'platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3" '
     "dnn_version_info {major: 9 minor: 7} runtime_version {major: 12 minor: 9}"
 )
+# The counts are settled before the kernels become machine code, so that need not be polished.
+_ROUGH_KERNELS = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
 _INSTRUCTION = re.compile(r"^ +(?:ROOT )?%\S+ = (?:\(.*?\)|\S+) ([a-z-]+)\((.*)$", re.MULTILINE)
 
@@ -69,7 +71,7 @@ def census(function, *arguments):
         jax.eval_shape(lambda: arguments),
     )
     with mock.patch("jax.default_backend", lambda: "gpu"):
-        program = jax.jit(function).trace(*shapes).lower().compile()
+        program = jax.jit(function).trace(*shapes).lower().compile(_ROUGH_KERNELS)
     text = program.as_text()
     found = re.findall(r"^(ENTRY )?%([\w.-]+) \([^\n]*\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL)
     bodies = {"ENTRY" if entry else name: body for entry, name, body in found}

@@ -44,6 +44,15 @@ BUDGETS = {
     "Gaussian": (bridges(PLANE, jb.Gaussian(), np.ones(2)), 1200, 2),
     "Coupling": (bridges(PLANE, jb.Coupling(), np.ones(2)), 800, 3),
     "Uniformization": (bridges(CHAIN, jb.jump.Uniformization(), 1), 1200, 3),
+    "Direct": (bridges(CHAIN, jb.jump.Direct(), 1), 160, 6),
+    "Bisection": (bridges(CHAIN, jb.jump.Bisection(), 1), 145, 5),
+    # `Rejection` is the same program, less the forced first jump.
+    "ModifiedRejection": (bridges(CHAIN, jb.jump.ModifiedRejection(), 1), 115, 4),
+    "TimeReverse": (bridges(CHAIN, jb.jump.TimeReverse(), 1), 730, 5),
+    # With few steps, which compile sooner.
+    "EA2": (bridges(HYPERBOLIC, jb.EA2(), num_steps=1), 200, 6),
+    "EA3": (bridges(HYPERBOLIC, jb.EA3(), num_steps=1), 230, 8),
+    "vector Guided": (bridges(PLANE, jb.Guided(), np.ones(2), num_steps=2), 830, 6),
     "free paths": ((free_paths, HYPERBOLIC), 20_000, 1),
     "EM step": ((em_step, HYPERBOLIC), 5200, 5),
     "gradient": ((jax.grad(lambda *own: jb.log_likelihood(*own, DATA), 1), HYPERBOLIC), 1500, 1),
