@@ -110,11 +110,13 @@ def describe_row(index: tuple[int, ...]) -> str:
 def _points(form: Form, size: int, ticket: Ticket, duration: Array) -> tuple[Array, Array]:
     """The times and heights of one skeleton, in the order of time."""
     outline, slots = ticket.outline, jnp.arange(size)
+    # A point whose time rounded to the duration would pass for the end, even if it is the extremum.
+    latest = duration * (1 - float(jnp.finfo(duration.dtype).epsneg))
 
     def note(record: tuple[Array, Array, Array], step: Step) -> tuple[Array, Array, Array]:
         times, heights, num_back = record
         slot, done = step.onward.steps, step.onward.leg >= 2
-        time = jnp.where(done, duration, jnp.minimum(step.times(outline)[1], duration))
+        time = jnp.where(done, duration, jnp.minimum(step.times(outline)[1], latest))
         return (
             lax.dynamic_update_index_in_dim(times, time, slot, 0),
             lax.dynamic_update_index_in_dim(
@@ -124,7 +126,8 @@ def _points(form: Form, size: int, ticket: Ticket, duration: Array) -> tuple[Arr
         )
 
     # Slot 0 holds the origin, and the others hold the end until the walk writes to them.
-    blank = jnp.where(slots == 0, outline.before, duration), jnp.where(slots == 0, 0, outline.last)
+    origin = jnp.minimum(outline.before, latest)
+    blank = jnp.where(slots == 0, origin, duration), jnp.where(slots == 0, 0, outline.last)
     times, heights, num_back = replay(form, ticket, note, (*blank, jnp.int32(0)))
     if not form.split:
         return times, heights

@@ -1,6 +1,5 @@
 """An accepted candidate for each skeleton: under jit in one program, and else in fixed blocks."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -89,8 +88,7 @@ def feed_tickets(
     key: PRNGKeyArray, sampler: Sampler, problem: Problem, num_samples: int, device: Any
 ) -> Found:
     """`find_tickets` in NumPy, from two programs that serve any number of rows and samples."""
-    # The samplers read no stationary law, and each chunk of rows has its own table of bounds.
-    problem, seeds = dataclasses.replace(problem.on_host(), law=None), Seeds.of(key)
+    problem, seeds = problem.on_host(), Seeds.of(key)
     firsts, size = range(0, problem.num_rows, ROWS_TO_A_TABLE), 16 * lane_count(16)
     counts = [min(ROWS_TO_A_TABLE, problem.num_rows - first) for first in firsts]
     chunks: list[Any] = [None] * len(counts)

@@ -59,7 +59,7 @@ class JumpPaths(eqx.Module):
                 f"time has the shape {np.shape(time)}, which does not broadcast with the batch of "
                 f"intervals; the draws have the shape {self.status.shape}."
             ) from None
-        at = _state_at if self._is_on_host(times) else _at
+        at: Any = _state_at if self._is_on_host(times) else _at
         return self._read(lambda *own: at(*own, shape), self._points, self._duration, times)
 
     def occupation(self) -> Float[Array, "*batch states"]:
