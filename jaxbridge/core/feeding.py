@@ -123,11 +123,21 @@ def in_blocks(program: Callable[[int, Any], Any], rows: Any, size: int) -> Any:
     The last block is filled with copies of the last row.
     """
     count = len(jax.tree.leaves(rows)[0])
-    parts: list[Any] = [None] * -(-count // size)
+    joined, turn = list[Any](), threading.Lock()
+
+    def room(column: np.ndarray) -> np.ndarray:
+        return aligned_empty((count, *column.shape[1:]), column.dtype)
 
     def run(number: int, _: Any) -> None:
-        index = np.minimum(number * size + np.arange(size), count - 1)
-        parts[number] = to_host(program(number, jax.tree.map(lambda column: column[index], rows)))
+        first, end = number * size, min((number + 1) * size, count)
+        own = slice(first, end)
+        index = own if end - first == size else np.minimum(first + np.arange(size), count - 1)
+        part = to_host(program(number, jax.tree.map(lambda column: column[index], rows)))
+        with turn:
+            if not joined:
+                joined.append(jax.tree.map(room, part))
+        for whole, column in zip(jax.tree.leaves(joined), jax.tree.leaves(part), strict=True):
+            whole[own] = column[: end - first]
 
-    spread(run, len(parts))
-    return jax.tree.map(lambda *columns: np.concatenate(columns)[:count], *parts)
+    spread(run, -(-count // size))
+    return joined[0]

@@ -15,6 +15,7 @@ from jaxbridge.core.checks import check_key, first_index, real_array, subscript
 from jaxbridge.core.compiling import bound, compiled, is_traced, namespace
 from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.noise import fold_in, standard_key
+from jaxbridge.core.platforms import on_cpu
 from jaxbridge.core.status import Status, describe_failures, raise_for_failure
 from jaxbridge.exact.candidate import Form, Step, Ticket, in_lanes, replay
 from jaxbridge.exact.filling import Brackets, fill_heights, filling_lanes
@@ -161,7 +162,8 @@ def unveil(form: Form, problem: Problem, found: Found, size: int, device: Any = 
     jobs = tickets, status, tuple(xp.repeat(column, count) for column in intervals)
     if xp is np:
         program = bound(_revealed, (form, problem.unit, size), device)
-        points = in_blocks(lambda _, block: program(block), jobs, 4 * filling_lanes(size))
+        lanes = (32 if on_cpu() else 1) * filling_lanes(size)
+        points = in_blocks(lambda _, block: program(block), jobs, lanes)
     else:
         points = _revealed((form, problem.unit, size), jobs)
     outline = tickets.outline
@@ -172,7 +174,7 @@ def unveil(form: Form, problem: Problem, found: Found, size: int, device: Any = 
         [x.reshape(batch) for x in (acceptance_rate, *intervals)],
     )
     (times, heights, values), (status, num_points, *frame), (rate, *ends) = (
-        jax.device_put(arrays, device) if xp is np else arrays
+        jax.device_put(arrays, device, may_alias=True) if xp is np else arrays
     )
     scale = _Scale(problem.unit, form, *frame, *ends)
     return Skeletons(times, values, num_points, status, rate, heights, scale)
