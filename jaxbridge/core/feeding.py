@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from jaxbridge.core.compiling import to_host
 from jaxbridge.core.platforms import default_device, num_cores, on_cpu
 
+_ALIGNMENT = 64  # in bytes
 _MOST_THREADS = 32  # more would only queue for the interpreter
 _THREADS_PER_GPU = 2  # one takes in a block while the other waits for the next
 # These belong to a thread, and a program is looked up by them.
@@ -89,11 +91,30 @@ def spread(
         raise errors[0]
 
 
+def side_by_side(*tasks: Callable[[], Any], devices: Sequence[Any] = (None,)) -> list[Any]:
+    """The results of tasks that compile, since one compilation keeps only one core busy."""
+    results: list[Any] = [None] * len(tasks)
+
+    def run(number: int, _: Any) -> None:
+        results[number] = tasks[number]()
+
+    spread(run, len(tasks), devices[:1])
+    return results
+
+
 def _next(queue: collections.deque[int]) -> int | None:
     try:
         return queue.popleft()
     except IndexError:
         return None
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Memory that a CPU device can take over as it is."""
+    # NumPy asks for huge pages, which saves most of the cost of first touching the memory.
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def in_blocks(program: Callable[[int, Any], Any], rows: Any, size: int) -> Any:
@@ -102,11 +123,21 @@ def in_blocks(program: Callable[[int, Any], Any], rows: Any, size: int) -> Any:
     The last block is filled with copies of the last row.
     """
     count = len(jax.tree.leaves(rows)[0])
-    parts: list[Any] = [None] * -(-count // size)
+    joined, turn = list[Any](), threading.Lock()
+
+    def room(column: np.ndarray) -> np.ndarray:
+        return aligned_empty((count, *column.shape[1:]), column.dtype)
 
     def run(number: int, _: Any) -> None:
-        index = np.minimum(number * size + np.arange(size), count - 1)
-        parts[number] = to_host(program(number, jax.tree.map(lambda column: column[index], rows)))
+        first, end = number * size, min((number + 1) * size, count)
+        own = slice(first, end)
+        index = own if end - first == size else np.minimum(first + np.arange(size), count - 1)
+        part = to_host(program(number, jax.tree.map(lambda column: column[index], rows)))
+        with turn:
+            if not joined:
+                joined.append(jax.tree.map(room, part))
+        for whole, column in zip(jax.tree.leaves(joined), jax.tree.leaves(part), strict=True):
+            whole[own] = column[: end - first]
 
-    spread(run, len(parts))
-    return jax.tree.map(lambda *columns: np.concatenate(columns)[:count], *parts)
+    spread(run, -(-count // size))
+    return joined[0]
