@@ -15,7 +15,7 @@ from jaxbridge.bridges.resort import run_with_lattice
 from jaxbridge.bridges.vector.coupling import Coupling
 from jaxbridge.bridges.vector.gaussian import Gaussian, has_gaussian_bridges
 from jaxbridge.bridges.vector.motion import motion_of
-from jaxbridge.bridges.vector.problem import Diffusions, pose_vector
+from jaxbridge.bridges.vector.problem import Diffusions, build_vector_problem
 from jaxbridge.core.compiling import can_read
 from jaxbridge.core.devices import Devices
 from jaxbridge.engine.batch import Arguments, Batch, Family
@@ -25,7 +25,7 @@ from jaxbridge.engine.stage import Stage
 from jaxbridge.exact.bridging import Sampler
 from jaxbridge.exact.choice import OptionalExactStage
 from jaxbridge.exact.proposals import Whole
-from jaxbridge.models.lamperti import Table
+from jaxbridge.lamperti.transform import Table
 from jaxbridge.models.vector import VectorDiffusion, defines
 
 _MANY_SUBSTEPS = 8
@@ -67,7 +67,9 @@ class Auto(Method):
         if not can_read(key, problem):
             return super()._run(key, problem, num_samples, devices)
         # Crossing paths are dear where each step reads a table, or few of the steps are kept.
-        slow = isinstance(problem.unit.transform, Table) or problem.substeps >= _MANY_SUBSTEPS
+        slow = (
+            isinstance(problem.transformed.transform, Table) or problem.substeps >= _MANY_SUBSTEPS
+        )
         num_late = 2 if slow and num_samples >= _MANY_SAMPLES else 1
         stages = self.stages(patient=False)
         return run_with_lattice(key, stages, num_late, problem, num_samples, devices)
@@ -76,10 +78,10 @@ class Auto(Method):
 class _MayCouple(Diffusions):
     """A stationary law that turns out to be wrong only makes the coupling leave its rows."""
 
-    def pose(
+    def build_problem(
         self, arguments: Arguments, num_steps: int, substeps: int | None, stop_at_failure: bool
     ) -> Batch:
-        problem = pose_vector(*arguments, stop_at_failure).on_grid(num_steps, substeps)
+        problem = build_vector_problem(*arguments, stop_at_failure).on_grid(num_steps, substeps)
         return dataclasses.replace(problem, reversal=motion_of(problem))
 
 

@@ -8,7 +8,7 @@ from cases import SquareRoot, hyperbolic_chain, square_root_chain
 from oracle import BirthDeath, errors, ou_bridge
 
 import jaxbridge as jb
-from jaxbridge.bridges.problem import check_intervals, pose
+from jaxbridge.bridges.problem import build_problem, check_intervals
 
 DRAWS = 10_000
 TOLERANCE = 4 / DRAWS**0.5
@@ -122,7 +122,9 @@ def test_elsewhere_it_does_not_even_compile_one():
             return -jax.scipy.special.digamma(2 + jnp.tanh(x))  # which has no interval form
 
     def tries_exact(model, duration, num_steps):
-        problem = pose(*check_intervals(model, 0.0, 1.0, duration)).on_grid(num_steps, None)
+        problem = build_problem(*check_intervals(model, 0.0, 1.0, duration)).on_grid(
+            num_steps, None
+        )
         return jb.Auto().stages()[0].is_needed(problem)
 
     model = jb.models.Hyperbolic(1.0, 1.0)

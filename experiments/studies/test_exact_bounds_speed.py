@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 import jaxbridge as jb
-from jaxbridge.models.bounds import BoundTable
-from jaxbridge.models.chart import Window
-from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.exact.bounds import BoundTable
+from jaxbridge.lamperti.bijector import Window
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 
 
 class Deep(jb.Diffusion):
@@ -28,7 +28,7 @@ def test_a_table_takes_milliseconds():
 
     @jax.jit
     def table(model, low, duration):
-        unit = UnitDiffusion.of(model, Window.around(model, 0 * low, duration))
+        unit = LampertiDiffusion.of(model, Window.around(model, 0 * low, duration))
         return BoundTable.covering(unit, low, -low, duration, with_slope=True)
 
     arguments = Deep(), jnp.float32([-6]), jnp.float32(4)

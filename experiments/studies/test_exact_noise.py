@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxbridge as jb
-from jaxbridge.models.bounds import BoundTable
-from jaxbridge.models.chart import Window
-from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.exact.bounds import BoundTable
+from jaxbridge.lamperti.bijector import Window
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 
 
 class Rough(jb.Diffusion):
@@ -27,8 +27,8 @@ class Rough(jb.Diffusion):
 @jax.jit
 def bounds(model, states):
     duration = jnp.float32(1)
-    unit = UnitDiffusion.of(model, Window.around(model, states, duration))
-    low, high = unit.to_unit(states) - 4.4, unit.to_unit(states) + 4.4
+    unit = LampertiDiffusion.of(model, Window.around(model, states, duration))
+    low, high = unit.to_lamperti(states) - 4.4, unit.to_lamperti(states) + 4.4
     return BoundTable.covering(unit, low, high, duration).over(low, high)
 
 

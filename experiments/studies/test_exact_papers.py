@@ -10,12 +10,12 @@ from oracle import BirthDeath
 import jaxbridge as jb
 from jaxbridge.core.noise import Stream
 from jaxbridge.exact.algorithms import EA2, EA3, AdaptiveLayers
+from jaxbridge.exact.bounds import BoundTable
 from jaxbridge.exact.candidate import judge
 from jaxbridge.exact.pieces import draw_end, reach
 from jaxbridge.exact.proposals import Leg, Noise, Split
-from jaxbridge.models.bounds import BoundTable
-from jaxbridge.models.chart import Window
-from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.lamperti.bijector import Window
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 
 KEY = jax.random.key(0)
 PIECES, CANDIDATES = 100_000, 12
@@ -32,8 +32,8 @@ class AsInThePaper(jb.models.Logistic):
 @jax.jit
 def candidates(key, model, states, length):
     """For pieces from each state: whether the end is from h, the verdict, the mean points."""
-    unit = UnitDiffusion.of(model, Window.around(model, states, length))
-    starts = unit.to_unit(states)
+    unit = LampertiDiffusion.of(model, Window.around(model, states, length))
+    starts = unit.to_lamperti(states)
     spans = reach(starts, jax.vmap(unit.drift)(starts), length)
     table = BoundTable.covering(unit, *spans, length, with_slope=True)
 

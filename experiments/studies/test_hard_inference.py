@@ -7,7 +7,7 @@ from cases import square_root_series
 from oracle import BirthDeath, errors, maximum, ou_likelihood, posterior_moments
 
 import jaxbridge as jb
-from jaxbridge.bridges.problem import check_intervals, pose
+from jaxbridge.bridges.problem import build_problem, check_intervals
 
 OU = jb.models.OrnsteinUhlenbeck
 
@@ -101,5 +101,7 @@ def test_the_error_of_the_likelihood_shows_a_push_against_a_bound(key, float64):
         model = jb.models.CKLS(1.0, 1.0, 1.0, gamma)
         value, _, error = jb.log_likelihood(key, model, data, num_steps=64, with_error=True)
         assert abs(value - truth) < 0.05 + error
-        assert pose(*check_intervals(model, starts, ends, 0.5)).rough_wall == (gamma < 0.48)
+        assert build_problem(*check_intervals(model, starts, ends, 0.5)).rough_boundary == (
+            gamma < 0.48
+        )
         assert error < 0.1 or gamma < 0.48

@@ -66,10 +66,10 @@ class Crossing(Proposal):
         root = jnp.sqrt(step)
         # Both loops also run the step past their last point, which spares a concatenation.
         normals = Normals(stream, problem.fine_steps + 1, problem.dtype, twins=True)
-        weight = step_weight(problem.unit)
+        weight = step_weight(problem.transformed)
 
         def retreat(y: Scalar, normal: Scalar, _: None) -> tuple[Scalar, Scalar]:
-            return unit_step(problem.unit, y, step, root * normal), y
+            return unit_step(problem.transformed, y, step, root * normal), y
 
         beyond, backward = noisy_scan(retreat, end, normals, reverse=True, weight=weight)
         threshold = stream.uniforms(1, problem.dtype)[0]
@@ -81,7 +81,7 @@ class Crossing(Proposal):
             gap = y - other
             apart *= self._stay_apart(last_gap, gap, step)
             spliced = jnp.where(apart > threshold, y, other)
-            return (unit_step(problem.unit, y, step, root * normal), gap, apart), spliced
+            return (unit_step(problem.transformed, y, step, root * normal), gap, apart), spliced
 
         # An infinite gap before the start means that nothing has met yet.
         before = jnp.where(start < backward[0], -jnp.inf, jnp.inf).astype(problem.dtype)
@@ -99,11 +99,11 @@ class Crossing(Proposal):
             carry: tuple[Scalar, Scalar, Scalar], normal: Scalar, other: Scalar
         ) -> tuple[tuple, None]:
             y, last_gap, apart = carry
-            y = unit_step(problem.unit, y, step, jnp.sqrt(step) * normal)
+            y = unit_step(problem.transformed, y, step, jnp.sqrt(step) * normal)
             return (y, y - other, apart * self._stay_apart(last_gap, y - other, step)), None
 
         first_gap = first - interval.start
-        begin, weight = (first, first_gap, jnp.ones_like(first)), step_weight(problem.unit)
+        begin, weight = (first, first_gap, jnp.ones_like(first)), step_weight(problem.transformed)
         (_, last_gap, apart), _ = noisy_scan(advance, begin, normals, path[1:], weight=weight)
         # A path that starts above the bridge and ends below it cannot avoid it.
         changed_sides = first_gap * last_gap <= 0
@@ -118,7 +118,7 @@ class Crossing(Proposal):
         return 1 - jnp.exp(-jnp.minimum(jnp.fmax(before * after, 0) / step, 40))
 
     def witnesses(self, problem: Problem) -> Float[Array, "rows paths fine_times"]:
-        return jax.vmap(lambda row: likely_paths(problem.unit, row, problem.fine_steps))(
+        return jax.vmap(lambda row: likely_paths(problem.transformed, row, problem.fine_steps))(
             problem.rows
         )
 
@@ -126,4 +126,4 @@ class Crossing(Proposal):
         xp = namespace(problem.rows.valid, problem.law.exists)
         status = xp.where(problem.law.exists, problem.row_status, Status.NO_STATIONARY_LAW.value)
         shifted = (_SHIFT_OF_FREE_STEPS * problem.shift > COARSE_SHIFT) & (problem.num_steps > 1)
-        return status, problem.near_wall_below(STICKY_INDEX) | shifted
+        return status, problem.near_boundary_below(STICKY_INDEX) | shifted

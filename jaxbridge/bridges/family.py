@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbridge.bridges.problem import Problem, check_intervals, pose
+from jaxbridge.bridges.problem import Problem, build_problem, check_intervals
 from jaxbridge.core.checks import cast_floats
 from jaxbridge.engine.batch import Arguments, Batch, Family
 from jaxbridge.engine.result import Bridges
@@ -17,10 +17,10 @@ class ScalarDiffusions(Family):
     def check(self, model: Any, start: Any, end: Any, duration: Any) -> Arguments:
         return check_intervals(model, start, end, duration)
 
-    def pose(
+    def build_problem(
         self, arguments: Arguments, num_steps: int, substeps: int | None, stop_at_failure: bool
     ) -> Batch:
-        return pose(*arguments, stop_at_failure).on_grid(num_steps, substeps)
+        return build_problem(*arguments, stop_at_failure).on_grid(num_steps, substeps)
 
     def in_enough_precision(self, draw: Callable[[Any], Bridges], problem: Any) -> Bridges:
         """Works in float64 where float32 would not do, and rounds the result."""
@@ -31,14 +31,14 @@ class ScalarDiffusions(Family):
         ends = (
             column.reshape(shape) for column in (rows.start_state, rows.end_state, rows.duration)
         )
-        model, *intervals = cast_floats((problem.unit.model, *ends), np.float64)
+        model, *intervals = cast_floats((problem.transformed.model, *ends), np.float64)
         with jax.enable_x64(True):
             grid = problem.num_steps, problem.substeps, bool(problem.stop_at_failure)
             arguments: Any = jax.device_put(model), *intervals
-            wide = draw(self.pose(arguments, *grid).on_host())
+            wide = draw(self.build_problem(arguments, *grid).on_host())
         narrow = cast_floats(jax.device_get(wide), np.float32)
         # Rounding can put a state on a bound.
-        narrow.paths[..., 1:-1] = problem.unit.chart.clip(narrow.paths[..., 1:-1])
+        narrow.paths[..., 1:-1] = problem.transformed.bijector.clip(narrow.paths[..., 1:-1])
         rounded = rows.rounded.reshape(shape) & (problem.num_steps > 1)
         stats = dataclasses.replace(
             narrow.stats, step_too_coarse=narrow.stats.step_too_coarse | rounded

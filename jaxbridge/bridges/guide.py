@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 
 from jaxbridge.bridges.problem import Interval
 from jaxbridge.core.loops import fused_scan
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.unit import UnitDiffusion
 
 Inner = Float[Array, " inner_times"]
 
@@ -74,12 +74,14 @@ def kinetic_energy(offset: Inner, step: Scalar) -> Scalar:
     return jnp.sum(jnp.diff(jnp.pad(offset, 1)) ** 2) / (2 * step)
 
 
-def _potential(unit: UnitDiffusion, points: Array, variance: Inner, step: Scalar) -> Array:
-    """φ at several points for each time. The walls are softened: no parabola follows a pole."""
-    value = jnp.vectorize(lambda y: unit.regular_potential(y, step))(points)
-    for wall in unit.walls:
-        gap = jnp.maximum(wall.distance(points), 0)
-        value += jnp.maximum(wall.strength, 0) / (gap**2 + variance[None])
+def _potential(
+    transformed: LampertiDiffusion, points: Array, variance: Inner, step: Scalar
+) -> Array:
+    """φ at several points for each time. Boundaries are softened: no parabola follows a pole."""
+    value = jnp.vectorize(lambda y: transformed.regular_potential(y, step))(points)
+    for boundary in transformed.boundaries:
+        gap = jnp.maximum(boundary.distance(points), 0)
+        value += jnp.maximum(boundary.strength, 0) / (gap**2 + variance[None])
     return value
 
 
@@ -93,7 +95,7 @@ class _Search(NamedTuple):
     iteration: Array
 
 
-def _search(unit: UnitDiffusion, interval: Interval, num_steps: int) -> _Search:
+def _search(transformed: LampertiDiffusion, interval: Interval, num_steps: int) -> _Search:
     """Minimises the Kullback–Leibler divergence by Newton steps with backtracking."""
     step = interval.duration / num_steps
     line = chord(interval, num_steps)[1:-1]
@@ -104,7 +106,7 @@ def _search(unit: UnitDiffusion, interval: Interval, num_steps: int) -> _Search:
         guide, variance = _solve(trial[0], trial[1], step)
         spread = jnp.sqrt(variance)
         points = (line + guide.offset)[None] + nodes * spread[None]
-        middle, low, high = _potential(unit, points, variance, step)
+        middle, low, high = _potential(transformed, points, variance, step)
         # Three-point Gauss–Hermite means of φ and, by Stein's lemma, of its two derivatives.
         mean = (low + 4 * middle + high) / 6
         slope = (high - low) / (2 * math.sqrt(3) * spread)
@@ -136,32 +138,32 @@ def _search(unit: UnitDiffusion, interval: Interval, num_steps: int) -> _Search:
 
 
 def likely_offset(
-    unit: UnitDiffusion, interval: Interval, num_steps: int
+    transformed: LampertiDiffusion, interval: Interval, num_steps: int
 ) -> Float[Array, " times"]:
     """How far the mean of the best Gaussian lies from the chord."""
-    return jnp.pad(_search(unit, interval, num_steps).moments[0], 1)
+    return jnp.pad(_search(transformed, interval, num_steps).moments[0], 1)
 
 
 def likely_paths(
-    unit: UnitDiffusion, interval: Interval, num_steps: int
+    transformed: LampertiDiffusion, interval: Interval, num_steps: int
 ) -> Float[Array, "2 times"]:
     """Paths near which the bridge has mass: a mode, and the chord unless that is negligible."""
-    search, line = _search(unit, interval, num_steps), chord(interval, num_steps)
+    search, line = _search(transformed, interval, num_steps), chord(interval, num_steps)
     step, (offset, variance) = interval.duration / num_steps, search.moments
-    mode = unit.keep_off_walls(line + jnp.pad(offset, 1), jnp.zeros_like(step))
+    mode = transformed.keep_off_boundaries(line + jnp.pad(offset, 1), jnp.zeros_like(step))
     # Minus the logarithms of the mass near each path, on one scale.
-    at_chord = step * _potential(unit, line[None, 1:-1], variance, step).sum()
+    at_chord = step * _potential(transformed, line[None, 1:-1], variance, step).sum()
     at_mode = search.divergence - math.log(num_steps) / 2
     return jnp.stack([mode, jnp.where(at_chord < at_mode - math.log(_NEGLIGIBLE), line, mode)])
 
 
-def fit_guide(unit: UnitDiffusion, interval: Interval, num_steps: int) -> Guide:
+def fit_guide(transformed: LampertiDiffusion, interval: Interval, num_steps: int) -> Guide:
     """The best Gaussian, widened about its mean.
 
     A proposal with lighter tails than its target mixes badly and hides it. So each parabola is
     flattened until it lies below φ as far out as a Brownian bridge goes, other wells included.
     """
-    search = _search(unit, interval, num_steps)
+    search = _search(transformed, interval, num_steps)
     step = interval.duration / num_steps
     (curvature, slope), (offset, variance) = search.best, search.moments
     time = jnp.arange(1, num_steps, dtype=step.dtype) * step
@@ -173,7 +175,7 @@ def fit_guide(unit: UnitDiffusion, interval: Interval, num_steps: int) -> Guide:
     )
     shifts = sides * (near[None] + rungs * (far - near)[None])
     mean = chord(interval, num_steps)[1:-1] + offset
-    values = _potential(unit, mean[None] + shifts, variance, step)
+    values = _potential(transformed, mean[None] + shifts, variance, step)
     rises = values[1:] - values[:1] - (slope + curvature * offset)[None] * shifts[1:]
     flattened = jnp.fmax(jnp.fmin(jnp.nanmin(2 * rises / shifts[1:] ** 2, axis=0), curvature), 0)
     return _solve(flattened, jnp.zeros_like(slope), step)[0]._replace(offset=offset)

@@ -89,7 +89,7 @@ class Guided(Kernel):
     ) -> Move:
         path_key, accept_key = split(key)
         guides = fit_guides(problem)
-        current = jax.vmap(lambda guide, path: guide.log_weight(problem.unit, path))(
+        current = jax.vmap(lambda guide, path: guide.log_weight(problem.transformed, path))(
             guides, paths[:, 0]
         )[:, None]
         new = draw_weighted(path_key, problem, guides, 1)
@@ -102,10 +102,12 @@ class Guided(Kernel):
 
 def fit_guides(problem: Problem | VectorProblem) -> Any:
     """One guide for each row. Any guide gives unbiased weights, so it needs no gradient."""
-    unit, rows = detached((problem.unit, problem.rows))
+    transformed, rows = detached((problem.transformed, problem.rows))
     if isinstance(problem, VectorProblem):
-        return jax.vmap(lambda row: VectorGuide.fit(unit.model, row, problem.fine_steps))(rows)
-    guides = jax.vmap(lambda row: fit_guide(unit, row, problem.fine_steps))(rows)
+        return jax.vmap(lambda row: VectorGuide.fit(transformed.model, row, problem.fine_steps))(
+            rows
+        )
+    guides = jax.vmap(lambda row: fit_guide(transformed, row, problem.fine_steps))(rows)
     return jax.vmap(Weigher.of)(problem.rows, guides)
 
 
@@ -123,8 +125,8 @@ def draw_weighted(
 
     def draw(weigher: Weigher, lane: Array) -> tuple[Array, Array]:
         if num_particles == 1:
-            return weigher.draw(problem.unit, Stream.of(key, lane))
-        return weigher.draw_by_particles(problem.unit, Stream.of(key, lane), num_particles)
+            return weigher.draw(problem.transformed, Stream.of(key, lane))
+        return weigher.draw_by_particles(problem.transformed, Stream.of(key, lane), num_particles)
 
     lanes = jnp.arange(problem.num_rows * width).reshape(problem.num_rows, width)
     for_row = jax.vmap(draw, (None, 0), out_axes=(1, 0))

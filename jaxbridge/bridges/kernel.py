@@ -80,7 +80,7 @@ class Kernel(Method):
         check_key(key)
         check_count("num_steps", num_steps)
         arguments = self.family.check(model, start, end, duration)
-        problem = self.family.pose(arguments, num_steps, self.substeps, False)
+        problem = self.family.build_problem(arguments, num_steps, self.substeps, False)
         if not is_traced(coarse := problem.too_coarse) and coarse.any():
             warn(
                 "The time step is too coarse for this model, or float32 is. Raise num_steps or "
@@ -93,7 +93,7 @@ class Kernel(Method):
         """One step of every chain. The model may differ from step to step, as in Gibbs sampling."""
         check_key(key)
         arguments = state._family.check(model, *state._intervals)
-        problem = state._family.pose_again(arguments, state._num_steps, state._substeps)
+        problem = state._family.rebuild_problem(arguments, state._num_steps, state._substeps)
         return _step(key, self, problem, state)
 
 
@@ -130,7 +130,9 @@ def _step(
     )
     before = first_failure(state.status.ravel(), problem.row_status)[:, None]
     alive = before == Status.OK.value
-    move = kernel._next(standard_key(key), problem, problem.unit.to_unit(old), alive, state._memory)
+    move = kernel._next(
+        standard_key(key), problem, problem.transformed.to_lamperti(old), alive, state._memory
+    )
     move = move._replace(status=first_failure(before, move.status))
     paths, accepted, status = _in_batch(problem, move, old)
     state = dataclasses.replace(

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from jaxbridge.bridges.problem import Interval
 from jaxbridge.core.loops import Normals, noisy_scan
 from jaxbridge.core.noise import Stream
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.unit import UnitDiffusion
 
 Times = Float[Array, " times"]
 
@@ -27,8 +27,10 @@ class LinearBridge(NamedTuple):
     spread: Times
 
     @classmethod
-    def of(cls, unit: UnitDiffusion, interval: Interval, num_steps: int) -> "LinearBridge":
-        drift, slope = unit.drift_and_slope(interval.end)
+    def of(
+        cls, transformed: LampertiDiffusion, interval: Interval, num_steps: int
+    ) -> "LinearBridge":
+        drift, slope = transformed.drift_and_slope(interval.end)
         duration, step = interval.duration, interval.duration / num_steps
         rate = jnp.maximum(jnp.abs(slope), 1e-10 / duration)
         counts = np.arange(num_steps + 1, dtype=duration.dtype)

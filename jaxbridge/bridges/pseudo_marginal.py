@@ -131,7 +131,7 @@ class PseudoMarginal(Correction):
 
 
 def _parameters(problem: Batch) -> list[Array]:
-    return jax.tree.leaves(eqx.filter(problem.unit.model, eqx.is_array))
+    return jax.tree.leaves(eqx.filter(problem.transformed.model, eqx.is_array))
 
 
 class _PseudoMarginalStage(Stage):

@@ -33,7 +33,7 @@ from jaxbridge.engine.stage import Block, Draws, Layout, Plan, Stage, Tally, Tri
 # guided proposal, can miss a well, so there a crossing is worth a far higher price.
 _PATIENCE, _GREAT_PATIENCE = 64, 4096
 LONG_GAP = 4.0  # in relaxation times
-# Below this Bessel index paths graze a wall, where time steps have another law than the exact one
+# Below this Bessel index paths graze a boundary, where time steps have a different law
 # of the guided weights. A midpoint hardly shows the difference, but the score in EM does.
 _GRAZING_INDEX = 1.0
 
@@ -79,7 +79,7 @@ def _patience(problem: Problem, patient: Any) -> tuple[Bool[Array, " rows"], Int
     tries = xp.where(
         xp.stack(xp.broadcast_arrays(needed, jumps, jumps), 1), _GREAT_PATIENCE, _PATIENCE
     )
-    return jumps | ~problem.near_wall_below(_GRAZING_INDEX), tries * np.array([[1, 1, 8]])
+    return jumps | ~problem.near_boundary_below(_GRAZING_INDEX), tries * np.array([[1, 1, 8]])
 
 
 class _Chains(NamedTuple):

@@ -37,9 +37,13 @@ _STATISTICS = {
 
 def _is_doubtful(problem: Problem) -> Mask:
     """The rows on which time steps are known to err, or weights to hide a route."""
-    walls = [wall for wall in problem.unit.walls if math.isfinite(wall.position)]
-    sticky = any(not wall.absorbs and float(wall.index) < STICKY_INDEX for wall in walls)
-    doubtful = (problem.rows.near_wall & sticky) | problem.grid_too_coarse
+    boundaries = [
+        boundary for boundary in problem.transformed.boundaries if math.isfinite(boundary.position)
+    ]
+    sticky = any(
+        not boundary.absorbs and float(boundary.index) < STICKY_INDEX for boundary in boundaries
+    )
+    doubtful = (problem.rows.near_boundary & sticky) | problem.grid_too_coarse
     return np.asarray(doubtful | bool(problem.drift_jumps))
 
 

@@ -1,7 +1,7 @@
 """Paths drawn from a guide, with importance weights.
 
 The mean weight is the mean of exp(−∫ φ dt) over Brownian bridges, which is the one factor of the
-transition density that has no closed form. A step that would pass a wall is reflected.
+transition density that has no closed form. A step that would pass a boundary is reflected.
 """
 
 import functools
@@ -17,8 +17,8 @@ from jaxbridge.bridges.guide import Guide, chord, kinetic_energy
 from jaxbridge.bridges.problem import Interval
 from jaxbridge.core.loops import Normals, fused_scan, noisy_scan
 from jaxbridge.core.noise import Stream
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.unit import UnitDiffusion
 from jaxbridge.paths.schemes import step_weight
 
 Path = Float[Array, " times"]
@@ -40,10 +40,10 @@ class _Node(NamedTuple):
     share: Array  # of a step, in the trapezoid rule
     ends_a_step: Array
 
-    def advance(self, unit: UnitDiffusion, error: Array, normal: Array) -> Array:
+    def advance(self, transformed: LampertiDiffusion, error: Array, normal: Array) -> Array:
         """The departure from the mean at this time, from that at the time before."""
         error = self.decay * error + self.spread * normal
-        return error - 2 * unit.overshoot(self.mean + error)
+        return error - 2 * transformed.overshoot(self.mean + error)
 
 
 class Weigher(NamedTuple):
@@ -72,43 +72,53 @@ class Weigher(NamedTuple):
         volume = (math.log(num_steps) - jnp.log1p(guide.shrinkage).sum()) / 2
         return cls(step, nodes, volume - kinetic_energy(guide.offset, step))
 
-    def _gain(self, unit: UnitDiffusion, node: _Node, previous: Scalar, error: Scalar) -> Scalar:
+    def _gain(
+        self, transformed: LampertiDiffusion, node: _Node, previous: Scalar, error: Scalar
+    ) -> Scalar:
         """The log weight of one step: how far φ lies below the guide's parabola."""
         y = node.mean + error
         parabola = error * (node.slope + node.curvature * error / 2)
-        gain = self.step * node.share * (parabola - unit.regular_potential(y, self.step))
-        if unit.walls:
+        gain = self.step * node.share * (parabola - transformed.regular_potential(y, self.step))
+        if transformed.boundaries:
             centre, inner = node.intercept + node.decay * previous, node.spread > 0
             variance = jnp.where(inner, node.spread**2, 1)
-            images = [wall.log_image_ratio(centre, y, variance) for wall in unit.walls]
+            images = [
+                boundary.log_image_ratio(centre, y, variance) for boundary in transformed.boundaries
+            ]
             gain -= jnp.where(inner, functools.reduce(jnp.logaddexp, images, jnp.zeros_like(y)), 0)
-        return gain + jnp.where(node.ends_a_step, unit.log_wall_factor(previous, y, self.step), 0)
+        return gain + jnp.where(
+            node.ends_a_step, transformed.log_boundary_factor(previous, y, self.step), 0
+        )
 
-    def log_weight(self, unit: UnitDiffusion, path: Path) -> Scalar:
+    def log_weight(self, transformed: LampertiDiffusion, path: Path) -> Scalar:
         """The log weight of a given path."""
         errors = path - self.nodes.mean
-        gains = jax.vmap(functools.partial(self._gain, unit))(self.nodes, jnp.roll(path, 1), errors)
+        gains = jax.vmap(functools.partial(self._gain, transformed))(
+            self.nodes, jnp.roll(path, 1), errors
+        )
         return self.constant + gains.sum()
 
-    def _advance(self, unit: UnitDiffusion, node: _Node, walker: Walker, normal: Scalar) -> Walker:
+    def _advance(
+        self, transformed: LampertiDiffusion, node: _Node, walker: Walker, normal: Scalar
+    ) -> Walker:
         previous, error, log_weight = walker
-        error = node.advance(unit, error, normal)
-        return node.mean + error, error, log_weight + self._gain(unit, node, previous, error)
+        error = node.advance(transformed, error, normal)
+        return node.mean + error, error, log_weight + self._gain(transformed, node, previous, error)
 
-    def draw(self, unit: UnitDiffusion, stream: Stream) -> tuple[Path, Scalar]:
+    def draw(self, transformed: LampertiDiffusion, stream: Stream) -> tuple[Path, Scalar]:
         """One path and its log weight."""
 
         def advance(walker: Walker, normal: Scalar, node: _Node) -> tuple[Walker, Scalar]:
-            walker = self._advance(unit, node, walker, normal)
+            walker = self._advance(transformed, node, walker, normal)
             return walker, walker[0]
 
         normals, zero = Normals(stream, len(self.nodes.mean), self.step.dtype), 0 * self.step
-        first, weight = (self.nodes.mean[0], zero, zero), step_weight(unit)
+        first, weight = (self.nodes.mean[0], zero, zero), step_weight(transformed)
         (*_, log_weight), path = noisy_scan(advance, first, normals, self.nodes, weight=weight)
         return path, self.constant + log_weight
 
     def draw_by_particles(
-        self, unit: UnitDiffusion, stream: Stream, num_particles: int
+        self, transformed: LampertiDiffusion, stream: Stream, num_particles: int
     ) -> tuple[Path, Scalar]:
         """One path from a particle filter, and the log of the filter's estimate of the mean weight.
 
@@ -153,7 +163,7 @@ class Weigher(NamedTuple):
             ), parents
 
         def advance(particles: tuple, inputs: tuple[_Node, Array]) -> tuple[tuple, Array]:
-            each = jax.vmap(functools.partial(self._advance, unit, inputs[0]))
+            each = jax.vmap(functools.partial(self._advance, transformed, inputs[0]))
             particles = each(particles, inputs[1])
             return particles, particles[0]
 

@@ -18,13 +18,13 @@ _PULL, _LEVEL = np.array([[1.0, 0.8], [-0.4, 1.5]]), 100.0
 _RATES = np.array([[-2.0, 1.5, 0.5], [1.0, -1.5, 0.5], [0.5, 2.5, -3.0]])
 
 
-class Law(NamedTuple):
+class KnownLaw(NamedTuple):
     mean: float
     deviation: float
     kurtosis: float = 3.0
 
     @classmethod
-    def on(cls, points: np.ndarray, weights: np.ndarray) -> "Law":
+    def on(cls, points: np.ndarray, weights: np.ndarray) -> "KnownLaw":
         mean = np.average(points, weights=weights)
         second, fourth = (np.average((points - mean) ** k, weights=weights) for k in (2, 4))
         return cls(mean, math.sqrt(second), fourth / second**2)
@@ -44,7 +44,7 @@ class Trial(NamedTuple):
     sampler: str
     draw: Callable[..., Any]
     read: Callable[[Any], Any]
-    law: Law
+    law: KnownLaw
 
     def miss(self, result: Any) -> tuple[float, float]:
         values = np.asarray(self.read(result), float)
@@ -77,23 +77,25 @@ def _stationary_covariance(pull: np.ndarray) -> np.ndarray:
     return linalg.solve_continuous_lyapunov(pull, _SIGMA**2 * np.eye(len(pull)))
 
 
-def _normal_midpoint(pull: np.ndarray, start: Any, end: Any, duration: float, level: float) -> Law:
+def _normal_midpoint(
+    pull: np.ndarray, start: Any, end: Any, duration: float, level: float
+) -> KnownLaw:
     """Of the first coordinate of a linear model's bridge."""
     flow, settled = linalg.expm(-pull * duration / 2), _stationary_covariance(pull)
     spread, free = settled - flow @ settled @ flow.T, flow @ np.subtract(start, level)
     gain = spread @ flow.T @ np.linalg.inv(flow @ spread @ flow.T + spread)
     mean = level + free + gain @ (np.subtract(end, level) - flow @ free)
-    return Law(mean[0], math.sqrt((spread - gain @ flow @ spread)[0, 0]))
+    return KnownLaw(mean[0], math.sqrt((spread - gain @ flow @ spread)[0, 0]))
 
 
-def _square_root_law(start: float, time: float, end: float | None = None) -> Law:
+def _square_root_law(start: float, time: float, end: float | None = None) -> KnownLaw:
     """Of CIR after this time; with an `end`, of the midpoint of a bridge twice as long."""
     decay, points = math.exp(-_KAPPA * time), np.linspace(1e-3, 6, 3000)
     scale, degrees = _SIGMA**2 * (1 - decay) / (4 * _KAPPA), 4 * _KAPPA * _MU / _SIGMA**2
     weights = stats.ncx2.pdf(points / scale, degrees, start * decay / scale)
     if end is not None:
         weights *= stats.ncx2.pdf(end / scale, degrees, points * decay / scale)
-    return Law.on(points, weights)
+    return KnownLaw.on(points, weights)
 
 
 def trials(num_steps: int = 100) -> list[Trial]:
@@ -135,7 +137,10 @@ def trials(num_steps: int = 100) -> list[Trial]:
 
     def of_chain(method: Any) -> Trial:
         half = linalg.expm(_RATES * 0.3)
-        draw, law = bridges(chain, (0, 2, 0.6), method), Law.on(np.arange(3), half[0] * half[:, 2])
+        draw, law = (
+            bridges(chain, (0, 2, 0.6), method),
+            KnownLaw.on(np.arange(3), half[0] * half[:, 2]),
+        )
         return Trial("Jump", type(method).__name__, draw, lambda result: result.at(0.3), law)
 
     def free_paths(key: jax.Array, count: int, **_: Any) -> Any:

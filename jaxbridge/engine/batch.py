@@ -34,7 +34,7 @@ class Scale(Protocol):
 
     @property
     def model(self) -> Any: ...
-    def to_unit(self, paths: Array, /) -> Array:
+    def to_lamperti(self, paths: Array, /) -> Array:
         """The inverse of `Batch.states`."""
 
 
@@ -42,7 +42,7 @@ class Batch(Protocol):
     """Intervals flattened to rows, with all that the samplers derive from the model. A pytree."""
 
     @property
-    def unit(self) -> Scale: ...
+    def transformed(self) -> Scale: ...
     @property
     def rows(self) -> Rows: ...
     @property
@@ -101,7 +101,7 @@ class Family(Plain):
         """Raises for bad concrete arguments, and returns them as arrays."""
 
     @abc.abstractmethod
-    def pose(
+    def build_problem(
         self, arguments: Arguments, num_steps: int, substeps: int | None, stop_at_failure: bool
     ) -> Batch:
         """The problem for checked arguments and the user's choice of grid."""
@@ -110,9 +110,9 @@ class Family(Plain):
         """The family as a kernel's state keeps it, knowing what `present` needs of the model."""
         return self
 
-    def pose_again(self, arguments: Arguments, num_steps: int, substeps: int) -> Batch:
+    def rebuild_problem(self, arguments: Arguments, num_steps: int, substeps: int) -> Batch:
         """The problem with the `num_steps` and `substeps` of an earlier one, and so its shapes."""
-        return self.pose(arguments, num_steps, substeps, False)
+        return self.build_problem(arguments, num_steps, substeps, False)
 
     def in_enough_precision(self, draw: Callable[[Any], Any], problem: Batch) -> Any:
         """`draw(problem)`, or its equal in a wider float type if the problem needs one."""

@@ -53,7 +53,7 @@ def run_stages(
         return method._run(key, problem, num_samples, devices)
 
     is_concrete = can_read(key, method, problem)
-    devices = followed(devices, (key, problem.unit.model)) if is_concrete else devices
+    devices = followed(devices, (key, problem.transformed.model)) if is_concrete else devices
     with on_platform_of(devices):
         if not is_concrete:
             return draw(problem)

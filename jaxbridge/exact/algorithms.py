@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbridge.bridges.family import ScalarDiffusions
-from jaxbridge.bridges.problem import check_intervals, pose
+from jaxbridge.bridges.problem import build_problem, check_intervals
 from jaxbridge.core.checks import check_count, check_key, without_derivative
 from jaxbridge.core.compiling import inside_jit, is_traced
 from jaxbridge.core.devices import followed
@@ -22,7 +22,7 @@ from jaxbridge.engine.method import Method
 from jaxbridge.engine.stage import Stage
 from jaxbridge.exact.bridging import MAX_POINTS, MAX_TRIES, ExactStage, Sampler
 from jaxbridge.exact.free import draw_paths
-from jaxbridge.exact.proposals import Layered, Proposal, Reweighted, Split, Whole
+from jaxbridge.exact.proposals import BrownianProposal, Layered, Reweighted, Split, Whole
 from jaxbridge.exact.skeletons import Skeletons, describe_row, unveil
 from jaxbridge.exact.tickets import feed_tickets, find_tickets
 from jaxbridge.models.diffusion import Diffusion
@@ -47,7 +47,7 @@ class ExactAlgorithm(Method, PathSampler):
                 raise ValueError(f"max_points must be at most 2**24, not {self.max_points}.")
 
     @abc.abstractmethod
-    def _proposal(self) -> Proposal: ...
+    def _proposal(self) -> BrownianProposal: ...
 
     def _sampler(self) -> Sampler:
         return Sampler(self._proposal(), self.max_points or MAX_POINTS, self.max_tries)
@@ -83,7 +83,7 @@ class ExactAlgorithm(Method, PathSampler):
         traced = is_traced(key, arguments, sampler) or inside_jit()
         if traced and self.max_points is None:
             sampler = dataclasses.replace(sampler, max_points=_SIZE_UNDER_TRACING - _OTHER_POINTS)
-        problem = pose(model, start, end, duration, stop_at_failure=throw and not traced)
+        problem = build_problem(model, start, end, duration, stop_at_failure=throw and not traced)
         form, count = sampler.proposal.form, int(num_samples)
         size = sampler.max_points + _OTHER_POINTS
         if traced:
@@ -126,7 +126,7 @@ class EA1(ExactAlgorithm):
         max_tries: the most candidates for one draw.
     """
 
-    def _proposal(self) -> Proposal:
+    def _proposal(self) -> BrownianProposal:
         return Whole()
 
 
@@ -136,7 +136,7 @@ class EA2(ExactAlgorithm):
     It first draws the path's minimum or maximum, whichever is on that side.
     """
 
-    def _proposal(self) -> Proposal:
+    def _proposal(self) -> BrownianProposal:
         return Split()
 
 
@@ -161,7 +161,7 @@ class EA3(_WithLayers):
         layer_width: on the Lamperti scale; by default half the root of the duration.
     """
 
-    def _proposal(self) -> Proposal:
+    def _proposal(self) -> BrownianProposal:
         return Layered(self._width())
 
 
@@ -174,7 +174,7 @@ class AdaptiveLayers(_WithLayers):
         layer_width: on the Lamperti scale; by default an eighth of the root of the duration.
     """
 
-    def _proposal(self) -> Proposal:
+    def _proposal(self) -> BrownianProposal:
         return Reweighted(self._width())
 
     def _free_paths(self, *_: Any, **__: Any) -> Drawn:

@@ -27,13 +27,13 @@ from jaxbridge.engine.stage import (
     rectangle,
     slot_width,
 )
+from jaxbridge.exact.bounds import BoundTable, gives_bounds
 from jaxbridge.exact.brownian import depth_at
 from jaxbridge.exact.candidate import Ticket, first_that_holds, judge, pool_lanes
 from jaxbridge.exact.filling import fill_tickets, filling_lanes
-from jaxbridge.exact.proposals import Frame, Leg, Noise, Proposal
+from jaxbridge.exact.interval_arithmetic import Range
+from jaxbridge.exact.proposals import BrownianProposal, Frame, Leg, Noise
 from jaxbridge.exact.work import expected_work
-from jaxbridge.models.bounds import BoundTable, gives_bounds
-from jaxbridge.models.intervals import Range
 
 MAX_TRIES = 2**28
 MAX_POINTS = 2**16
@@ -49,7 +49,7 @@ ROWS_TO_A_TABLE = 256
 class Sampler(eqx.Module):
     """A proposal, and the bounds on the loops that try it."""
 
-    proposal: Proposal
+    proposal: BrownianProposal
     max_points: int = eqx.field(static=True, default=MAX_POINTS)
     max_tries: int = eqx.field(static=True, default=MAX_TRIES)
 
@@ -59,14 +59,14 @@ def legs_of(problem: Problem) -> Leg:
     return Leg(problem.rows.start, problem.rows.end, problem.rows.duration)
 
 
-def survey(
-    proposal: Proposal, problem: Problem, num_samples: Any
+def diagnose(
+    proposal: BrownianProposal, problem: Problem, num_samples: Any
 ) -> tuple[BoundTable, Frame, Float[Array, " rows"]]:
     """Bounds, a frame whose status says if the row can be served, and the tries a bridge needs."""
     legs, levels = legs_of(problem), jnp.array(proposal.levels, problem.dtype)
     spans = jax.vmap(lambda leg: leg.widened(depth_at(levels, leg.gap, leg.duration)))(legs)
     table = BoundTable.covering(
-        problem.unit, spans.low[:, -1], spans.high[:, -1], legs.duration.max()
+        problem.transformed, spans.low[:, -1], spans.high[:, -1], legs.duration.max()
     )
 
     def for_row(leg: Leg, spans: Range) -> tuple[Frame, Array]:
@@ -75,11 +75,11 @@ def survey(
             bounds = table.over(*spans)
             widest = jnp.sum((bounds.finite & ~bounds.jumps)[1:])
         frame = proposal.frame(table, Range(spans.low[widest], spans.high[widest]), leg)
-        tries, work = expected_work(problem.unit, frame, leg)
+        tries, work = expected_work(problem.transformed, frame, leg)
         feasible = (tries < _MOST_TRIES) & (work < _MOST_WORK / num_samples)
         feasible &= frame.usual_rate * leg.duration < MAX_POINTS / 2
         # A closed form says nothing of jumps, so there the problem's own search must do.
-        jumps = problem.drift_jumps & gives_bounds(problem.unit.model)
+        jumps = problem.drift_jumps & gives_bounds(problem.transformed.model)
         refusal = first_that_holds((jumps, Status.DRIFT_JUMPS), (~feasible, Status.TOO_COSTLY))
         status = jnp.where(frame.status == Status.OK.value, refusal, frame.status)
         return dataclasses.replace(frame, status=status), tries
@@ -103,7 +103,9 @@ def accept(
     def attempt(stream: Stream, job: Array) -> tuple[Ticket, Array]:
         frame, leg = jax.tree.map(lambda x: x[rows[job]], (frames, legs_of(problem)))
         outline = proposal.outline(Noise.of(stream, problem.dtype), table, frame, leg)
-        return judge(proposal.form, problem.unit, stream, outline, frame.span, sampler.max_points)
+        return judge(
+            proposal.form, problem.transformed, stream, outline, frame.span, sampler.max_points
+        )
 
     return rejection_sample(
         key,
@@ -146,7 +148,7 @@ class ExactStage(Stage):
         return laid_out(self._jobs(problem, _JOBS_PER_LANE), slot_width(), 2**17 // ROWS_TO_A_TABLE)
 
     def _survey(self, block: Block) -> tuple[BoundTable, tuple[Frame, Array]]:
-        table, frames, tries = survey(self.sampler.proposal, block.problem, block.details[0])
+        table, frames, tries = diagnose(self.sampler.proposal, block.problem, block.details[0])
         return table, (frames, tries)
 
     def surveyed(self, problem: Problem, num_samples: int, trials: Trials) -> tuple[Any, Any]:

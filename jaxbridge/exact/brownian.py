@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxbridge.models.chart import Points
+from jaxbridge.lamperti.bijector import Points
 
 # From this ratio of duration to squared ceiling, a bridge stays below with probability under
 # 6e-11, by its eigenfunction expansion. No uniform of a `Stream` is that small.

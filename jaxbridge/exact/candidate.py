@@ -21,11 +21,11 @@ from jaxbridge.core.noise import Stream
 from jaxbridge.core.platforms import lane_count, on_cpu, power_of_two_above
 from jaxbridge.core.rejection import REJECTED
 from jaxbridge.core.status import Status
+from jaxbridge.exact.bounds import breaks, potential
 from jaxbridge.exact.brownian import bessel_point, brownian_point, stays_below
-from jaxbridge.models.bounds import breaks, potential
+from jaxbridge.exact.interval_arithmetic import Range
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.intervals import Range
-from jaxbridge.models.unit import UnitDiffusion
 
 Record = TypeVar("Record")
 
@@ -94,7 +94,7 @@ class Place(NamedTuple):
     height: Scalar
 
 
-class Step(NamedTuple):
+class PoissonStep(NamedTuple):
     """From one point of a walk to the next, which is a Poisson point or else an end."""
 
     start: Place
@@ -133,7 +133,7 @@ def _origin(form: Form, outline: Outline) -> Place:
     return Place(jnp.int32(0), jnp.int32(0 if form.split else 1), zero, zero)
 
 
-def _step(form: Form, stream: Stream, outline: Outline, place: Place) -> Step:
+def _step(form: Form, stream: Stream, outline: Outline, place: Place) -> PoissonStep:
     index = _MARK_INDEX + 1 + 4 * place.steps
     length = jnp.where(place.leg == 0, outline.before, outline.after)
     goal = jnp.where(place.leg == 0, outline.first, outline.last)
@@ -143,12 +143,12 @@ def _step(form: Form, stream: Stream, outline: Outline, place: Place) -> Step:
     height = draw_between(
         form, stream, index, place.height, goal, elapsed - place.elapsed, length - elapsed
     )
-    return Step(place, elapsed, jnp.where(at_end, goal, height), at_end, spare)
+    return PoissonStep(place, elapsed, jnp.where(at_end, goal, height), at_end, spare)
 
 
 def judge(
     form: Form,
-    unit: UnitDiffusion,
+    transformed: LampertiDiffusion,
     stream: Stream,
     outline: Outline,
     span: Range,
@@ -168,7 +168,7 @@ def judge(
         step = _step(form, stream, outline, carry[0])
         place = step.onward
         y = outline.origin + outline.sign * step.height
-        value = potential(unit, y)
+        value = potential(transformed, y)
         below = decided = jnp.array(True)
         if form.layered:
             below, decided = stays_below(
@@ -218,7 +218,7 @@ def first_that_holds(*cases: tuple[Array, int], otherwise: int = Status.OK) -> I
 def replay(
     form: Form,
     ticket: Ticket,
-    note: Callable[[Record, Step], Record],
+    note: Callable[[Record, PoissonStep], Record],
     record: Record,
 ) -> Record:
     """Walks an accepted candidate again, and folds its steps into a record. Call it `in_lanes`.

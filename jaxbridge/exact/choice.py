@@ -12,12 +12,12 @@ from jaxbridge.core.compiling import bound, compiled, inside_jit, is_traced
 from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.status import Status
 from jaxbridge.engine.stage import Plan, Trials
+from jaxbridge.exact.bounds import BoundTable, potential
 from jaxbridge.exact.bridging import ExactStage, legs_of
 from jaxbridge.exact.brownian import depth_at
+from jaxbridge.exact.enclosure import NoIntervalRuleError
 from jaxbridge.exact.proposals import Leg
-from jaxbridge.models.bounds import BoundTable, potential
-from jaxbridge.models.enclosure import NoIntervalRuleError
-from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 
 # It must be this much cheaper than stepping, to repay its longer compilation.
 _MARGIN = 1.5
@@ -38,12 +38,12 @@ class OptionalExactStage(ExactStage):
         # stepping costs hardly more than filling in.
         if is_traced(problem) or inside_jit() or problem.substeps == 1:
             return False
-        if problem.drift_jumps or np.any(problem.rows.near_wall):
+        if problem.drift_jumps or np.any(problem.rows.near_boundary):
             return False
         glance = bound(_glance, problem.take(np.zeros(1, np.int32)))  # type: ignore[arg-type]
         level = self.sampler.proposal.levels[0]
         seems = in_blocks(lambda _, legs: glance(legs, level), legs_of(problem), _ROWS_IN_A_GLANCE)
-        return bool(seems.all()) and _has_bounds(problem.unit, np.ones(1, problem.dtype))
+        return bool(seems.all()) and _has_bounds(problem.transformed, np.ones(1, problem.dtype))
 
     def plan(self, problem: Problem, active: Array, num_samples: int, trials: Trials) -> Plan:
         table, (frames, tries) = self.surveyed(problem, num_samples, trials)
@@ -61,7 +61,7 @@ def _glance(problem: Problem, legs: Leg, level: float) -> Bool[Array, " rows"]:
         span = leg.widened(depth_at(jnp.asarray(level, problem.dtype), leg.gap, leg.duration))
         ends = jnp.stack([jnp.stack(span), jnp.stack(leg.widened(jnp.sqrt(leg.duration) / 2))])
         points = ends[:, :1] + (ends[:, 1:] - ends[:, :1]) * across[None]
-        values = jnp.vectorize(lambda y: potential(problem.unit, y))(points) * leg.duration
+        values = jnp.vectorize(lambda y: potential(problem.transformed, y))(points) * leg.duration
         tries = jnp.exp(values[1].mean() - values.min())
         return _is_cheaper(problem, tries, values.max() - values.min(), _MARGIN)
 
@@ -69,10 +69,10 @@ def _glance(problem: Problem, legs: Leg, level: float) -> Bool[Array, " rows"]:
 
 
 @compiled
-def _has_bounds(unit: UnitDiffusion, y: Any) -> bool:
+def _has_bounds(transformed: LampertiDiffusion, y: Any) -> bool:
     """Whether the model's code has an interval form. It is only traced, and only once."""
     try:
-        jax.eval_shape(lambda: BoundTable.covering(unit, y, y + 1, y[0]))
+        jax.eval_shape(lambda: BoundTable.covering(transformed, y, y + 1, y[0]))
     except NoIntervalRuleError:
         return False
     return True

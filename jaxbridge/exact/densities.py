@@ -11,12 +11,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.special import pdtrc
 
-from jaxbridge.bridges.problem import Problem, check_intervals, pose
+from jaxbridge.bridges.problem import Problem, build_problem, check_intervals
 from jaxbridge.core.checks import check_count, without_derivative
 from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.noise import Stream, standard_key
 from jaxbridge.core.status import SamplingError, Status
 from jaxbridge.exact.algorithms import EA1, EA2
+from jaxbridge.exact.bounds import potential
 from jaxbridge.exact.bridging import Sampler, legs_of
 from jaxbridge.exact.brownian import brownian_point, depth_at, log_point_density
 from jaxbridge.exact.candidate import Ticket, first_that_holds, in_lanes
@@ -24,9 +25,8 @@ from jaxbridge.exact.filling import bracket
 from jaxbridge.exact.free import in_blocks
 from jaxbridge.exact.pieces import Travellers, cross_gap
 from jaxbridge.exact.proposals import NEGLIGIBLE, Leg
-from jaxbridge.models.bounds import potential
+from jaxbridge.lamperti.smoothness import noise_jumps
 from jaxbridge.models.diffusion import Diffusion, Scalar, noise_at
-from jaxbridge.models.smoothness import noise_jumps
 
 Rows = Float[Array, " rows"]
 Estimates = tuple[Rows, Rows, Int[Array, " rows"]]  # log densities, their variances, statuses
@@ -55,7 +55,7 @@ class RaoBlackwell(eqx.Module):
     def _log_densities(
         self, key: PRNGKeyArray, model: Diffusion, start: Any, end: Any, duration: Any
     ) -> tuple[Rows, Rows]:
-        problem = pose(*without_derivative(check_intervals(model, start, end, duration)))
+        problem = build_problem(*without_derivative(check_intervals(model, start, end, duration)))
         estimates = _by_skeletons(key, self.algorithm._sampler(), problem, int(self.num_samples))
         return _checked(self, estimates)
 
@@ -81,7 +81,7 @@ class PoissonEstimator(eqx.Module):
     def _log_densities(
         self, key: PRNGKeyArray, model: Diffusion, start: Any, end: Any, duration: Any
     ) -> tuple[Rows, Rows]:
-        problem = pose(*check_intervals(model, start, end, duration))
+        problem = build_problem(*check_intervals(model, start, end, duration))
         estimates = _by_poisson_points(key, problem, int(self.num_samples), int(self.num_points))
         return _checked(self, estimates)
 
@@ -119,7 +119,9 @@ def _skeleton_densities(
     def draw(key: PRNGKeyArray, indices: Array) -> tuple[Array, Array]:
         rows = problem.row(indices)
         travellers = Travellers(rows.start, rows.duration, problem.row_status[indices])
-        crossed = cross_gap(key, sampler, problem.unit, travellers, rows.duration, overshoot=0.5)
+        crossed = cross_gap(
+            key, sampler, problem.transformed, travellers, rows.duration, overshoot=0.5
+        )
         log_densities = in_lanes(
             given_skeleton, indices.size, crossed.tickets, crossed.left, rows.end
         )
@@ -127,7 +129,7 @@ def _skeleton_densities(
 
     log_densities, status = in_blocks(standard_key(key), draw, problem.num_rows, num_samples)
     largest = jnp.nan_to_num(log_densities.max(1))
-    log_noise = jnp.log(noise_at(problem.unit.model, problem.rows.end_state))
+    log_noise = jnp.log(noise_at(problem.transformed.model, problem.rows.end_state))
     return _mean(jnp.exp(log_densities - largest[:, None]), largest - log_noise, status.max(1))
 
 
@@ -139,13 +141,13 @@ def _by_poisson_points(
     key: PRNGKeyArray, problem: Problem, num_samples: int, num_points: int
 ) -> Estimates:
     """exp(−∫φ) is exp(−cT) times the mean of ∏(1 + (c − φ)/λ) over Poisson times of rate λ."""
-    unit, rows, dtype = problem.unit, problem.rows, problem.dtype
+    transformed, rows, dtype = problem.transformed, problem.rows, problem.dtype
     counts = np.arange(4 * num_points + 32)
     most_points = int(np.argmax(pdtrc(counts, num_points) < NEGLIGIBLE))
 
     def along(row: Any, fraction: Array, noise: Array) -> Array:
         y = row.start + fraction * (row.end - row.start) + jnp.sqrt(row.duration) * noise
-        return potential(unit, y)
+        return potential(transformed, y)
 
     # Any constant c is right, and one near the mean of φ makes the factors nearly 1.
     probes = np.array([[0.21, 0.21, 0.79, 0.79], [-0.41, 0.41, -0.41, 0.41]], dtype)
@@ -174,22 +176,24 @@ def _by_poisson_points(
         return jax.vmap(lambda lane, index: weigh(Stream.of(key, lane), index))(lanes, indices)
 
     weights, overflowed = in_blocks(standard_key(key), draw, problem.num_rows, num_samples)
-    near_wall = jnp.zeros_like(rows.valid)
-    for wall in unit.walls:
-        level = 2 * wall.distance(rows.start) * wall.distance(rows.end) / rows.duration
-        near_wall |= level < -math.log(NEGLIGIBLE)
+    near_boundary = jnp.zeros_like(rows.valid)
+    for boundary in transformed.boundaries:
+        level = 2 * boundary.distance(rows.start) * boundary.distance(rows.end) / rows.duration
+        near_boundary |= level < -math.log(NEGLIGIBLE)
 
     def meets_noise_jump(leg: Leg) -> Array:
         span = leg.widened(depth_at(-jnp.log(jnp.array(NEGLIGIBLE, dtype)), leg.gap, leg.duration))
-        return noise_jumps(unit, unit.from_unit(jnp.linspace(*span, 257))).any()
+        return noise_jumps(transformed, transformed.from_lamperti(jnp.linspace(*span, 257))).any()
 
     jumps = problem.drift_jumps | jax.vmap(meets_noise_jump)(legs_of(problem))
     status = first_that_holds(
         (~rows.valid, Status.INVALID_INPUT),
-        (near_wall, Status.NO_BOUNDS),
+        (near_boundary, Status.NO_BOUNDS),
         (jumps, Status.DRIFT_JUMPS),
         (overflowed.any(1), Status.BUFFER_FULL),
         (~jnp.isfinite(weights).all(1), Status.NOT_FINITE),
     )
-    leading = jax.vmap(unit.log_leading_density)(rows.start_state, rows.end_state, rows.duration)
+    leading = jax.vmap(transformed.log_leading_density)(
+        rows.start_state, rows.end_state, rows.duration
+    )
     return _mean(weights, leading - centres * rows.duration, status)

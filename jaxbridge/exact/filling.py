@@ -14,7 +14,7 @@ from jaxbridge.core.status import Status
 from jaxbridge.exact.brownian import stays_below
 from jaxbridge.exact.candidate import (
     Form,
-    Step,
+    PoissonStep,
     Ticket,
     draw_between,
     first_that_holds,
@@ -47,7 +47,7 @@ def filling_lanes(num_times: int, dtype: Any = np.float64) -> int:
 def bracket(form: Form, ticket: Ticket, times: Float[Array, " times"]) -> Brackets:
     """The brackets of times short of the end, found on the way so that no point need be stored."""
 
-    def note(known: Brackets, step: Step) -> Brackets:
+    def note(known: Brackets, step: PoissonStep) -> Brackets:
         here, there = step.times(ticket.outline)
         back = step.start.leg == 0
         ends = (here, step.start.height), (there, step.height)

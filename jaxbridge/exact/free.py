@@ -17,10 +17,10 @@ from jaxbridge.core.status import Status
 from jaxbridge.exact.bridging import Sampler
 from jaxbridge.exact.candidate import first_that_holds
 from jaxbridge.exact.pieces import Travellers, cross_gap
-from jaxbridge.models.chart import Window
+from jaxbridge.lamperti.bijector import Window
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.lamperti.stationary import StationaryLaw
 from jaxbridge.models.diffusion import Diffusion
-from jaxbridge.models.stationary import StationaryLaw
-from jaxbridge.models.unit import UnitDiffusion
 from jaxbridge.paths.feeding import fed_paths
 from jaxbridge.paths.free import Drawn, PathStats, valid_starts
 
@@ -55,24 +55,24 @@ def _draw_paths(
 ) -> Drawn:
     valid = valid_starts(model, start, gaps)
     window = Window.around(model, start, gaps.min(), valid)
-    unit = UnitDiffusion.of(model, window)
+    transformed = LampertiDiffusion.of(model, window)
     reversible = StationaryLaw.of(model, window).exists if reverse else jnp.array(True)
     row_status = first_that_holds(
         (~valid.ravel(), Status.INVALID_INPUT), (~reversible, Status.NO_STATIONARY_LAW)
     )
-    states, origins = start.ravel(), unit.to_unit(start.ravel())
+    states, origins = start.ravel(), transformed.to_lamperti(start.ravel())
     # A scalar diffusion is its own time reversal, so only the order of the times changes.
     order = slice(None, None, -1 if reverse else 1)
 
     def draw(key: PRNGKeyArray, rows: Array) -> tuple[Array, Array, Array]:
         def advance(travellers: Travellers, step: tuple[Array, Array]) -> tuple[Travellers, Any]:
             gap = jnp.full(rows.shape, step[1])
-            crossed = cross_gap(fold_in(key, step[0]), sampler, unit, travellers, gap)
+            crossed = cross_gap(fold_in(key, step[0]), sampler, transformed, travellers, gap)
             return crossed.travellers, (crossed.travellers.position, crossed.num_pieces)
 
         first = Travellers(origins[rows], jnp.full(rows.shape, gaps.max()), row_status[rows])
         last, (later, pieces) = lax.scan(advance, first, (jnp.arange(gaps.size), gaps[order]))
-        paths = jnp.concatenate([states[rows][None], unit.from_unit(later)])[order].T
+        paths = jnp.concatenate([states[rows][None], transformed.from_lamperti(later)])[order].T
         paths = jnp.where(last.status[:, None] == Status.OK.value, paths, jnp.nan)
         return paths, last.status, pieces[order].T
 

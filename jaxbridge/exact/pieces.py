@@ -15,13 +15,13 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxbridge.core.noise import Stream, fold_in
 from jaxbridge.core.rejection import REJECTED, rejection_sample
 from jaxbridge.core.status import Status
+from jaxbridge.exact.bounds import BoundTable, breaks
 from jaxbridge.exact.bridging import Sampler
 from jaxbridge.exact.candidate import WALKING, Ticket, first_that_holds, judge, pool_lanes
+from jaxbridge.exact.interval_arithmetic import Range
 from jaxbridge.exact.proposals import Frame, Leg, Noise
-from jaxbridge.models.bounds import BoundTable, breaks
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.intervals import Range
-from jaxbridge.models.unit import UnitDiffusion
 
 # With μ′ × length at most a quarter, a candidate has at most 4/3 of the Brownian variance. It then
 # strays from its mean by 9.8 roots of the length with probability under 1e-16.
@@ -58,7 +58,12 @@ def reach(start: Array, drift: Array, length: Array) -> Range:
 
 
 def draw_end(
-    stream: Stream, unit: UnitDiffusion, frame: Frame, start: Scalar, length: Scalar, limit: int
+    stream: Stream,
+    transformed: LampertiDiffusion,
+    frame: Frame,
+    start: Scalar,
+    length: Scalar,
+    limit: int,
 ) -> tuple[Scalar, Int[Array, ""]]:
     """A candidate from the law h ∝ exp(A(u) − (u − x)²/2T), where A′ = μ, and its verdict.
 
@@ -68,13 +73,15 @@ def draw_end(
     assert frame.slope is not None
     (least, most), dtype = frame.slope, start.dtype
     variance = length / (1 - most * length)
-    move = variance * unit.drift(start) + jnp.sqrt(variance) * stream.normal_at(_END_INDEX, dtype)
+    move = variance * transformed.drift(start) + jnp.sqrt(variance) * stream.normal_at(
+        _END_INDEX, dtype
+    )
 
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, share, _ = carry
         wait, mark = (stream.uniform_at(_END_INDEX + 2 * count + k, dtype) for k in (0, 1))
         share -= jnp.log(wait) / (move**2 * (most - least))
-        slope = unit.drift_and_slope(start + jnp.minimum(share, 1) * move)[1]
+        slope = transformed.drift_and_slope(start + jnp.minimum(share, 1) * move)[1]
         verdict = first_that_holds(
             ((start + move < frame.span.low) | (start + move > frame.span.high), Status.LEFT_RANGE),
             (breaks(slope, Range(least, most), length), Status.BOUND_BREACHED),
@@ -111,7 +118,7 @@ def _choose(
 def cross_gap(
     key: PRNGKeyArray,
     sampler: Sampler,
-    unit: UnitDiffusion,
+    transformed: LampertiDiffusion,
     travellers: Travellers,
     gap: Float[Array, " paths"],
     overshoot: float = 0.0,
@@ -127,12 +134,12 @@ def cross_gap(
         lengths = left[:, None] / (to_go - overshoot)
         lengths = jnp.where(to_go > 1, left[:, None] - (left[:, None] - lengths), lengths)
 
-        drift = jax.vmap(unit.drift)(start)
+        drift = jax.vmap(transformed.drift)(start)
         spans = reach(start, drift, lengths.max(1))
         broken = moving & ~jnp.isfinite(spans.high - spans.low)
         moving &= ~broken
         spans = jax.tree.map(lambda x: jnp.where(moving, x, x[jnp.argmax(moving)]), spans)
-        table = BoundTable.covering(unit, spans.low, spans.high, gap.max(), with_slope=True)
+        table = BoundTable.covering(transformed, spans.low, spans.high, gap.max(), with_slope=True)
         found, rung, frames = jax.vmap(lambda *path: _choose(sampler, table, *path))(
             start, drift, lengths
         )
@@ -141,12 +148,12 @@ def cross_gap(
         def attempt(stream: Stream, job: Array) -> tuple[tuple[Ticket, Scalar], Array]:
             frame, origin, duration = jax.tree.map(lambda x: x[job], (frames, start, length))
             # The end is drawn anew for every candidate: acceptance is what takes h to its true law.
-            end, on_end = draw_end(stream, unit, frame, origin, duration, sampler.max_points)
+            end, on_end = draw_end(stream, transformed, frame, origin, duration, sampler.max_points)
             outline = proposal.outline(
                 Noise.of(stream, dtype), table, frame, Leg(origin, end, duration)
             )
             ticket, on_path = judge(
-                proposal.form, unit, stream, outline, frame.span, sampler.max_points
+                proposal.form, transformed, stream, outline, frame.span, sampler.max_points
             )
             return (ticket, end), jnp.where(on_end == Status.OK.value, on_path, on_end)
 

@@ -13,11 +13,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxbridge.core.noise import Stream
 from jaxbridge.core.status import Status
+from jaxbridge.exact.bounds import BoundTable
 from jaxbridge.exact.brownian import depth_at, leaving_chance, level_at, time_of_extremum
 from jaxbridge.exact.candidate import Form, Outline, first_that_holds
-from jaxbridge.models.bounds import BoundTable
+from jaxbridge.exact.interval_arithmetic import Range
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.intervals import Range
 
 NEGLIGIBLE = 1e-16
 """Bounds must hold on a span that the proposal leaves with less than this probability."""
@@ -84,7 +84,7 @@ class Frame(eqx.Module):
     layers: Layers | None = None
 
 
-class Proposal(eqx.Module):
+class BrownianProposal(eqx.Module):
     """A law of Brownian bridges, with bounds on φ along each."""
 
     name: ClassVar[str]
@@ -122,7 +122,7 @@ class Proposal(eqx.Module):
         """Draws what comes before the Poisson points."""
 
 
-class Whole(Proposal):
+class Whole(BrownianProposal):
     """EA1: one bound for every path."""
 
     name = "EA1"
@@ -136,7 +136,7 @@ class Whole(Proposal):
         )
 
 
-class Split(Proposal):
+class Split(BrownianProposal):
     """EA2: the extremum on the side where φ is larger, and a bound given that."""
 
     name = "EA2"
@@ -149,7 +149,7 @@ class Split(Proposal):
         )
 
 
-class Layered(Proposal):
+class Layered(BrownianProposal):
     """EA3: a Brownian bridge with its layer (Beskos, Papaspiliopoulos and Roberts 2008).
 
     A bridge lies in layer i if it passes an end by more than depth i − 1, and neither by more than
@@ -162,7 +162,7 @@ class Layered(Proposal):
     name = "EA3"
     form = Form(split=True, layered=True)
     # Reweighting moves paths outwards, so layers go on as far as they can.
-    levels = (*Proposal.levels, 48.0, 64.0, 128.0)
+    levels = (*BrownianProposal.levels, 48.0, 64.0, 128.0)
     width: Scalar | None
 
     def outline(self, noise: Noise, table: BoundTable, frame: Frame, leg: Leg) -> Outline:

@@ -17,16 +17,16 @@ from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.noise import fold_in, standard_key
 from jaxbridge.core.platforms import on_cpu
 from jaxbridge.core.status import Status, describe_failures, raise_for_failure
-from jaxbridge.exact.candidate import Form, Step, Ticket, in_lanes, replay
+from jaxbridge.exact.candidate import Form, PoissonStep, Ticket, in_lanes, replay
 from jaxbridge.exact.filling import Brackets, fill_heights, filling_lanes
 from jaxbridge.exact.tickets import Found
-from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 
 
 class _Scale(eqx.Module):
     """What turns heights into states."""
 
-    unit: UnitDiffusion
+    transformed: LampertiDiffusion
     form: Form
     origin: Float[Array, "*batch samples"]
     sign: Float[Array, "*batch samples"]
@@ -37,7 +37,9 @@ class _Scale(eqx.Module):
 
     def states(self, times: Array, heights: Array, status: Array) -> Array:
         start, end, duration = (x[..., None, None] for x in (self.start, self.end, self.duration))
-        states = self.unit.from_unit(self.origin[..., None] + self.sign[..., None] * heights)
+        states = self.transformed.from_lamperti(
+            self.origin[..., None] + self.sign[..., None] * heights
+        )
         states = jnp.where(times == 0, start, jnp.where(times == duration, end, states))
         return jnp.where(status[..., None] == Status.OK.value, states, jnp.nan)
 
@@ -66,7 +68,7 @@ class Skeletons(eqx.Module):
         near = scale.origin if scale.form.split else -scale.sign * jnp.inf
         far = scale.origin + scale.sign * scale.ceiling
         ends = jnp.stack([jnp.minimum(near, far), jnp.maximum(near, far)])
-        states = jnp.where(jnp.isfinite(ends), scale.unit.from_unit(ends), ends)
+        states = jnp.where(jnp.isfinite(ends), scale.transformed.from_lamperti(ends), ends)
         lower, upper = jnp.where(self.ok[None], states, jnp.nan)
         return lower, upper
 
@@ -114,7 +116,7 @@ def _points(form: Form, size: int, ticket: Ticket, duration: Array) -> tuple[Arr
     # A point whose time rounded to the duration would pass for the end, even if it is the extremum.
     latest = duration * (1 - float(jnp.finfo(duration.dtype).epsneg))
 
-    def note(record: tuple[Array, Array, Array], step: Step) -> tuple[Array, Array, Array]:
+    def note(record: tuple[Array, Array, Array], step: PoissonStep) -> tuple[Array, Array, Array]:
         times, heights, num_back = record
         slot, done = step.onward.steps, step.onward.leg >= 2
         time = jnp.where(done, duration, jnp.minimum(step.times(outline)[1], latest))
@@ -137,16 +139,16 @@ def _points(form: Form, size: int, ticket: Ticket, duration: Array) -> tuple[Arr
 
 
 def _reveal(
-    common: tuple[Form, UnitDiffusion, int], jobs: tuple[Ticket, Array, tuple[Array, ...]]
+    common: tuple[Form, LampertiDiffusion, int], jobs: tuple[Ticket, Array, tuple[Array, ...]]
 ) -> tuple[Array, Array, Array]:
     """The times, heights and values, from each path's ticket, status and interval."""
-    (form, unit, size), (tickets, status, (start, end, duration)) = common, jobs
+    (form, transformed, size), (tickets, status, (start, end, duration)) = common, jobs
     times, heights = in_lanes(
         lambda *job: _points(form, size, *job), filling_lanes(size), tickets, duration
     )
     outline = tickets.outline
     alone = (x[:, None] for x in (outline.origin, outline.sign, outline.ceiling))
-    scale = _Scale(unit, form, *alone, start, end, duration)  # type: ignore[call-arg]
+    scale = _Scale(transformed, form, *alone, start, end, duration)  # type: ignore[call-arg]
     return times, heights, scale.states(times[:, None], heights[:, None], status[:, None])[:, 0]
 
 
@@ -161,11 +163,11 @@ def unveil(form: Form, problem: Problem, found: Found, size: int, device: Any = 
     count = status.size // problem.num_rows
     jobs = tickets, status, tuple(xp.repeat(column, count) for column in intervals)
     if xp is np:
-        program = bound(_revealed, (form, problem.unit, size), device)
+        program = bound(_revealed, (form, problem.transformed, size), device)
         lanes = (32 if on_cpu() else 1) * filling_lanes(size)
         points = in_blocks(lambda _, block: program(block), jobs, lanes)
     else:
-        points = _revealed((form, problem.unit, size), jobs)
+        points = _revealed((form, problem.transformed, size), jobs)
     outline = tickets.outline
     each_path = status, tickets.num_steps + 1, outline.origin, outline.sign, outline.ceiling
     arrays: Any = (
@@ -176,7 +178,7 @@ def unveil(form: Form, problem: Problem, found: Found, size: int, device: Any = 
     (times, heights, values), (status, num_points, *frame), (rate, *ends) = (
         jax.device_put(arrays, device, may_alias=True) if xp is np else arrays
     )
-    scale = _Scale(problem.unit, form, *frame, *ends)
+    scale = _Scale(problem.transformed, form, *frame, *ends)
     return Skeletons(times, values, num_points, status, rate, heights, scale)
 
 

@@ -15,11 +15,11 @@ from jaxbridge.core.noise import Seeds, fold_in, key_from, standard_key
 from jaxbridge.core.platforms import lane_count
 from jaxbridge.core.rejection import Outcome
 from jaxbridge.core.status import Status
-from jaxbridge.exact.bridging import ROWS_TO_A_TABLE, Sampler, accept, count_candidates, survey
+from jaxbridge.exact.bounds import BoundTable
+from jaxbridge.exact.bridging import ROWS_TO_A_TABLE, Sampler, accept, count_candidates, diagnose
 from jaxbridge.exact.candidate import Ticket
 from jaxbridge.exact.free import in_blocks
 from jaxbridge.exact.proposals import Frame
-from jaxbridge.models.bounds import BoundTable
 
 
 class Found(NamedTuple):
@@ -38,7 +38,7 @@ class _Surveyed(NamedTuple):
 
 def _survey(common: tuple[Sampler, Problem], num_samples: Any) -> _Surveyed:
     sampler, problem = common
-    table, frames, _ = survey(sampler.proposal, problem, num_samples)
+    table, frames, _ = diagnose(sampler.proposal, problem, num_samples)
     refusal = jnp.where(problem.rows.valid, frames.status, Status.INVALID_INPUT.value)
     return _Surveyed(table, frames, refusal)
 

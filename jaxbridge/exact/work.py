@@ -5,17 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxbridge.exact.bounds import potential
 from jaxbridge.exact.proposals import Frame, Leg
-from jaxbridge.models.bounds import potential
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.unit import UnitDiffusion
 
 # Gaussian bridges to try: bent by so many roots of the duration, and pulled in so many times.
 _BENDS = np.array([0, -0.6, 0.6, -1.5, 1.5])[:, None]
 _PULLS = np.array([1.5, 8.0])[None]
 
 
-def expected_work(unit: UnitDiffusion, frame: Frame, leg: Leg) -> tuple[Scalar, Scalar]:
+def expected_work(transformed: LampertiDiffusion, frame: Frame, leg: Leg) -> tuple[Scalar, Scalar]:
     """Roughly the candidates, and the points on them all, that one accepted bridge needs.
 
     By Jensen's inequality, −log E exp(−∫φ) is at most E∫φ under any other law of bridges plus that
@@ -35,7 +35,7 @@ def expected_work(unit: UnitDiffusion, frame: Frame, leg: Leg) -> tuple[Scalar, 
 
     chord = leg.start + cast(fraction[None, None]) * (leg.end - leg.start)
     points = jnp.clip(chord + jnp.sqrt(leg.duration) * cast(offsets), *frame.span)
-    excess = jax.vmap(lambda y: potential(unit, y))(points.ravel()) - frame.baseline
+    excess = jax.vmap(lambda y: potential(transformed, y))(points.ravel()) - frame.baseline
     means = jnp.sum(cast(weights / weights.sum()) * excess.reshape(points.shape), axis=(2, 3))
     exponent = jnp.maximum(jnp.min(cast(divergence) + leg.duration * means), 0)
     tries = jnp.exp(exponent) / frame.in_layer

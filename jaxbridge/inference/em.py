@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from jaxbridge.auto import Auto
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
 from jaxbridge.engine.method import Method
-from jaxbridge.inference.augmentations.base import Augmentation, Plan
+from jaxbridge.inference.augmentations.base import Augmentation, Imputation
 from jaxbridge.inference.augmentations.chain import ChainEMInfo
 from jaxbridge.inference.augmentations.factory import augmentation_for
 from jaxbridge.inference.augmentations.m_step import EMInfo
@@ -19,7 +19,7 @@ from jaxbridge.inference.likelihood import Data, Observed
 from jaxbridge.likelihoods.factory import likelihood_for
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.parameters import ParameterSpace
-from jaxbridge.sampling.posing import devices_for
+from jaxbridge.sampling.building import devices_for
 
 
 class EMState(eqx.Module):
@@ -84,9 +84,12 @@ class EM(eqx.Module):
         )
 
     def _state(self, space: ParameterSpace, data: Data) -> EMState:
-        wanted = Plan(self.sampler, self.num_samples, self.num_steps)
-        augmentation, plan = augmentation_for(space.model).init(space, data, wanted)
-        sizes, bare = (plan.num_samples, plan.num_steps), dataclasses.replace(space, model=None)
+        wanted = Imputation(self.sampler, self.num_samples, self.num_steps)
+        augmentation, imputation = augmentation_for(space.model).init(space, data, wanted)
+        sizes, bare = (
+            (imputation.num_samples, imputation.num_steps),
+            dataclasses.replace(space, model=None),
+        )
         return EMState(space.model, space.fixed, *sizes, bare, augmentation)
 
     def step(
@@ -103,7 +106,7 @@ class EM(eqx.Module):
         """
         check_key(key)
         chosen = devices_for(state.model, devices)
-        plan = Plan(self.sampler, state.num_samples, state.num_steps, chosen)
+        imputation = Imputation(self.sampler, state.num_samples, state.num_steps, chosen)
         space = dataclasses.replace(state._space, model=state.model)
-        augmentation, model, info = state._augmentation.step(key, space, data, plan)
+        augmentation, model, info = state._augmentation.step(key, space, data, imputation)
         return dataclasses.replace(state, model=model, _augmentation=augmentation), info

@@ -9,11 +9,11 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint, with_arrays
 from jaxbridge.core.status import SamplingError, warn
-from jaxbridge.inference.augmentations.base import Plan
+from jaxbridge.inference.augmentations.base import Imputation
 from jaxbridge.inference.augmentations.factory import augmentation_for
 from jaxbridge.inference.augmentations.joint import Prior
 from jaxbridge.inference.em import EM, EMState
-from jaxbridge.inference.em_rules import Accelerated, Judged, Rule
+from jaxbridge.inference.em_rules import Accelerated, Judged, StoppingRule
 from jaxbridge.inference.guesses import careless_start, starts_for
 from jaxbridge.inference.maximiser import Report
 from jaxbridge.inference.posterior import find_mode
@@ -96,9 +96,11 @@ def run_em(
         vector = origin = _first_vector(key, method, likelihood, space, data)
     state = dataclasses.replace(method, **saved.get("sizes", {}))._state(space.around(origin), data)
     augmentation = state._augmentation
-    is_random = augmentation.is_random(Plan(method.sampler, method.num_samples, method.num_steps))
+    is_random = augmentation.is_random(
+        Imputation(method.sampler, method.num_samples, method.num_steps)
+    )
     tolerance = method.tolerance or (augmentation.tolerance if is_random else _EXACT_TOLERANCE)
-    rule: Rule = Accelerated(space, tolerance)
+    rule: StoppingRule = Accelerated(space, tolerance)
     if likelihood.judges_itself:
         rule = Judged(space, tolerance, likelihood.adapted(space.model), is_random)
     if saved["iteration"]:

@@ -17,7 +17,7 @@ _STEPS_WORTH_AVERAGING = 36  # each costs far less than compiling for more bridg
 _JUDGE_EVERY = 5
 
 
-class Rule(abc.ABC):
+class StoppingRule(abc.ABC):
     """After `advance`, its attributes say how the run stands."""
 
     distance = np.inf  # from the maximum, in standard errors
@@ -43,7 +43,7 @@ class Rule(abc.ABC):
     def restore(self, saved: dict[str, Any]) -> None: ...
 
 
-class Judged(Rule):
+class Judged(StoppingRule):
     """Plain steps, of which a likelihood with exact derivatives says how far off they are.
 
     If the steps are random, the estimate is the mean of the later half of them.
@@ -114,7 +114,7 @@ def _acceleration(info: EMInfo, covariance: Matrix, is_logarithm: Mask) -> np.nd
     return extra / max(1, length / 2, np.abs(extra * is_logarithm).max() / _LONGEST_LEAP)
 
 
-class Accelerated(Rule):
+class Accelerated(StoppingRule):
     """Goes by each step's score, its error and the observed information.
 
     While the distance to the maximum is clear, EM steps are taken, lengthened by the acceleration

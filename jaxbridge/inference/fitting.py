@@ -23,7 +23,7 @@ from jaxbridge.inference.profile import Profiler
 from jaxbridge.inference.result import Fit
 from jaxbridge.likelihoods.factory import likelihood_for
 from jaxbridge.models.measurement import Measured, model_name
-from jaxbridge.sampling.posing import devices_for
+from jaxbridge.sampling.building import devices_for
 
 
 def count_observations(data: Data) -> tuple[int, str]:

@@ -44,8 +44,8 @@ def _values(block: tuple[Likelihood, Model], floats: Float[Array, "guesses float
 
 def _sizes(intervals: Intervals) -> Float[np.ndarray, " sizes"]:
     """What a parameter may be like. They change with the units as such parameters do."""
-    start, end, duration = intervals
-    start, end = (np.reshape(states, (len(duration), -1)) for states in (start, end))
+    duration = np.asarray(intervals.duration)
+    start, end = (np.reshape(states, (len(duration), -1)) for states in intervals[:2])
     level, spread = np.abs(end).mean(0), np.append(start, end, axis=0).std(0)
     noise = np.sqrt(np.mean((end - start) ** 2 / duration[:, None], axis=0))
     with np.errstate(all="ignore"):

@@ -1,11 +1,14 @@
 """Direct maximisation of the likelihood."""
 
+import contextlib
+
 import equinox as eqx
 import numpy as np
 
 from jaxbridge.core.checks import check_count
+from jaxbridge.core.feeding import side_by_side
 from jaxbridge.core.status import SamplingError, warn
-from jaxbridge.inference.guesses import starts_for
+from jaxbridge.inference.guesses import Starts, starts_for
 from jaxbridge.inference.identification import beyond_a_plateau, diagnose
 from jaxbridge.inference.likelihood import GRID_REMEDY
 from jaxbridge.inference.maximiser import Matrix, Optimum, Point, Report
@@ -47,13 +50,35 @@ def _surely(point: Point) -> float:
     return point.value - point.error if point.finite and point.error < np.inf else -np.inf
 
 
+def _suggested(objective: Objective, most: int) -> tuple[Starts, bool]:
+    """The starts that the data suggest, and whether the best has passed the likelihood's check.
+
+    The likelihood's own program compiles meanwhile.
+    """
+    likelihood, space = objective.likelihood, objective.space
+
+    def search() -> tuple[Starts, bool]:
+        starts = starts_for(likelihood, space, most)
+        with contextlib.suppress(ValueError):  # which matters only if that start is taken
+            if starts.best.finite:
+                likelihood.check(space.model_at(starts.best.vector))
+                return starts, True
+        return starts, False
+
+    if not likelihood.is_local:
+        objective.adapt(space.vector)
+        if objective.must_compile():
+            return side_by_side(lambda: objective.as_it_is(space.vector), search)[1]
+    return search()
+
+
 def _first_point(objective: Objective, most: int) -> tuple[Point, Matrix | None]:
     """The best of the model's own values and of those that the data suggest.
 
     A guess at the information there comes with it.
     """
     likelihood, space, own = objective.likelihood, objective.space, objective.space.vector
-    starts = starts_for(likelihood, space, min(most, 100))
+    starts, passed = _suggested(objective, min(most, 100))
     first = starts.best.vector if starts.best.finite else own
     objective.adapt(first, thinned=True)
     # A careless start must not be the reason to compile a finer version.
@@ -67,7 +92,8 @@ def _first_point(objective: Objective, most: int) -> tuple[Point, Matrix | None]
         most = min(most, ROUGH_SEARCH)
         points = [objective.maximise(point, most).point for point in points if point.finite]
     point = max(points, key=_surely)
-    likelihood.check(space.model_at(point.vector if point.finite else own))
+    if not (passed and point is best):
+        likelihood.check(space.model_at(point.vector if point.finite else own))
     if point is not best:
         objective.adapt(point.vector, thinned=True)
         point = objective(point.vector)

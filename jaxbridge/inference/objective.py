@@ -34,6 +34,10 @@ class Objective:
             self.use(self.likelihood.adapted(self.space.model_at(vector)), thinned)
         self._centre = vector
 
+    def must_compile(self) -> bool:
+        assert self._evaluator is not None
+        return self._evaluator.is_new(self.space.floats_at(self.space.vector))
+
     def as_it_is(self, vector: HostVector, crudeness: float = 0) -> Point:
         assert self._evaluator is not None
         self.estimate, gradient = self._evaluator(self.space.floats_at(vector), crudeness)

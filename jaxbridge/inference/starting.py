@@ -29,7 +29,7 @@ def starting_model(model_class: Any, data: Observations) -> Any:
     is_vector = issubclass(model_class, VectorDiffusion)
     if is_vector and np.ndim(data.values) != 2:
         raise ValueError(f"{model_class.__name__} needs several columns: repeat --value for each.")
-    intervals = Intervals(*data.end_points(), data.durations)
+    intervals = Intervals.of(data)
     if model_class is MultivariateOrnsteinUhlenbeck:
         return linear_regression(intervals)
     names = [field.name for field in dataclasses.fields(model_class)]

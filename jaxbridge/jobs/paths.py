@@ -39,7 +39,7 @@ from jaxbridge.jobs.sharing import Backlog
 from jaxbridge.jobs.store import Labels, PathStore, Place, create_store
 from jaxbridge.jobs.workers import fill
 from jaxbridge.models.chain import MarkovChain
-from jaxbridge.sampling.posing import intervals_of, pose_bridges
+from jaxbridge.sampling.building import build_bridge_problem, intervals_of
 from jaxbridge.sampling.reporting import warn_about_bridges
 
 _LOG = logging.getLogger("jaxbridge")
@@ -85,7 +85,7 @@ def _drawing(
             intervals = intervals_of(model, data)
             ends = data.times[data.start_rows], data.times[data.end_rows]
         sampler = find_sampler(job.sampler, job.sampler_options or {}, model)
-        method, problem = pose_bridges(
+        method, problem = build_bridge_problem(
             model,
             intervals,
             job.num_steps,

@@ -22,7 +22,7 @@ from jaxbridge.jump.lanes import (
     uniform_pair,
 )
 from jaxbridge.jump.method import JumpMethod, OnePassStage, lost_if
-from jaxbridge.jump.problem import Interval, JumpProblem
+from jaxbridge.jump.problem import JumpInterval, JumpProblem
 from jaxbridge.models.semigroup import Matrix
 
 # A piece holds no jump, one, or several. These pairs of halves make several.
@@ -108,7 +108,7 @@ class _BisectionStage(OnePassStage):
         counting = np.array([[0, 1, 0], [0, 0, 1], [0, 0, 1]], rates.dtype)
         return Ladder.of(jnp.kron(counting, rates), durations)
 
-    def survey(self, problem: JumpProblem, interval: Interval) -> tuple[Array, Array]:
+    def diagnose(self, problem: JumpProblem, interval: JumpInterval) -> tuple[Array, Array]:
         """For each tail, the chance of the end from each state with each kind of piece."""
         ladder, size = problem.tables, len(problem.rates)
         ends = log_indicator(
@@ -119,7 +119,7 @@ class _BisectionStage(OnePassStage):
         return lost_if(underflows(chance, _KINDS * size)), tails
 
     def path(
-        self, stream: Stream, problem: JumpProblem, interval: Interval, shared: Array
+        self, stream: Stream, problem: JumpProblem, interval: JumpInterval, shared: Array
     ) -> tuple[Path, Array]:
         ladder, exits, room = problem.tables, problem.rates.sum(1), problem.num_steps
 

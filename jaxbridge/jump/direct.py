@@ -20,7 +20,7 @@ from jaxbridge.jump.lanes import (
     uniform_pair,
 )
 from jaxbridge.jump.method import JumpMethod, OnePassStage, lost_if
-from jaxbridge.jump.problem import Interval, JumpProblem
+from jaxbridge.jump.problem import JumpInterval, JumpProblem
 from jaxbridge.models.semigroup import Matrix
 
 
@@ -89,14 +89,14 @@ class _DirectStage(OnePassStage):
     def tables(self, rates: Matrix, durations: Array, max_points: int) -> Ladder:
         return Ladder.of(rates, durations)
 
-    def survey(self, problem: JumpProblem, interval: Interval) -> tuple[Array, Array]:
+    def diagnose(self, problem: JumpProblem, interval: JumpInterval) -> tuple[Array, Array]:
         ladder, size = problem.tables, len(problem.rates)
         ends = log_indicator(interval.last[None], size, problem.dtype)
         chances = ladder.climb(ends, interval.duration, lambda column: column[interval.first, 0])
         return lost_if(underflows(chances[ladder.height], size)), chances[ladder.height]
 
     def path(
-        self, stream: Stream, problem: JumpProblem, interval: Interval, shared: Array
+        self, stream: Stream, problem: JumpProblem, interval: JumpInterval, shared: Array
     ) -> tuple[Path, Array]:
         exits, log_rates = problem.rates.sum(1), jnp.log(problem.rates)
         ends = log_indicator(interval.last[None], len(exits), problem.dtype)

@@ -19,7 +19,7 @@ from jaxbridge.jump.ladder import (
     lowest_step,
     underflows,
 )
-from jaxbridge.jump.problem import Interval, check_ends, check_reachable, flatten, naming
+from jaxbridge.jump.problem import JumpInterval, check_ends, check_reachable, flatten, naming
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.semigroup import Matrix
 
@@ -49,7 +49,7 @@ def expected_statistics(
         return cast_floats(means, rates.dtype)
 
 
-def _one_bridge(rates: Matrix, interval: Interval) -> Statistics:
+def _one_bridge(rates: Matrix, interval: JumpInterval) -> Statistics:
     size, dtype = len(rates), rates.dtype
     exponents = jnp.frexp(jnp.stack([interval.duration, lowest_step(rates, interval.duration)]))[1]
     doublings = exponents[0] - exponents[1]
@@ -71,11 +71,11 @@ def _one_bridge(rates: Matrix, interval: Interval) -> Statistics:
 
 
 @compiled
-def _expected(rates: Matrix, rows: Interval, shape: tuple[int, ...]) -> Statistics:
+def _expected(rates: Matrix, rows: JumpInterval, shape: tuple[int, ...]) -> Statistics:
     at_once = max(1, 2**20 // len(rates) ** 3)
     # A last, shorter batch would be compiled as a second program.
     count = len(rows.first)
     padded = -(-count // min(at_once, count)) * min(at_once, count)
-    rows = Interval(*(jnp.resize(column, (padded,)) for column in rows))
+    rows = JumpInterval(*(jnp.resize(column, (padded,)) for column in rows))
     means = lax.map(lambda row: _one_bridge(rates, row), rows, batch_size=min(at_once, count))
     return Statistics(*(mean[:count].reshape(shape + mean.shape[1:]) for mean in means))

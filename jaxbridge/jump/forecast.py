@@ -23,7 +23,7 @@ _OCTAVES = 24  # of durations that share a series of squarings, whose rounding d
 _MANY_POINTS = 64  # with fewer, the Poisson bound on the jumps is good enough
 
 
-class Forecast(NamedTuple):
+class ExpectedWork(NamedTuple):
     """For each row."""
 
     jumps: np.ndarray  # a bound on the jumps of the bridge
@@ -107,7 +107,7 @@ def _all_log_moments(
 @np.errstate(all="ignore")
 def forecast(
     rates: np.ndarray, first: np.ndarray, last: np.ndarray, durations: np.ndarray
-) -> Forecast:
+) -> ExpectedWork:
     """For bridges whose ends can be reached."""
     size, exits, durations = len(rates), rates.sum(1, dtype=float), durations.astype(float)
     generator = generator_of(rates.astype(float), np)
@@ -141,4 +141,4 @@ def forecast(
     costs[UNIFORMIZATION, points > most_points(size)] = np.inf
     costs[MODIFIED_REJECTION, ~(tries < _MOST_TRIES) | ~np.isfinite(free)] = np.inf
     costs[UNIFORMIZATION] /= 2  # a second sampler takes seconds to compile, so it must clearly win
-    return Forecast(jumps, points, costs.argmin(0))
+    return ExpectedWork(jumps, points, costs.argmin(0))

@@ -28,7 +28,7 @@ from jaxbridge.engine.stage import (
     slot_width,
 )
 from jaxbridge.jump.lanes import Path
-from jaxbridge.jump.problem import Interval, JumpProblem, JumpProcesses
+from jaxbridge.jump.problem import JumpInterval, JumpProblem, JumpProcesses
 from jaxbridge.models.semigroup import Matrix
 
 
@@ -55,12 +55,12 @@ class OnePassStage(Stage):
         """What all rows share, from the shortest and the longest of their durations."""
 
     @abc.abstractmethod
-    def survey(self, problem: JumpProblem, interval: Interval) -> tuple[Int[Array, ""], Any]:
+    def diagnose(self, problem: JumpProblem, interval: JumpInterval) -> tuple[Int[Array, ""], Any]:
         """A status for one row, and what all its paths share."""
 
     @abc.abstractmethod
     def path(
-        self, stream: Stream, problem: JumpProblem, interval: Interval, shared: Any
+        self, stream: Stream, problem: JumpProblem, interval: JumpInterval, shared: Any
     ) -> tuple[Path, Int[Array, ""]]:
         """One bridge and its status."""
 
@@ -85,7 +85,7 @@ class OnePassStage(Stage):
         return layout._replace(group=min(layout.chunk, 4 * layout.group))
 
     def _surveys(self, block: Block) -> tuple[Int[Array, " rows"], Any]:
-        return jax.vmap(lambda interval: self.survey(block.problem, interval))(block.problem.rows)
+        return jax.vmap(lambda interval: self.diagnose(block.problem, interval))(block.problem.rows)
 
     def plan(self, problem: JumpProblem, active: Array, num_samples: int, trials: Trials) -> Plan:
         status, details = trials.each_row(self._surveys, active)
@@ -98,7 +98,7 @@ class OnePassStage(Stage):
         source = jnp.where(in_use, jnp.arange(len(in_use)), jnp.argmax(in_use))
         rows, details = jax.tree.map(lambda column: column[source], (problem.rows, details))
 
-        def one(interval: Interval, shared: Any, lane: Array) -> tuple[Path, Array]:
+        def one(interval: JumpInterval, shared: Any, lane: Array) -> tuple[Path, Array]:
             return self.path(Stream.of(key, lane), problem, interval, shared)
 
         lanes = jnp.arange(wanted.size).reshape(wanted.shape)

@@ -33,7 +33,7 @@ _JUMPS_UNDER_TRACING = 64
 _FEWEST_JUMPS, _FEWEST_POINTS = 16, 64  # small problems then share one program
 
 
-class Interval(NamedTuple):
+class JumpInterval(NamedTuple):
     """One interval, or arrays of them."""
 
     first: Int[Array, "*rows"]
@@ -62,15 +62,15 @@ class Rates(NamedTuple):
 
     model: Matrix
 
-    def to_unit(self, paths: Array) -> Array:
+    def to_lamperti(self, paths: Array) -> Array:
         return paths
 
 
 class JumpProblem(Plain):
     """Intervals flattened to rows. A path has a start and room for `num_steps` jumps."""
 
-    unit: Rates
-    rows: Interval
+    transformed: Rates
+    rows: JumpInterval
     stop_at_failure: Bool[Array, ""]
     tables: Any  # what one sampler works out for all rows
     batch_shape: tuple[int, ...] = eqx.field(static=True)
@@ -82,7 +82,7 @@ class JumpProblem(Plain):
 
     @property
     def rates(self) -> Matrix:
-        return self.unit.model
+        return self.transformed.model
 
     @property
     def fine_steps(self) -> int:
@@ -104,7 +104,7 @@ class JumpProblem(Plain):
     def too_coarse(self) -> Bool[Array, " rows"]:
         return self.rows.valid & False
 
-    def row(self, index: Int[Array, "*shape"]) -> Interval:
+    def row(self, index: Int[Array, "*shape"]) -> JumpInterval:
         return jax.tree.map(lambda column: column[index], self.rows)
 
     def take(self, indices: Int[Array, " rows"]) -> "JumpProblem":
@@ -150,7 +150,7 @@ def check_reachable(arguments: Arguments, describe: Callable[[tuple[int, ...]], 
         )
 
 
-def flatten(arguments: Arguments) -> tuple[Matrix, Interval, tuple[int, ...]]:
+def flatten(arguments: Arguments) -> tuple[Matrix, JumpInterval, tuple[int, ...]]:
     """The rates, the rows and the shape of the batch; in NumPy if all is concrete."""
     model, *ends = arguments
     xp: Any = jnp if is_traced(arguments) else np
@@ -163,7 +163,7 @@ def flatten(arguments: Arguments) -> tuple[Matrix, Interval, tuple[int, ...]]:
     status = xp.where(valid, status, Status.INVALID_INPUT.value).astype(np.int32)
     # Bad values are replaced, so that they cannot disturb the tables that all rows share.
     duration = xp.where(valid, duration, xp.where(valid.any(), duration[valid.argmax()], 1))
-    rows = Interval(first, last, duration, status, xp.zeros_like(status))
+    rows = JumpInterval(first, last, duration, status, xp.zeros_like(status))
     return xp.where(sound, off_diagonal(generator, xp), 0), rows, ends[0].shape
 
 
@@ -178,7 +178,7 @@ class JumpProcesses(Family):
     def check(self, model: Any, start: Any, end: Any, duration: Any) -> Arguments:
         return check_ends(model, start, end, duration)
 
-    def pose(
+    def build_problem(
         self, arguments: Arguments, num_steps: int, substeps: int | None, stop_at_failure: bool
     ) -> JumpProblem:
         rates, rows, shape = flatten(arguments)
@@ -222,8 +222,8 @@ class JumpProcesses(Family):
         most = forecast.most_points(len(rates))
         return self.max_jumps or jumps, int(min(points.max(initial=_FEWEST_POINTS), most)), cheapest
 
-    def pose_again(self, arguments: Arguments, num_steps: int, substeps: int) -> JumpProblem:
-        return dataclasses.replace(self, max_jumps=num_steps).pose(arguments, 1, 1, False)
+    def rebuild_problem(self, arguments: Arguments, num_steps: int, substeps: int) -> JumpProblem:
+        return dataclasses.replace(self, max_jumps=num_steps).build_problem(arguments, 1, 1, False)
 
     def settled(self, model: MarkovChain) -> "JumpProcesses":
         return dataclasses.replace(self, num_states=model.num_states)

@@ -9,7 +9,7 @@ from jaxbridge.core.noise import Stream
 from jaxbridge.core.rejection import verdict
 from jaxbridge.jump.lanes import Path, Record, full_if
 from jaxbridge.jump.method import JumpMethod
-from jaxbridge.jump.problem import Interval, JumpProblem
+from jaxbridge.jump.problem import JumpInterval, JumpProblem
 from jaxbridge.jump.walk import walk, write_down
 
 
@@ -25,11 +25,11 @@ class Rejection(JumpMethod, Rejecting):
 
     max_tries: int = eqx.field(static=True, default=100_000, kw_only=True)
 
-    def _must_jump(self, interval: Interval) -> Bool[Array, ""] | bool:
+    def _must_jump(self, interval: JumpInterval) -> Bool[Array, ""] | bool:
         return False
 
     def candidate(
-        self, stream: Stream, problem: JumpProblem, interval: Interval
+        self, stream: Stream, problem: JumpProblem, interval: JumpInterval
     ) -> tuple[Path, Int[Array, ""]]:
         free = walk(
             stream,
@@ -60,5 +60,5 @@ class ModifiedRejection(Rejection):
         max_tries: the candidates allowed for one bridge.
     """
 
-    def _must_jump(self, interval: Interval) -> Bool[Array, ""]:
+    def _must_jump(self, interval: JumpInterval) -> Bool[Array, ""]:
         return interval.first != interval.last

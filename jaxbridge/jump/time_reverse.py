@@ -12,7 +12,7 @@ from jaxbridge.core.status import Status
 from jaxbridge.jump.forecast import MOST_JUMPS
 from jaxbridge.jump.lanes import Path, Record, choose, full_if, uniform_pair
 from jaxbridge.jump.method import JumpMethod
-from jaxbridge.jump.problem import Interval, JumpProblem, JumpProcesses
+from jaxbridge.jump.problem import JumpInterval, JumpProblem, JumpProcesses
 from jaxbridge.jump.walk import Walk, walk, write_down
 from jaxbridge.models.chain import reversed_rates
 
@@ -36,7 +36,7 @@ class TimeReverse(JumpMethod, Proposal):
         return JumpProcesses(self.max_jumps, reverses=True)
 
     def candidate(
-        self, stream: Stream, problem: JumpProblem, interval: Interval
+        self, stream: Stream, problem: JumpProblem, interval: JumpInterval
     ) -> tuple[Path, Int[Array, ""]]:
         duration, room = interval.duration, problem.num_steps
 
@@ -71,7 +71,7 @@ class TimeReverse(JumpMethod, Proposal):
         return path, full_if(full, verdict(met, jnp.array(True)))
 
     def auxiliary(
-        self, stream: Stream, problem: JumpProblem, interval: Interval, path: Path
+        self, stream: Stream, problem: JumpProblem, interval: JumpInterval, path: Path
     ) -> Hit:
         begins, states = path.T
         ends = jnp.append(begins[1:], interval.duration)

@@ -18,7 +18,7 @@ from jaxbridge.jump.forecast import log_poisson_tail
 from jaxbridge.jump.ladder import log_indicator, log_matmul, log_step, underflows
 from jaxbridge.jump.lanes import Path, Record, Uniforms, choose, full_if, repeat, uniform_pair
 from jaxbridge.jump.method import JumpMethod, OnePassStage, lost_if
-from jaxbridge.jump.problem import Interval, JumpProblem
+from jaxbridge.jump.problem import JumpInterval, JumpProblem
 from jaxbridge.models.semigroup import Matrix
 
 _MOST_LAWS = 2**17
@@ -93,7 +93,7 @@ class _UniformizationStage(OnePassStage):
         powers = lax.scan(multiply, identity, length=max_points + 1)[1]
         return _Tables(rate, step, powers).with_laws()
 
-    def survey(self, problem: JumpProblem, interval: Interval) -> tuple[Array, Array]:
+    def diagnose(self, problem: JumpProblem, interval: JumpInterval) -> tuple[Array, Array]:
         """The distribution function of the number of points, given the ends.
 
         Its last entry stands for all numbers beyond the table, and overstates their chance.
@@ -111,7 +111,7 @@ class _UniformizationStage(OnePassStage):
         return first_failure(full_if(weights[-1] > 0.5), lost_if(lost)), totals
 
     def path(
-        self, stream: Stream, problem: JumpProblem, interval: Interval, shared: Array
+        self, stream: Stream, problem: JumpProblem, interval: JumpInterval, shared: Array
     ) -> tuple[Path, Array]:
         tables, most = problem.tables, problem.max_points
         noise = functools.partial(uniform_pair, stream, dtype=problem.dtype)

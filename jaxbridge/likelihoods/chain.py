@@ -16,7 +16,7 @@ from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.core.platforms import padded_count
 from jaxbridge.data.panel import ChainData, Moves, moves_in
 from jaxbridge.likelihoods.base import Assessment, Estimate, Likelihood, RowSum, spoilt_unless
-from jaxbridge.likelihoods.rates import Rates
+from jaxbridge.likelihoods.rates import RateDerivatives
 from jaxbridge.models.chain import MarkovChain, check_chain, generator_faults
 from jaxbridge.models.parameters import HostVector, ParameterSpace
 from jaxbridge.models.semigroup import Matrix, generator_of, propagate, reachable
@@ -131,7 +131,7 @@ class ChainLikelihood(RowSum):
         return space.from_natural(rates.ravel()[space.places])
 
     def information(self, space: ParameterSpace, vector: HostVector, rough: bool) -> np.ndarray:
-        return Rates(self, space).information(vector, rough)
+        return RateDerivatives(self, space).information(vector, rough)
 
     def assess(self, space: ParameterSpace, vector: HostVector) -> Assessment:
-        return Rates(self, space).assess(space.to_natural(vector))
+        return RateDerivatives(self, space).assess(space.to_natural(vector))

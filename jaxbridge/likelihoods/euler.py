@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxbridge.data.intervals import Intervals
+from jaxbridge.lamperti.bijector import Bijector
 from jaxbridge.likelihoods.base import Estimate, Model, RowSum
-from jaxbridge.models.chart import Chart
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients, noise_at
 from jaxbridge.models.matrices import State, log_normal
 from jaxbridge.models.vector import VectorDiffusion, contains, drift_at, noise_matrix
@@ -30,11 +30,11 @@ def _scalar_term(
     model: Diffusion, start: Scalar, end: Scalar, duration: Scalar
 ) -> tuple[Scalar, Array]:
     drift, noise = coefficients(model, start)
-    chart, mean = Chart.of(model, start.dtype), start + drift * duration
+    bijector, mean = Bijector.of(model, start.dtype), start + drift * duration
     # Beside a bound the noise may be nothing at the start, and grow as the drift leads away.
-    later = noise_at(model, jnp.where(chart.contains(mean), mean, start))
+    later = noise_at(model, jnp.where(bijector.contains(mean), mean, start))
     spread = noise * jnp.sqrt(duration * (1 + jnp.maximum(later / noise, 1) ** 2) / 2)
-    possible = chart.contains(start) & chart.contains(end) & (noise > 0)
+    possible = bijector.contains(start) & bijector.contains(end) & (noise > 0)
     return jax.scipy.stats.norm.logpdf(end, mean, spread), possible
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbridge.core.compiling import bound, compiled
+from jaxbridge.core.compiling import Bound, bound, compiled
 from jaxbridge.core.feeding import spread
 from jaxbridge.likelihoods.base import GOOD_ERROR, Estimate, Likelihood, Model
 from jaxbridge.models.parameters import Floats, floats_of, with_floats
@@ -44,7 +44,7 @@ class Evaluator:
         program, devices = _with_gradient if gradient else _value, likelihood.devices or (None,)
         blocks = likelihood.blocks()
         self._devices = devices[: len(blocks)]
-        self._programs: list[Callable[..., Array]] = [
+        self._programs: list[Bound] = [
             bound(program, (block, model), self._home(number), often=True)
             for number, block in enumerate(blocks)
         ]
@@ -52,6 +52,10 @@ class Evaluator:
 
     def _home(self, number: int) -> Any:
         return self._devices[number % len(self._devices)]
+
+    def is_new(self, floats: Floats) -> bool:
+        """A hint that a call would have to compile."""
+        return self._programs[0].is_new(floats, np.zeros((), floats.dtype))
 
     def __call__(self, floats: Floats, crudeness: float = 0) -> tuple[Estimate, Floats]:
         """With a `crudeness` of 1, the value and the gradient are those of the crude rule."""

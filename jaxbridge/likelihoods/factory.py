@@ -16,9 +16,9 @@ from jaxbridge.likelihoods.filtered import FilteredLikelihood
 from jaxbridge.likelihoods.guided import GuidedLikelihood
 from jaxbridge.likelihoods.linear import LinearLikelihood
 from jaxbridge.likelihoods.quadrature.likelihood import QuadratureLikelihood
+from jaxbridge.likelihoods.transition_densities import closed_form_density
 from jaxbridge.likelihoods.unbiased import UnbiasedLikelihood
 from jaxbridge.models.chain import MarkovChain
-from jaxbridge.models.densities import closed_form_density
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.vector import VectorDiffusion, is_linear
 from jaxbridge.smoothing.layout import check_model_and_data

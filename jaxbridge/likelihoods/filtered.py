@@ -25,4 +25,4 @@ class FilteredLikelihood(Likelihood):
         return Estimate.exact(jnp.asarray(value))._replace(variance=error**2, grid_change=bias)
 
     def check_informative(self, space: ParameterSpace) -> None:
-        check_moves(Intervals(*self.data.end_points(), self.data.durations), len(space.names))
+        check_moves(Intervals.of(self.data), len(space.names))

@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxbridge.bridges.guided import compiled_guides
 from jaxbridge.bridges.problem import TARGET_STEP
 from jaxbridge.bridges.vector.guide import VectorGuide
-from jaxbridge.bridges.vector.problem import VectorInterval, VectorProblem, pose_vector
+from jaxbridge.bridges.vector.problem import VectorInterval, VectorProblem, build_vector_problem
 from jaxbridge.bridges.vector.steering import Gains
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import can_read, is_traced
@@ -158,7 +158,7 @@ class GuidedLikelihood(VectorLikelihood):
 
     def adapted(self, model: VectorDiffusion) -> Self:
         """The grid never becomes coarser."""
-        problem = pose_vector(model, *self.rows)
+        problem = build_vector_problem(model, *self.rows)
         steps, count = self.given_steps or self._steps_for(detached(problem.rows)), self.num_samples
         if steps > self.num_steps:
             count = power_of_two_above(_FIRST_POINTS / (self.num_rows * steps))

@@ -1,13 +1,14 @@
 """The exact likelihood of a linear vector model."""
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.platforms import power_of_two_above
@@ -23,7 +24,7 @@ _FEW_DURATIONS = 16  # as many as dates, or the rounding of even times, tend to 
 
 
 class LinearLikelihood(VectorLikelihood):
-    durations: Float[np.ndarray, " distinct"] | None = None  # sorted; each needs one matrix
+    durations: Float[AnyArray, " distinct"] | None = None  # sorted; each needs one matrix
     is_exact = needs_float64 = True
 
     def adapted(self, model: VectorDiffusion) -> Self:
@@ -33,9 +34,8 @@ class LinearLikelihood(VectorLikelihood):
         size = power_of_two_above(max(len(distinct), _FEW_DURATIONS))
         if size > min(self.num_rows, self.block_size) // 2:
             return self
-        return dataclasses.replace(
-            self, durations=np.pad(distinct, (0, size - len(distinct)), "edge")
-        )
+        padded: Any = np.pad(distinct, (0, size - len(distinct)), "edge")
+        return dataclasses.replace(self, durations=padded)
 
     def terms(self, model: VectorDiffusion, rows: Intervals) -> Estimate:
         somewhere, durations, which = rows.start[0], rows.duration, jnp.arange(len(rows.duration))

@@ -46,7 +46,7 @@ def _hessian(
     return lax.map(row, (places, diagonal))
 
 
-class Rates:
+class RateDerivatives:
     """The likelihood as a function of the free rates. It needs float64."""
 
     def __init__(self, likelihood: Likelihood, space: ParameterSpace) -> None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge.bridges.vector.problem import pose_vector
+from jaxbridge.bridges.vector.problem import build_vector_problem
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.likelihoods.diffusion import DiffusionLikelihood
 from jaxbridge.models.factors import identified
@@ -44,7 +44,7 @@ class VectorLikelihood(DiffusionLikelihood):
         return identified(ParameterSpace.of(model, fixed), self.rows.start)
 
     def check(self, model: VectorDiffusion) -> None:
-        pose_vector(model, *self.rows, linear=True)  # which raises for singular noise
+        build_vector_problem(model, *self.rows, linear=True)  # which raises for singular noise
 
     def guess(self, space: ParameterSpace) -> HostVector | None:
         if type(space.model) is not MultivariateOrnsteinUhlenbeck or space.fixed:

@@ -19,9 +19,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxbridge.core.noise import Stream
+from jaxbridge.lamperti.boundaries import bessel_index, holds_paths
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.matrices import State
-from jaxbridge.models.walls import bessel_index, holds_paths
 from jaxbridge.paths.bessel import squared_bessel_step
 from jaxbridge.paths.step import REACH, Dynamics, row_sizes
 
@@ -55,7 +55,7 @@ class Box(NamedTuple):
         return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
-class Boundary(NamedTuple):
+class DomainEdge(NamedTuple):
     """One bound for each coordinate, and how the equation behaves beside it."""
 
     position: State  # where distances start: 0 if there is none, the other bound for a remote one
@@ -67,7 +67,7 @@ class Boundary(NamedTuple):
     pushed: Mask  # by a steady drift, which outlasts the noise
 
     @classmethod
-    def of(cls, dynamics: Dynamics, box: Box, side: int, x: State) -> "Boundary":
+    def of(cls, dynamics: Dynamics, box: Box, side: int, x: State) -> "DomainEdge":
         """The lower (0) or the upper (1) bounds, for paths that start at x."""
         exists, inwards = jnp.isfinite(box[side]), jnp.full_like(x, 1 - 2 * side)
         position = jnp.where(exists, box[side], 0)
@@ -93,7 +93,9 @@ class Boundary(NamedTuple):
         pushed = (exponent > 0.502) & (jnp.abs(farther - push) < push / 100)
         return cls(position, inwards, depth, exponent, zone, push <= farther / 2, pushed)
 
-    def or_remote(self, dynamics: Dynamics, other: "Boundary", box: Box, x: State) -> "Boundary":
+    def or_remote(
+        self, dynamics: Dynamics, other: "DomainEdge", box: Box, x: State
+    ) -> "DomainEdge":
         """For a scalar on a half-line, infinity as a bound, if it alone is of Bessel form."""
         half_line = jnp.isfinite(box.lower) != jnp.isfinite(box.upper)
         reach = lax.stop_gradient(jnp.abs(x - other.position))
@@ -110,7 +112,7 @@ class Boundary(NamedTuple):
         serves = half_line & (other.zone == 0) & (exponent > 1.05) & (index >= 0)
         serves &= (jnp.abs(exponents[0] - exponent) < 0.1) & (jnp.abs(index - nearer) < 2e-3)
         zone, no = (2 * exponent) ** 2 * 30, jnp.zeros_like(serves)
-        remote = Boundary(other.position, other.inwards, _REMOTE * reach, exponent, zone, no, no)
+        remote = DomainEdge(other.position, other.inwards, _REMOTE * reach, exponent, zone, no, no)
         return jax.tree.map(lambda new, old: jnp.where(serves, new, old), remote, self)
 
     def distance(self, x: State, rest: State) -> State:
@@ -124,9 +126,9 @@ class Boundary(NamedTuple):
         return (distance <= self.depth) & (self.exponent < 1)
 
 
-def boundaries(dynamics: Dynamics, box: Box, x: State) -> tuple[Boundary, Boundary]:
+def boundaries(dynamics: Dynamics, box: Box, x: State) -> tuple[DomainEdge, DomainEdge]:
     """The two bounds of each coordinate, in either order, for paths that start at x."""
-    low, high = (Boundary.of(dynamics, box, side, x) for side in (0, 1))
+    low, high = (DomainEdge.of(dynamics, box, side, x) for side in (0, 1))
     if len(x) > 1:
         return low, high
     is_low = jnp.isfinite(box.lower)
@@ -148,7 +150,7 @@ class Landing(NamedTuple):
 def boundary_step(
     stream: Stream,
     dynamics: Dynamics,
-    boundary: Boundary,
+    boundary: DomainEdge,
     near: Mask,
     place: tuple[State, State],
     length: Scalar,

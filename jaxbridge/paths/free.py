@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.labelled import as_dataset
 from jaxbridge.core.status import Status
-from jaxbridge.models.chart import Chart
+from jaxbridge.lamperti.bijector import Bijector
 from jaxbridge.models.diffusion import Diffusion, noise_at, parameters_valid
 
 
@@ -71,7 +71,7 @@ def valid_starts(
     model: Diffusion, start: Float[Array, "*batch"], gaps: Float[Array, " gaps"]
 ) -> Bool[Array, "*batch"]:
     """The checks of the arguments that tracing would let through."""
-    valid = Chart.of(model, start.dtype).contains(start) & (noise_at(model, start) > 0)
+    valid = Bijector.of(model, start.dtype).contains(start) & (noise_at(model, start) > 0)
     return valid & parameters_valid(model) & (gaps > 0).all() & jnp.isfinite(gaps).all()
 
 

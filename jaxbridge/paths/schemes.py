@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxbridge.core.checks import check_count
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.lamperti.transform import Table
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
-from jaxbridge.models.lamperti import Table
-from jaxbridge.models.unit import UnitDiffusion
 
 
 class Scheme(eqx.Module):
@@ -50,23 +50,25 @@ class Milstein(Scheme):
         return drift * step + noise * (shock + slope * (shock**2 - step) / 2)
 
 
-def step_weight(unit: UnitDiffusion) -> int:
+def step_weight(transformed: LampertiDiffusion) -> int:
     """How large the code of `unit_step` is, as `fused_scan` counts."""
-    return (1 + len(unit.walls)) * (2 if isinstance(unit.transform, Table) else 1)
+    return (1 + len(transformed.boundaries)) * (
+        2 if isinstance(transformed.transform, Table) else 1
+    )
 
 
-def unit_step(unit: UnitDiffusion, y: Scalar, step: Scalar, shock: Scalar) -> Scalar:
+def unit_step(transformed: LampertiDiffusion, y: Scalar, step: Scalar, shock: Scalar) -> Scalar:
     """Heun's step on the Lamperti scale, which has weak order 2 because the noise is additive.
 
-    Near a wall the drift moves the square of the distance, which stays smooth as the drift blows
-    up, and the noise is reflected. Far from the wall this is Heun's step again.
+    Near a boundary the drift moves the square of the distance, which stays smooth as the drift
+    blows up, and the noise is reflected. Far from the boundary this is Heun's step again.
     """
-    if not unit.walls:
-        half = unit.drift(y) * (step / 2)
+    if not transformed.boundaries:
+        half = transformed.drift(y) * (step / 2)
         moved = y + half + shock
-        return moved + unit.drift(moved + half) * (step / 2)
+        return moved + transformed.drift(moved + half) * (step / 2)
 
-    positions = [wall.position for wall in unit.walls]
+    positions = [boundary.position for boundary in transformed.boundaries]
     nearest = positions[0]
     if len(positions) == 2:
         nearest = jnp.where(y - positions[0] <= positions[1] - y, positions[0], positions[1])
@@ -76,13 +78,13 @@ def unit_step(unit: UnitDiffusion, y: Scalar, step: Scalar, shock: Scalar) -> Sc
         # Adds 2 r μ h to r², with r μ taken at `source`; written to hold for an infinite r too.
         shift = drift * (step / 2) * (1 + (source - point) / (point - nearest))
         growth = jnp.sqrt(jnp.maximum(1 + 2 * shift / (point - nearest), 0))
-        return unit.keep_off_walls(point + 2 * shift / (1 + growth), margin)
+        return transformed.keep_off_boundaries(point + 2 * shift / (1 + growth), margin)
 
-    y = unit.keep_off_walls(y, margin)
-    drift = unit.drift(y)
+    y = transformed.keep_off_boundaries(y, margin)
+    drift = transformed.drift(y)
     moved = push(y, y, drift) + shock
-    for wall in unit.walls:
-        moved = jnp.where(wall.distance(moved) < 0, 2 * wall.position - moved, moved)
-    moved = unit.keep_off_walls(moved, margin)
+    for boundary in transformed.boundaries:
+        moved = jnp.where(boundary.distance(moved) < 0, 2 * boundary.position - moved, moved)
+    moved = transformed.keep_off_boundaries(moved, margin)
     predicted = push(moved, y, drift)
-    return push(moved, predicted, unit.drift(predicted))
+    return push(moved, predicted, transformed.drift(predicted))

@@ -16,14 +16,14 @@ from jaxbridge.core.forward import MOST_DIRECTIONS, through_jacobian, with_nan_d
 from jaxbridge.core.noise import fold_in, key_from, standard_key
 from jaxbridge.core.platforms import lane_count, on_cpu, power_of_two_above
 from jaxbridge.core.status import Status
+from jaxbridge.lamperti.barriers import longest_safe_step
+from jaxbridge.lamperti.bijector import Window
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.lamperti.smoothness import noise_jumps_near
+from jaxbridge.lamperti.stationary import StationaryLaw
 from jaxbridge.models.affine import Affine
-from jaxbridge.models.barriers import longest_safe_step
-from jaxbridge.models.chart import Window
 from jaxbridge.models.diffusion import Diffusion, parameters_valid
 from jaxbridge.models.matrices import State
-from jaxbridge.models.smoothness import noise_jumps_near
-from jaxbridge.models.stationary import StationaryLaw
-from jaxbridge.models.unit import UnitDiffusion
 from jaxbridge.models.vector import (
     AsVector,
     VectorDiffusion,
@@ -80,9 +80,9 @@ def _row_status(model: Model, starts: Array, gaps: Array, reverse: bool) -> Int[
         horizon, valid = gaps.sum(1).max(), valid_starts(model, starts[:, 0], gaps)
         window = Window.around(model, starts[:, 0], horizon, valid)
         if can_jump(functools.partial(noise_matrix, AsVector(model)), starts):
-            unit = UnitDiffusion.of(model, window)
-            origins = jnp.where(valid, unit.to_unit(starts[:, 0]), jnp.nan)
-            valid &= ~noise_jumps_near(unit, origins, horizon)
+            transformed = LampertiDiffusion.of(model, window)
+            origins = jnp.where(valid, transformed.to_lamperti(starts[:, 0]), jnp.nan)
+            valid &= ~noise_jumps_near(transformed, origins, horizon)
         if reverse:
             reversible = StationaryLaw.of(model, window).exists
     status = jnp.where(reversible, Status.OK.value, Status.NO_STATIONARY_LAW.value)

@@ -16,7 +16,7 @@ from jaxbridge.core.loops import fused_scan, open_loop
 from jaxbridge.core.noise import Stream, fold_in
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.matrices import State, apply
-from jaxbridge.paths.boundary import Boundary, Box, Landing, Mask, boundaries, boundary_step
+from jaxbridge.paths.boundary import Box, DomainEdge, Landing, Mask, boundaries, boundary_step
 from jaxbridge.paths.step import Dynamics, Shocks, Step, milstein_term, row_sizes
 
 _GROWTH, _TOLERATED = 1.3, 1.3  # of a step over the one before, and of a load
@@ -93,7 +93,7 @@ class _Attempt(NamedTuple):
     length: Scalar
     change: State
     load: Scalar
-    boundary: Boundary | None
+    boundary: DomainEdge | None
     near: Mask
     normals: State
     kinked: Bool[Array, ""]
@@ -102,7 +102,7 @@ class _Attempt(NamedTuple):
 def _attempt(
     dynamics: Dynamics,
     rule: Rule,
-    sides: tuple[Boundary, Boundary] | None,
+    sides: tuple[DomainEdge, DomainEdge] | None,
     stream: Stream,
     turn: Array,
     walker: Walker,

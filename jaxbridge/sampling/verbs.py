@@ -28,7 +28,7 @@ from jaxbridge.paths.free import Doubt, Paths, PathSampler
 from jaxbridge.paths.schemes import Milstein, Scheme
 from jaxbridge.paths.stepping import step_paths
 from jaxbridge.paths.walk import Rule
-from jaxbridge.sampling.posing import devices_for, intervals_of, pose_bridges
+from jaxbridge.sampling.building import build_bridge_problem, devices_for, intervals_of
 from jaxbridge.sampling.reporting import Describe, report_bridges, report_paths
 from jaxbridge.smoothing.smoother import smooth
 
@@ -225,7 +225,9 @@ def _sample(
         check_memory(
             (ends, num_samples, num_steps + 1), working_dtype(model), len(chosen or [None])
         )
-    method, problem = pose_bridges(model, intervals, num_steps, method, throw, describe, key)
+    method, problem = build_bridge_problem(
+        model, intervals, num_steps, method, throw, describe, key
+    )
     bridges = run_stages(key, method, problem, int(num_samples), chosen)
     report_bridges(bridges, model, throw, describe, method, problem)
     if isinstance(problem, JumpProblem):

@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import Stream, fold_in
 from jaxbridge.core.platforms import on_cpu
-from jaxbridge.smoothing.layout import Layout, Model
+from jaxbridge.smoothing.layout import KnotLayout, Model
 from jaxbridge.smoothing.reference import Knots
-from jaxbridge.smoothing.target import Normals, Target
+from jaxbridge.smoothing.target import PathNormals, Target
 
 # Mean lengths, of which each sweep draws one. The last two count the reference's correlation
 # lengths and not links: under heavy noise, only such blocks move the path's slow swings.
@@ -26,9 +26,9 @@ _BLOCK_LENGTHS, _NUM_IN_LINKS = (2, 5, 16, 2, 16), 3
 _MEMORIES = (0.0, 0.0, 0.6, 0.9)
 
 
-def fresh_normals(stream: Stream, like: Normals) -> Normals:
+def fresh_normals(stream: Stream, like: PathNormals) -> PathNormals:
     flat = stream.normal_array((like.knots.size + like.modes.size,), like.knots.dtype)
-    return Normals(flat[: like.knots.size], flat[like.knots.size :].reshape(like.modes.shape))
+    return PathNormals(flat[: like.knots.size], flat[like.knots.size :].reshape(like.modes.shape))
 
 
 def log_weights(target: Target, knots: Knots, modes: Array) -> Knots:
@@ -65,8 +65,8 @@ def block_sums(terms: Float[Array, "knots 2"], block: Int[Array, " knots"]) -> A
 
 
 def sweep(
-    stream: Stream, target: Target, normals: Normals
-) -> tuple[Normals, Bool[Array, " links"]]:
+    stream: Stream, target: Target, normals: PathNormals
+) -> tuple[PathNormals, Bool[Array, " links"]]:
     """One update of every block, and the links that were drawn afresh."""
     count, dtype = len(normals.knots), normals.knots.dtype
     uniforms = stream.uniforms(3 * count + 1, dtype)
@@ -93,21 +93,21 @@ def sweep(
         jnp.stack([knots, new_knots]), jnp.stack([normals.modes, modes])
     )
     old, new = block_sums(both.T, block).T
-    # A path that begins beyond a wall takes any way out.
+    # A path that begins beyond a boundary takes any way out.
     accepted = ((jnp.log(levels) < new - old) | (old == -jnp.inf))[block]
     modes = jnp.where(accepted[:-1, None], modes, normals.modes)
     knots = jnp.where(accepted, new_knots, knots)
-    moved = Normals(knots if target.chain is None else target.chain.normals(knots), modes)
+    moved = PathNormals(knots if target.chain is None else target.chain.normals(knots), modes)
     return moved, (accepted & (memory < 0.7) & (new > -jnp.inf))[:-1]
 
 
 def run_sweeps(
-    key: PRNGKeyArray, target: Target, chains: Normals, count: Array | int
-) -> tuple[Normals, Array]:
+    key: PRNGKeyArray, target: Target, chains: PathNormals, count: Array | int
+) -> tuple[PathNormals, Array]:
     """Advances chains side by side, and counts each one's renewals of each link."""
     lanes = jnp.arange(len(chains.knots))
 
-    def advance(index: Array, carry: tuple[Normals, Array]) -> tuple[Normals, Array]:
+    def advance(index: Array, carry: tuple[PathNormals, Array]) -> tuple[PathNormals, Array]:
         subkey = fold_in(key, index)
         chains, renewed = jax.vmap(lambda lane, own: sweep(Stream.of(subkey, lane), target, own))(
             lanes, carry[0]
@@ -117,24 +117,26 @@ def run_sweeps(
     return lax.fori_loop(0, count, advance, (chains, jnp.zeros(chains.modes.shape[:2], jnp.int32)))
 
 
-def first_chains(layout: Layout, count: int) -> Normals:
+def first_chains(layout: KnotLayout, count: int) -> PathNormals:
     """Chains at the reference's mean."""
     return jax.tree.map(
-        lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), Normals.zeros(layout)
+        lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), PathNormals.zeros(layout)
     )
 
 
 @compiled
-def recentred(model: Model, layout: Layout) -> Layout:
+def recentred(model: Model, layout: KnotLayout) -> KnotLayout:
     """With the anchors moved towards the mode of the path, by damped Gauss–Newton steps."""
     if layout.kind == "exact":
         return layout
 
-    def improve(_: Array, layout: Layout) -> Layout:
+    def improve(_: Array, layout: KnotLayout) -> KnotLayout:
         target = Target.of(model, layout)
-        points = target.reference.anchors + 0.6 * target.knots(Normals.zeros(layout))
+        points = target.reference.anchors + 0.6 * target.knots(PathNormals.zeros(layout))
         margin = jnp.append(layout.spreads, layout.spreads[-1])
-        anchors = target.unit.from_unit(target.unit.keep_off_walls(points, margin))
+        anchors = target.transformed.from_lamperti(
+            target.transformed.keep_off_boundaries(points, margin)
+        )
         return dataclasses.replace(layout, anchors=anchors)
 
     return lax.fori_loop(0, 6, improve, layout)

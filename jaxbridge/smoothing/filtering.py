@@ -10,8 +10,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import Stream, fold_in, standard_key
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.smoothing.layout import Layout, Model
-from jaxbridge.smoothing.target import Normals, Target
+from jaxbridge.smoothing.layout import KnotLayout, Model
+from jaxbridge.smoothing.target import PathNormals, Target
 
 _NUM_FILTERS, _NUM_PARTICLES = 8, 128
 
@@ -36,7 +36,7 @@ def _log_mean_weight(key: PRNGKeyArray, target: Target) -> Scalar:
             end_counts[index] > 0,
             lambda: (
                 end_counts[index]
-                * target.end_term(target.unit.from_unit(reference.anchors[index] + knot))
+                * target.end_term(target.transformed.from_lamperti(reference.anchors[index] + knot))
             ),
             lambda: jnp.zeros_like(knot),
         )
@@ -57,10 +57,10 @@ def _log_mean_weight(key: PRNGKeyArray, target: Target) -> Scalar:
 
 @compiled
 def filtered_log_likelihood(
-    key: PRNGKeyArray, model: Model, layout: Layout
+    key: PRNGKeyArray, model: Model, layout: KnotLayout
 ) -> tuple[Scalar, Scalar]:
     """The log density of all the data, and its Monte Carlo error."""
-    key, target, zeros = standard_key(key), Target.of(model, layout), Normals.zeros(layout)
+    key, target, zeros = standard_key(key), Target.of(model, layout), PathNormals.zeros(layout)
     # The reference's own normaliser is the ratio of its two forms at any one path.
     knots, reference = target.knots(zeros), target.reference
     costs = jax.vmap(lambda link, *rest: link.cost(*rest))(

@@ -7,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbridge.bridges.problem import TARGET_STEP, Problem, check_intervals, pose
+from jaxbridge.bridges.problem import TARGET_STEP, Problem, build_problem, check_intervals
 from jaxbridge.core.checks import working_dtype
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.data.observations import Observations, check_data
-from jaxbridge.models.chart import Window
+from jaxbridge.lamperti.bijector import Window
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Diffusion, check_model
 from jaxbridge.models.measurement import Integrated, Measured, process_of
-from jaxbridge.models.unit import UnitDiffusion
 from jaxbridge.smoothing.resolution import MOST_STEPS, GridError
 
 Model = Diffusion | Measured
 
 
-class Layout(eqx.Module):
+class KnotLayout(eqx.Module):
     """Subjects lie end to end, and the link between two of them is not `joined`."""
 
     values: Float[Array, " observed"]  # one for each knot, or for integrals one for each link
@@ -32,14 +32,16 @@ class Layout(eqx.Module):
     anchors: Float[Array, " knots"]  # states about which the model is linearised
     spreads: Float[Array, " links"]  # how far paths stray from them, on the Lamperti scale
     window: Window
-    plain: tuple[Array, ...]  # of the walls
+    plain: tuple[Array, ...]  # of the boundaries
     grid_error: GridError  # of one step
     kind: Literal["exact", "points", "integrals"] = eqx.field(static=True)
     sides: tuple[int, ...] = eqx.field(static=True)
     num_steps: int = eqx.field(static=True)
 
-    def unit(self, model: Model) -> UnitDiffusion:
-        return UnitDiffusion.of(process_of(model), self.window, self.sides).with_plain(self.plain)
+    def transformed(self, model: Model) -> LampertiDiffusion:
+        return LampertiDiffusion.of(process_of(model), self.window, self.sides).with_plain(
+            self.plain
+        )
 
 
 def check_model_and_data(model: Model, data: Observations) -> None:
@@ -71,20 +73,20 @@ def first_anchors(process: Diffusion | type[Diffusion], levels: np.ndarray) -> n
     return 0.9 * np.clip(levels, inside.min(), inside.max()) + 0.1 * np.median(inside)
 
 
-def survey(model: Model, anchors: Any, durations: Any, joined: Any) -> Problem:
+def diagnose(model: Model, anchors: Any, durations: Any, joined: Any) -> Problem:
     """The links as bridges between the anchors, which tells how stiff they are."""
     ends = jnp.where(joined, anchors[1:], anchors[:-1])
-    return pose(*check_intervals(process_of(model), anchors[:-1], ends, durations))
+    return build_problem(*check_intervals(process_of(model), anchors[:-1], ends, durations))
 
 
 def steps_for(problem: Problem, fewest: float) -> int:
-    """Ten steps to a relaxation time, and more beside a wall."""
+    """Ten steps to a relaxation time, and more beside a boundary."""
     needed = float(np.max(problem.rows.relaxations)) / TARGET_STEP
-    fewest = max(fewest, 16) if np.any(problem.rows.near_wall) else fewest
+    fewest = max(fewest, 16) if np.any(problem.rows.near_boundary) else fewest
     return min(power_of_two_above(max(needed, fewest)), MOST_STEPS)
 
 
-def lay_out(model: Model, data: Observations, num_steps: int | None) -> Layout:
+def lay_out(model: Model, data: Observations, num_steps: int | None) -> KnotLayout:
     """The layout of checked data, on a grid of `num_steps` a link or as fine as the model needs."""
     if is_traced(model, data):
         raise ValueError(f"Paths of jb.{type(model).__name__} data are laid out outside jit.")
@@ -114,10 +116,10 @@ def lay_out(model: Model, data: Observations, num_steps: int | None) -> Layout:
     process, dtype = process_of(model), working_dtype(model)
     anchors = (levels if kind == "exact" else first_anchors(process, levels)).astype(dtype)
 
-    problem = survey(model, anchors, durations, joined)
+    problem = diagnose(model, anchors, durations, joined)
     if problem.drift_jumps:
         raise ValueError(f"The drift of {type(process).__name__} must be continuous near the data.")
-    if problem.rough_wall and np.any(problem.rows.near_wall):
+    if problem.rough_boundary and np.any(problem.rows.near_boundary):
         raise ValueError(
             f"The drift of this {type(process).__name__} pushes against a bound that paths near "
             "the data can reach, where imputed paths are biased. Keep to parameters for which the "
@@ -130,7 +132,7 @@ def lay_out(model: Model, data: Observations, num_steps: int | None) -> Layout:
         )
     spreads = np.sqrt(durations / np.maximum(np.asarray(problem.rows.relaxations), 2) / 2)
     error = GridError.of(problem)
-    return Layout(
+    return KnotLayout(
         jnp.asarray(values, dtype),
         jnp.asarray(durations, dtype),
         jnp.asarray(joined),
@@ -139,9 +141,9 @@ def lay_out(model: Model, data: Observations, num_steps: int | None) -> Layout:
         jnp.asarray(anchors),
         jnp.asarray(spreads, dtype),
         Window.around(process, jnp.asarray(anchors), jnp.asarray(durations.min(), dtype)),
-        problem.unit.plain,
+        problem.transformed.plain,
         GridError(*np.asarray(error)),
         kind,  # type: ignore[arg-type]
-        problem.unit.sides,
+        problem.transformed.sides,
         num_steps or steps_for(problem, max(error.enough_steps, 4 if kind == "exact" else 8)),
     )

@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Scalar, noise_at
 from jaxbridge.models.measurement import Measured
-from jaxbridge.models.unit import UnitDiffusion
-from jaxbridge.smoothing.layout import Layout, Model
+from jaxbridge.smoothing.layout import KnotLayout, Model
 
 Knots = Float[Array, " knots"]
 Modes = Float[Array, " modes"]
@@ -44,7 +44,7 @@ class Link(NamedTuple):
     scales: Modes
     observed: Modes  # the unit direction of the normals that an integral constrains
     narrowing: Scalar  # of their spread along it
-    stiffness: Scalar  # the time step in relaxation times, less what a wall treats exactly
+    stiffness: Scalar  # the time step in relaxation times, less what a boundary treats exactly
 
     def _chord(self, ends: Ends) -> Float[Array, " times"]:
         first, last = self.anchors + ends[:2]
@@ -68,7 +68,7 @@ class Link(NamedTuple):
 
 
 def _link(
-    unit: UnitDiffusion,
+    transformed: LampertiDiffusion,
     num_steps: int,
     tau: Scalar | None,
     anchors: Array,
@@ -78,15 +78,18 @@ def _link(
 ) -> Link:
     dtype, step, rise = anchors.dtype, duration / num_steps, anchors[1] - anchors[0]
     width = jnp.sqrt(spread**2 + rise**2 / 12)
-    middle = unit.keep_off_walls(anchors.mean(), 1.5 * width)
-    probes = unit.keep_off_walls(middle + width * jnp.array([-1, 0, 1], dtype), width / 2)
-    drift, span = jax.vmap(unit.drift)(probes), probes[2] - probes[0]
+    middle = transformed.keep_off_boundaries(anchors.mean(), 1.5 * width)
+    probes = transformed.keep_off_boundaries(
+        middle + width * jnp.array([-1, 0, 1], dtype), width / 2
+    )
+    drift, span = jax.vmap(transformed.drift)(probes), probes[2] - probes[0]
     slope = (drift[2] - drift[0]) / span
 
-    walls = (
-        wall.inwards * wall.over_distance(wall.exact_index + 0.5, probes, 1) for wall in unit.walls
+    boundaries = (
+        boundary.inwards * boundary.over_distance(boundary.exact_index + 0.5, probes, 1)
+        for boundary in transformed.boundaries
     )
-    regular = drift - sum(walls, jnp.zeros_like(drift))
+    regular = drift - sum(boundaries, jnp.zeros_like(drift))
     stiffness = step * jnp.abs(regular[2] - regular[0]) / span
 
     sines, eigenvalues = _sines(num_steps, dtype)
@@ -103,7 +106,7 @@ def _link(
     if tau is None:
         return Link(anchors, energy, gain, scales, jnp.zeros_like(scales), last[2], stiffness)
 
-    states = unit.from_unit(probes)
+    states = transformed.from_lamperti(probes)
     stretch, bend = (states[2] - states[0]) / span, (states[0] + states[2]) / 2 - states[1]
     loading = stretch * _dot(shares, sines)
     miss = stretch * _dot(shares, chord) + (duration * (states[1] + bend) - integral) * last
@@ -151,23 +154,23 @@ class Reference(NamedTuple):
     pull: Knots
 
     @classmethod
-    def of(cls, model: Model, unit: UnitDiffusion, layout: Layout) -> "Reference":
-        anchors = unit.to_unit(layout.anchors)
+    def of(cls, model: Model, transformed: LampertiDiffusion, layout: KnotLayout) -> "Reference":
+        anchors = transformed.to_lamperti(layout.anchors)
         pairs = jnp.stack([anchors[:-1], jnp.where(layout.joined, anchors[1:], anchors[:-1])], 1)
         tau = jnp.asarray(model.tau) if isinstance(model, Measured) else None
         links = jax.vmap(
             lambda *link: _link(
-                unit, layout.num_steps, tau if layout.kind == "integrals" else None, *link
+                transformed, layout.num_steps, tau if layout.kind == "integrals" else None, *link
             )
         )(pairs, layout.durations, layout.spreads, layout.values[: len(pairs)])
         links = links._replace(energy=jnp.where(layout.joined[:, None, None], links.energy, 0))
         precision = pull = jnp.zeros_like(anchors)
         if tau is not None:
             ends = layout.ends.ravel()
-            drift, slope = jax.vmap(unit.drift_and_slope)(anchors[ends])
+            drift, slope = jax.vmap(transformed.drift_and_slope)(anchors[ends])
             precision, pull = precision.at[ends].add(jnp.abs(slope)), pull.at[ends].add(drift)
             if layout.kind == "points":
-                stretch = noise_at(unit.model, layout.anchors) / tau
+                stretch = noise_at(transformed.model, layout.anchors) / tau
                 precision += stretch**2
                 pull += stretch * (layout.values - layout.anchors) / tau
         return cls(anchors, links, precision, pull)

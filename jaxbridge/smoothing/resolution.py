@@ -48,9 +48,11 @@ class GridError(NamedTuple):
 
 @compiled
 def _one_step_error(problem: Problem) -> Scalar:
-    rows, unit = problem.rows, problem.unit
-    ends = unit.keep_off_walls(jnp.stack([rows.start, rows.end]), jnp.sqrt(rows.duration)[None] / 8)
-    drift = jnp.vectorize(unit.regular_drift_and_slope)(ends)[0]
+    rows, transformed = problem.rows, problem.transformed
+    ends = transformed.keep_off_boundaries(
+        jnp.stack([rows.start, rows.end]), jnp.sqrt(rows.duration)[None] / 8
+    )
+    drift = jnp.vectorize(transformed.regular_drift_and_slope)(ends)[0]
     # The drift at an end lasts for about one relaxation time.
     energy = jnp.mean(drift**2, axis=0) * rows.duration / (1 + rows.relaxations)
     return jnp.nansum(rows.relaxations**2 * energy) / 8

@@ -19,8 +19,8 @@ from jaxbridge.data.observations import Observations
 from jaxbridge.engine.result import Bridges, BridgeStats
 from jaxbridge.models.measurement import Measured
 from jaxbridge.smoothing.blocks import first_chains, recentred, run_sweeps
-from jaxbridge.smoothing.layout import Layout, check_model_and_data, lay_out, survey
-from jaxbridge.smoothing.target import Normals, Target
+from jaxbridge.smoothing.layout import KnotLayout, check_model_and_data, diagnose, lay_out
+from jaxbridge.smoothing.target import PathNormals, Target
 
 BURN_IN = 60
 _FEWEST_SWEEPS, _MOST_SWEEPS = BURN_IN // 3, 640  # in each of the burn-in's last two stretches
@@ -35,14 +35,14 @@ def have_mixed(renewals: Any, sweeps: Array | int) -> Bool[Array, " links"]:
 
 @compiled
 def _advance(
-    key: PRNGKeyArray, index: Any, target: Target, chains: Normals, count: Any, substeps: int
-) -> tuple[Normals, Float[Array, "links chains times"], Array]:
+    key: PRNGKeyArray, index: Any, target: Target, chains: PathNormals, count: Any, substeps: int
+) -> tuple[PathNormals, Float[Array, "links chains times"], Array]:
     """The chains after more sweeps, their paths on the output grid, and their renewals."""
     chains, renewals = run_sweeps(fold_in(standard_key(key), index), target, chains, count)
     links = target.layout.data_links
     paths = jax.vmap(lambda own: target.paths(target.knots(own), own.modes))(chains)[:, links]
-    inside = (target.unit.wall_distance(paths) > 0).all(2, keepdims=True)
-    states = jnp.where(inside, target.unit.from_unit(paths[..., ::substeps]), jnp.nan)
+    inside = (target.transformed.boundary_distance(paths) > 0).all(2, keepdims=True)
+    states = jnp.where(inside, target.transformed.from_lamperti(paths[..., ::substeps]), jnp.nan)
     return chains, states.swapaxes(0, 1), renewals[:, links]
 
 
@@ -59,7 +59,7 @@ def _memory(before: Array, after: Array) -> float:
 
 
 def _draw(
-    key: PRNGKeyArray, model: Measured, layout: Layout, num_samples: int, substeps: int
+    key: PRNGKeyArray, model: Measured, layout: KnotLayout, num_samples: int, substeps: int
 ) -> Bridges:
     target, num_chains = _target_of(model, layout), 16 if num_samples <= 16 else 32
     chains = first_chains(layout, num_chains)
@@ -88,7 +88,7 @@ def _draw(
     paths = drawn.reshape(len(drawn), -1, drawn.shape[-1])[:, :num_samples]
     ok, renewals = np.isfinite(paths).all(-1), np.asarray(renewals)
     effective = np.minimum(_effective_size(middles, jnp.isfinite(middles)), num_samples)
-    links = survey(model, layout.anchors, layout.durations, layout.joined).rows
+    links = diagnose(model, layout.anchors, layout.durations, layout.joined).rows
     stats = BridgeStats(
         acceptance_rate=jnp.asarray(renewals.mean(0) / count, paths.dtype),
         effective_sample_size=jnp.asarray(effective),

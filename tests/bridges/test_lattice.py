@@ -10,7 +10,7 @@ from zoo import laws
 
 import jaxbridge as jb
 from jaxbridge.bridges.lattice.drawing import draw_on_lattice, has_several_wells
-from jaxbridge.bridges.problem import check_intervals, pose
+from jaxbridge.bridges.problem import build_problem, check_intervals
 
 DRAWS = 10_000
 STICKY = (0.5, 0.04, 1.0)
@@ -46,7 +46,7 @@ def wells(sigma):
 
 def on_lattice(key, model, *interval, num_steps=20):
     """The lattice alone, which spares compiling the stages before it."""
-    problem = pose(*check_intervals(model, *interval)).on_grid(num_steps, None)
+    problem = build_problem(*check_intervals(model, *interval)).on_grid(num_steps, None)
     parts = [paths for _, paths in draw_on_lattice(key, problem, np.ones(1, bool), DRAWS)]
     return parts[0][0] if parts and len(parts[0]) else None
 
@@ -130,7 +130,9 @@ def test_every_route_is_weighed(key, sigma, interval):
 
 def test_a_second_well_is_seen():
     def wells_of(model):
-        return has_several_wells(pose(*check_intervals(model, 1.0, 1.0, 1.0)), np.ones(1, bool))
+        return has_several_wells(
+            build_problem(*check_intervals(model, 1.0, 1.0, 1.0)), np.ones(1, bool)
+        )
 
     assert wells_of(jb.models.DoubleWell(1, 1, 0.2))
     assert not wells_of(jb.models.DoubleWell(1, 1, 3))  # whose barrier is no obstacle
@@ -165,7 +167,7 @@ def test_a_strong_drift_far_from_zero_in_float32(key):
 
     # Under jit nothing can turn to float64, so the row is marked.
     def is_marked(model):
-        return pose(*check_intervals(model, *interval)).on_grid(20, 512).too_coarse
+        return build_problem(*check_intervals(model, *interval)).on_grid(20, 512).too_coarse
 
     assert jax.jit(is_marked)(model).all()
 

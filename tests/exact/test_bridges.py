@@ -11,10 +11,10 @@ import jaxbridge as jb
 from jaxbridge.core.noise import Stream
 from jaxbridge.exact.algorithms import EA1, EA3
 from jaxbridge.exact.candidate import Outline, judge
+from jaxbridge.exact.interval_arithmetic import Range
 from jaxbridge.exact.proposals import Whole
-from jaxbridge.models.chart import Window
-from jaxbridge.models.intervals import Range
-from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.lamperti.bijector import Window
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 
 
 class Bounded(jb.Diffusion):
@@ -82,7 +82,9 @@ def test_a_jump_is_refused_only_within_reach():
 def test_a_wrong_bound_or_a_path_out_of_range_is_a_failure(key):
     @jax.jit
     def verdicts(least, rate, reach):
-        unit = UnitDiffusion.of(Blend(constant=2), Window(jnp.float32(0), jnp.float32(1)))  # φ = 2
+        unit = LampertiDiffusion.of(
+            Blend(constant=2), Window(jnp.float32(0), jnp.float32(1))
+        )  # φ = 2
         outline = Outline(*jnp.float32([0, 1, 0, 1, 0, 0, np.inf, least, rate]))
 
         def verdict(lane):

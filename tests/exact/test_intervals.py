@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 from jax import lax
 
 import jaxbridge as jb
-from jaxbridge.models.bounds import BoundTable
-from jaxbridge.models.chart import Window
-from jaxbridge.models.enclosure import Enclosure, NoIntervalRuleError
-from jaxbridge.models.unit import UnitDiffusion
+from jaxbridge.exact.bounds import BoundTable
+from jaxbridge.exact.enclosure import Enclosure, NoIntervalRuleError
+from jaxbridge.lamperti.bijector import Window
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 
 DATA = np.array([-1.0, 0.3, 2.0], np.float32)
 
@@ -107,7 +107,7 @@ class Spike(jb.Diffusion):
 def test_a_table_sees_a_spike_between_its_nodes_and_tells_a_jump_from_a_kink():
     @jax.jit
     def bounds(low, high):
-        unit = UnitDiffusion.of(Spike(), Window(jnp.float32(0), jnp.float32(1)))
+        unit = LampertiDiffusion.of(Spike(), Window(jnp.float32(0), jnp.float32(1)))
         return BoundTable.covering(unit, low, high, jnp.float32(1)).over(low, high)
 
     found = bounds(np.float32([0, -3, 1, 1000]), np.float32([1, 0, 3, 1001]))

@@ -17,7 +17,7 @@ from jaxbridge.inference.augmentations.paths import PathJoint
 from jaxbridge.inference.draws import judge_draws
 from jaxbridge.models.parameters import ParameterSpace
 from jaxbridge.smoothing.layout import lay_out
-from jaxbridge.smoothing.target import Normals, Target
+from jaxbridge.smoothing.target import PathNormals, Target
 
 DATA = jb.Observations(np.arange(25) / 2, ou_series(1.0, 1.0, 1.0, 25, 0.5))
 AXES = np.linspace(-3, 6, 60), np.linspace(0.02, 6, 60), np.linspace(0.4, 2.6, 50)
@@ -85,7 +85,7 @@ def test_the_conjugate_step_is_a_gibbs_step_for_a_normal_prior(key, float64):
     def step():
         stream, target = Stream.of(standard_key(key), jnp.uint32(0)), Target.of(space.model, layout)
         return density.conjugate_step(
-            stream, target, jnp.asarray(space.vector), Normals.zeros(layout)
+            stream, target, jnp.asarray(space.vector), PathNormals.zeros(layout)
         )
 
     vector, _, log_ratio = step()

@@ -43,7 +43,7 @@ def test_auto_chooses_by_cost():
 
 def test_the_uniformized_matrix_is_the_identity_plus_the_scaled_generator():
     rates, family = GENERATORS["(10)"], Uniformization().family
-    problem = family.pose(family.check(jb.MarkovChain(rates), 0, 1, 1.0), 1, 1, False)
+    problem = family.build_problem(family.check(jb.MarkovChain(rates), 0, 1, 1.0), 1, 1, False)
     step = jax.jit(lambda: Uniformization().stages()[0].prepare(problem).tables.log_step)()
     np.testing.assert_allclose(np.exp(step), np.eye(4) + rates / 10, atol=1e-6)
 

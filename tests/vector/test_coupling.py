@@ -20,7 +20,7 @@ from vector_cases import (
 
 import jaxbridge as jb
 from jaxbridge.bridges.vector.coupling import rotation
-from jaxbridge.bridges.vector.motion import Noise
+from jaxbridge.bridges.vector.motion import NoiseMatrix
 from jaxbridge.core.noise import Stream
 
 COUNT, STEPS = 20_000, 50
@@ -28,7 +28,7 @@ SLOW = np.array([1.0, -1]), np.array([1.5, -1.5])  # along this line a start is 
 
 
 def posed(method, model, start, end):
-    return method.family.pose(method.family.check(model, start, end, 1.0), STEPS, 1, False)
+    return method.family.build_problem(method.family.check(model, start, end, 1.0), STEPS, 1, False)
 
 
 @eqx.filter_jit
@@ -93,6 +93,8 @@ def test_the_rotation_cancels_a_turn_of_the_noise(size):
     bridge = np.float32(generator.normal(size=(size, size)) + 2 * np.eye(size))
     turn = np.float32(np.linalg.qr(generator.normal(size=(size, size)))[0])
     free = bridge @ turn @ np.diag(np.geomspace(1, 30, size, dtype=np.float32))
-    found = jax.jit(rotation)(*(Noise(sigma, np.linalg.inv(sigma)) for sigma in (bridge, free)))
+    found = jax.jit(rotation)(
+        *(NoiseMatrix(sigma, np.linalg.inv(sigma)) for sigma in (bridge, free))
+    )
     np.testing.assert_allclose(found, polar(np.linalg.solve(bridge, free))[0], atol=1e-4)
     np.testing.assert_allclose(found, turn, atol=1e-4)

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from jaxbridge.bridges.lattice.scale import Nodes, Scale, in_chunks, log_integrals
+from jaxbridge.bridges.lattice.scale import Nodes, ScaleTable, in_chunks, log_integrals
 from jaxbridge.core.compiling import compiled
-from jaxbridge.models.walls import log_scaled_bessel
+from jaxbridge.lamperti.boundaries import log_scaled_bessel
 
 _SCALINGS = 30
 _BALANCED = 1e-6
@@ -23,7 +23,7 @@ _WIDEST_MOVE = 128  # in cells
 _log_bessel = compiled(log_scaled_bessel)
 
 
-class _Wall(NamedTuple):
+class _Barrier(NamedTuple):
     """A bound at an end of the lattice."""
 
     end: int  # 0 or −1
@@ -32,14 +32,14 @@ class _Wall(NamedTuple):
     power: float  # the mass within r of it grows as this power of r, inside the first cell
 
 
-class Chain(NamedTuple):
+class CellChain(NamedTuple):
     """Nodes in the middle of equal cells, and the law of a step from any point to them."""
 
     low: float
     width: float
     step: float
     nodes: Nodes
-    walls: tuple[_Wall, ...]
+    boundaries: tuple[_Barrier, ...]
     speed: tuple[Nodes, Nodes]  # a table of y and log m
     log_mass: Nodes
     log_scaling: Nodes
@@ -47,26 +47,28 @@ class Chain(NamedTuple):
     band: int
 
     @classmethod
-    def of(cls, scale: Scale, span: tuple[float, float], step: float, speed: float) -> "Chain":
+    def of(
+        cls, scale: ScaleTable, span: tuple[float, float], step: float, speed: float
+    ) -> "CellChain":
         """Over this range of y, for paths that may have to travel at `speed`."""
         count = int(np.ceil((span[1] - span[0]) / step**0.5))
         width = (span[1] - span[0]) / count
         nodes = span[0] + width * (np.arange(count) + 0.5)
         ends = [end for end in (0, -1) if scale.bounds[end] and span[end] == scale.extent[end]]
         log_speed, killing, powers = _avoiding_absorption(scale, ends)
-        log_mass, walls = np.interp(nodes, scale.y, log_speed) + np.log(width), []
+        log_mass, boundaries = np.interp(nodes, scale.y, log_speed) + np.log(width), []
         for end in ends:
-            wall, log_first = _wall(scale, log_speed, end, powers[end], width)
-            if 0 < wall.power < 3:
-                share, place = _first_cell(wall.power - 1)
+            boundary, log_first = _boundary(scale, log_speed, end, powers[end], width)
+            if 0 < boundary.power < 3:
+                share, place = _first_cell(boundary.power - 1)
                 log_mass[end] = log_first + np.log(share)
-                nodes[end] = wall.position + (1 + 2 * end) * place * width
-            walls.append(wall)
+                nodes[end] = boundary.position + (1 + 2 * end) * place * width
+            boundaries.append(boundary)
 
         move = np.abs(np.diff(log_mass)).max() / 2 + speed * step / width
         band = int(min(12 + 1.5 * move, _WIDEST_MOVE, count - 1))
         survival = -step / 2 * np.interp(nodes, scale.y, killing)
-        lattice = (span[0], width, step, nodes, tuple(walls), (scale.y, log_speed))
+        lattice = (span[0], width, step, nodes, tuple(boundaries), (scale.y, log_speed))
         return cls(*lattice, log_mass, log_mass, survival, band)._balanced()
 
     def _neighbours(self, cells: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,13 +76,13 @@ class Chain(NamedTuple):
         wanted = cells[:, None] + np.arange(-self.band, self.band + 1)
         others = np.clip(wanted, 0, self.nodes.size - 1)
         log_kernel = -((self.nodes[others] - y[:, None]) ** 2) / (2 * self.step)
-        for wall in self.walls:
-            own = np.maximum(np.abs(y - wall.position), 1e-6 * self.width)
-            product = own[:, None] * np.abs(self.nodes[others] - wall.position) / self.step
-            log_kernel += in_chunks(_log_bessel, np.float64(wall.order), product)
+        for boundary in self.boundaries:
+            own = np.maximum(np.abs(y - boundary.position), 1e-6 * self.width)
+            product = own[:, None] * np.abs(self.nodes[others] - boundary.position) / self.step
+            log_kernel += in_chunks(_log_bessel, np.float64(boundary.order), product)
         return others, np.where(wanted == others, log_kernel, -np.inf)
 
-    def _balanced(self) -> "Chain":
+    def _balanced(self) -> "CellChain":
         others, log_kernel = self._neighbours(np.arange(self.nodes.size), self.nodes)
         scaling = self.log_mass / 2
         for _ in range(_SCALINGS):
@@ -107,11 +109,11 @@ class Chain(NamedTuple):
     ) -> Float[np.ndarray, "2 times rows"]:
         """The means and the standard deviations of y."""
         centres, variances = self.nodes.copy(), np.zeros_like(self.nodes)
-        for wall in self.walls:
-            power = np.clip(wall.power, 1e-6, 3)
+        for boundary in self.boundaries:
+            power = np.clip(boundary.power, 1e-6, 3)
             depth = power / (power + 1)
-            centres[wall.end] = wall.position + (1 + 2 * wall.end) * depth * self.width
-            variances[wall.end] = self.width**2 * (power / (power + 2) - depth**2)
+            centres[boundary.end] = boundary.position + (1 + 2 * boundary.end) * depth * self.width
+            variances[boundary.end] = self.width**2 * (power / (power + 2) - depth**2)
         mean = laws @ centres
         variance = (laws * ((centres - mean[..., None]) ** 2 + variances)).sum(-1)
         return np.stack([mean, np.sqrt(variance)])
@@ -131,10 +133,10 @@ class Chain(NamedTuple):
     def within(self, cells: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """The points at these quantiles of their cells."""
         fractions = levels.copy()
-        for wall in self.walls:
-            beside = cells == wall.end % self.nodes.size
-            depth = np.abs(levels[beside] + wall.end) ** (1 / np.clip(wall.power, 1e-6, 3))
-            fractions[beside] = np.abs(depth + wall.end)
+        for boundary in self.boundaries:
+            beside = cells == boundary.end % self.nodes.size
+            depth = np.abs(levels[beside] + boundary.end) ** (1 / np.clip(boundary.power, 1e-6, 3))
+            fractions[beside] = np.abs(depth + boundary.end)
         return self.low + self.width * (cells + fractions)
 
 
@@ -144,7 +146,9 @@ def log_sum(terms: np.ndarray) -> np.ndarray:
     return top + np.log(np.exp(terms - top[..., None]).sum(-1))
 
 
-def _avoiding_absorption(scale: Scale, ends: list[int]) -> tuple[Nodes, Nodes, dict[int, float]]:
+def _avoiding_absorption(
+    scale: ScaleTable, ends: list[int]
+) -> tuple[Nodes, Nodes, dict[int, float]]:
     """log m, a rate of killing and the powers of m at the bounds, once no bound absorbs.
 
     Doob's transform by the scale function keeps the bridges. Between two absorbing bounds it takes
@@ -164,9 +168,9 @@ def _avoiding_absorption(scale: Scale, ends: list[int]) -> tuple[Nodes, Nodes, d
     return scale.log_speed + 2 * sum(logs), killing, powers
 
 
-def _wall(
-    scale: Scale, log_speed: Nodes, end: int, power: float, width: float
-) -> tuple[_Wall, float]:
+def _boundary(
+    scale: ScaleTable, log_speed: Nodes, end: int, power: float, width: float
+) -> tuple[_Barrier, float]:
     """The bound as cells of this width see it, and the log of the mass of the cell beside it."""
     way, position = 1 + 2 * end, scale.extent[end]
     distances, heights = np.abs(scale.y[::way] - position), log_speed[::way]
@@ -181,7 +185,7 @@ def _wall(
         tail += (1 + power) * np.log(width / distances[0])
     log_first = log_sum(np.append(cells, tail))
     growth = np.exp(probes[2] + np.log(width) - log_first) if near.any() else 1 + power
-    return _Wall(end, position, (inner * is_bessel - 1) / 2, growth), float(log_first)
+    return _Barrier(end, position, (inner * is_bessel - 1) / 2, growth), float(log_first)
 
 
 def _first_cell(power: float) -> tuple[float, float]:

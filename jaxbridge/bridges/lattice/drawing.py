@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.bridges.lattice.law import Law, settle
-from jaxbridge.bridges.lattice.scale import Scale
+from jaxbridge.bridges.lattice.scale import ScaleTable
 from jaxbridge.bridges.problem import Problem
 from jaxbridge.core.checks import cast_floats
 from jaxbridge.models.diffusion import Diffusion
@@ -62,19 +62,19 @@ def has_several_wells(problem: Problem, wanted: Bool[np.ndarray, " rows"]) -> bo
 
 
 def _host_model(problem: Problem) -> Diffusion:
-    return cast_floats(jax.device_get(problem.unit.model), np.float64)
+    return cast_floats(jax.device_get(problem.transformed.model), np.float64)
 
 
-def _survey(model: Diffusion, rows: Any, chosen: np.ndarray, steps: int) -> Scale:
+def _survey(model: Diffusion, rows: Any, chosen: np.ndarray, steps: int) -> ScaleTable:
     states = np.stack([rows.start_state[chosen], rows.end_state[chosen]])
     durations = rows.duration[chosen]
     shortest = np.min(durations / np.maximum(rows.relaxations[chosen], steps))
-    return Scale.around(model, states, (shortest, durations.max()))
+    return ScaleTable.around(model, states, (shortest, durations.max()))
 
 
 def _inner_range(problem: Problem) -> list[float]:
     """The least and the greatest state inside the domain, in the precision of the output."""
-    return problem.unit.chart.clip(jnp.array([-np.inf, np.inf], problem.dtype)).tolist()
+    return problem.transformed.bijector.clip(jnp.array([-np.inf, np.inf], problem.dtype)).tolist()
 
 
 def _groups(problem: Problem, indices: Indices) -> Iterator[Indices]:

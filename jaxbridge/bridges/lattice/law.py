@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbridge.bridges.lattice.chain import Chain, log_sum
+from jaxbridge.bridges.lattice.chain import CellChain, log_sum
 from jaxbridge.bridges.lattice.powers import Power
 from jaxbridge.bridges.lattice.reach import Rows, reach, with_near_bounds
-from jaxbridge.bridges.lattice.scale import Scale
+from jaxbridge.bridges.lattice.scale import ScaleTable
 
 Ends = Float[np.ndarray, "2 rows"]
 
@@ -25,7 +25,7 @@ _TOLERANCE = 0.008
 class Law(NamedTuple):
     """The bridges at the inner output times."""
 
-    chain: Chain
+    chain: CellChain
     power: Power  # of one output step
     first: Float[np.ndarray, "rows nodes"]  # the log law at the first of them
     ahead: Float[np.ndarray, "times rows nodes"]  # the log density of the end, from each node
@@ -36,10 +36,15 @@ class Law(NamedTuple):
 
 
 def _solve(
-    scale: Scale, span: tuple[float, float], ends: Ends, duration: float, steps: int, halvings: int
+    scale: ScaleTable,
+    span: tuple[float, float],
+    ends: Ends,
+    duration: float,
+    steps: int,
+    halvings: int,
 ) -> Law:
     speed = np.abs(ends[1] - ends[0]).max() / duration
-    chain = Chain.of(scale, span, duration / steps / 2.0**halvings, speed)
+    chain = CellChain.of(scale, span, duration / steps / 2.0**halvings, speed)
     at_ends = chain.log_mass_at(ends)
     for in_logs in (np.abs(at_ends[1] - at_ends[0]).max() > -_SHALLOW, True):
         # The ends lie off the lattice. After their own step come 1 + 2 + 4 + … more.
@@ -66,12 +71,12 @@ def _solve(
     roughness = 4 * (np.diff(np.sqrt(weights[..., 3:-3])) ** 2).sum(-1)
     smooth = ((roughness < 0.3) & (moments[1] > chain.width / 4)).all(0)
     actions = -totals[0] - at_ends.mean(0)
-    open_ends = list({0, -1} - {wall.end for wall in chain.walls})
+    open_ends = list({0, -1} - {boundary.end for boundary in chain.boundaries})
     cramped = weights[..., open_ends].sum(-1).max(0) > 1e-8
     return Law(chain, power, first, ahead, moments, actions, smooth, cramped)
 
 
-def _hides_a_feature(scale: Scale, chain: Chain) -> bool:
+def _hides_a_feature(scale: ScaleTable, chain: CellChain) -> bool:
     """Whether a well or a barrier lies between two nodes, or a barrier spans too few of them."""
     inside = (scale.y > chain.nodes[1]) & (scale.y < chain.nodes[-2])
     right = np.searchsorted(chain.nodes, scale.y[inside])
@@ -82,7 +87,7 @@ def _hides_a_feature(scale: Scale, chain: Chain) -> bool:
 
 
 def _refine(
-    scale: Scale, span: tuple[float, float], ends: Ends, duration: float, steps: int
+    scale: ScaleTable, span: tuple[float, float], ends: Ends, duration: float, steps: int
 ) -> tuple[Law, Bool[np.ndarray, " rows"]] | None:
     """The finest law that is needed or can be had, and the rows for which it has settled."""
     most = min(_MOST_NODES, _MOST_VALUES // (steps * ends.shape[1]))
@@ -105,15 +110,15 @@ def _refine(
 
 
 def settle(
-    survey: Scale, states: Ends, duration: float, steps: int
-) -> tuple[Scale, Law, Bool[np.ndarray, " rows"]] | None:
+    diagnose: ScaleTable, states: Ends, duration: float, steps: int
+) -> tuple[ScaleTable, Law, Bool[np.ndarray, " rows"]] | None:
     """A law over a range that holds every route, and the rows for which it is accurate."""
-    scale, actions = survey, np.full(states.shape[1], -np.inf)
+    scale, actions = diagnose, np.full(states.shape[1], -np.inf)
     for attempt in range(_WIDENINGS):
         span = reach(scale, scale.position(states), duration, 1.5 * _MARGIN, actions)
         if not span[0] < span[1]:
             return None
-        scale = survey.refined(*span)
+        scale = diagnose.refined(*span)
         ends = scale.position(states)
         span = with_near_bounds(scale, *reach(scale, ends, duration, 1.5 * _MARGIN, actions))
         refined = _refine(scale, span, ends, duration, steps)

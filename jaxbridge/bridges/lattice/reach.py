@@ -7,7 +7,7 @@ for any energy E ≥ 0. A route whose bound far exceeds the action of the whole 
 import numpy as np
 from jaxtyping import Float
 
-from jaxbridge.bridges.lattice.scale import Scale
+from jaxbridge.bridges.lattice.scale import ScaleTable
 
 Rows = Float[np.ndarray, " rows"]
 
@@ -16,7 +16,7 @@ _NUM_ENERGIES = 24
 
 
 def reach(
-    scale: Scale,
+    scale: ScaleTable,
     ends: Float[np.ndarray, "2 rows"],
     duration: float,
     margin: float,
@@ -47,7 +47,7 @@ def reach(
     return y[max(low, 0)], y[min(high, y.size - 1)]
 
 
-def with_near_bounds(scale: Scale, low: float, high: float) -> tuple[float, float]:
+def with_near_bounds(scale: ScaleTable, low: float, high: float) -> tuple[float, float]:
     """The range, taken out to any bound that is close. A pole of m hides how close paths come."""
     (lowest, highest), near = scale.extent, (high - low) / 10
     return (

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxbridge.core.compiling import compiled
-from jaxbridge.models.chart import Chart
+from jaxbridge.lamperti.bijector import Bijector
 from jaxbridge.models.diffusion import Diffusion, coefficients
 
 Nodes = Float[np.ndarray, " nodes"]
@@ -34,21 +34,21 @@ def in_chunks(function: Callable[..., Any], first: Any, points: np.ndarray) -> n
 
 @compiled
 def _probe(model: Diffusion, points: Float[Array, " points"]) -> Float[Array, "7 points"]:
-    """For points w of the chart: x, w again, dx/dw, σ, dy/dw and 2 drift/σ² dx/dw.
+    """For points w of the bijector: x, w again, dx/dw, σ, dy/dw and 2 drift/σ² dx/dw.
 
     Last comes the w of each point if it is read as a state.
     """
-    chart = Chart.of(model, points.dtype)
-    x = chart.from_line(points)
+    bijector = Bijector.of(model, points.dtype)
+    x = bijector.from_line(points)
     drift, noise = jax.vmap(lambda state: coefficients(model, state))(x)
-    stretch = chart.stretch(x)
+    stretch = bijector.stretch(x)
     pull = 2 * (drift / noise) * (stretch / noise)
     return jnp.stack(
-        [x, chart.to_line(x), stretch, noise, stretch / noise, pull, chart.to_line(points)]
+        [x, bijector.to_line(x), stretch, noise, stretch / noise, pull, bijector.to_line(points)]
     )
 
 
-class Bound(NamedTuple):
+class FiniteBound(NamedTuple):
     """A bound at a finite distance, where m is a power of that distance."""
 
     beyond: float  # how far it lies from the table's last node
@@ -56,19 +56,21 @@ class Bound(NamedTuple):
     absorbs: bool
 
 
-class Scale(NamedTuple):
+class ScaleTable(NamedTuple):
     """A table that is fine near some states, and reaches as far as the model is finite."""
 
     model: Diffusion  # in float64
-    line: Nodes  # the chart's coordinate
+    line: Nodes  # the bijector's coordinate
     centre: int  # the node at which y and log m are zero
     states: Nodes
     y: Nodes
     log_speed: Nodes
-    bounds: tuple[Bound | None, Bound | None] = (None, None)
+    bounds: tuple[FiniteBound | None, FiniteBound | None] = (None, None)
 
     @classmethod
-    def around(cls, model: Diffusion, states: np.ndarray, times: tuple[float, float]) -> "Scale":
+    def around(
+        cls, model: Diffusion, states: np.ndarray, times: tuple[float, float]
+    ) -> "ScaleTable":
         """For paths through these states, with the shortest and the longest time that matter."""
         ends = in_chunks(_probe, model, np.array([states.min(), states.max()]))[6]
         centre, is_bounded = ends.mean(), np.isfinite(np.array(model.domain, float)).any()
@@ -103,7 +105,7 @@ class Scale(NamedTuple):
         )
         return cls(model, line, _CELLS_A_SIDE - first, x, y, log_speed, (lower, upper))
 
-    def refined(self, low: float, high: float) -> "Scale":
+    def refined(self, low: float, high: float) -> "ScaleTable":
         """With cells that are a tiny part of this range of y."""
         inside = (self.y[1:] > low) & (self.y[:-1] < high)
         parts = np.clip(np.ceil(np.diff(self.y) * _FINE_CELLS / (high - low)), 1, _FINE_CELLS)
@@ -131,7 +133,7 @@ class Scale(NamedTuple):
         return np.interp(y, self.y, self.states)
 
 
-def _tabulate(model: Diffusion, line: Nodes, centre: int) -> Scale:
+def _tabulate(model: Diffusion, line: Nodes, centre: int) -> ScaleTable:
     half = np.diff(line) / 2
     inner = in_chunks(_probe, model, line[:-1] + half * (1 + _GAUSS_NODES[:, None]))[4:6]
     cells = half * np.einsum("g,kgc->kc", _GAUSS_WEIGHTS, inner)
@@ -139,7 +141,7 @@ def _tabulate(model: Diffusion, line: Nodes, centre: int) -> Scale:
     below = -np.cumsum(cells[:, :centre][:, ::-1], axis=1)[:, ::-1]
     y, work = np.hstack([below, np.zeros((2, 1)), np.cumsum(cells[:, centre:], axis=1)])
     states, _, _, noise = in_chunks(_probe, model, line)[:4]
-    return Scale(model, line, centre, states, y, work - np.log(noise / noise[centre]))
+    return ScaleTable(model, line, centre, states, y, work - np.log(noise / noise[centre]))
 
 
 def _is_still(probed: Float[np.ndarray, "7 nodes"]) -> bool:
@@ -154,7 +156,7 @@ def _is_still(probed: Float[np.ndarray, "7 nodes"]) -> bool:
 
 def _bound(
     offsets: Nodes, slope: Nodes, log_speed: Nodes, is_bounded: bool, is_still: bool
-) -> Bound | None:
+) -> FiniteBound | None:
     """The bound beyond the first node, if dy/dw fades fast enough for y to converge there."""
     if offsets.size < 24:
         return None
@@ -168,7 +170,7 @@ def _bound(
         return None
     rest = size[:2] / rates
     power = (log_speed[8] - log_speed[0]) / np.log(rest[1] / rest[0])
-    return Bound(rest[0], power, is_still or power < -1 + 1e-6)
+    return FiniteBound(rest[0], power, is_still or power < -1 + 1e-6)
 
 
 def log_integrals(y: Nodes, log_height: Nodes) -> Float[np.ndarray, " cells"]:

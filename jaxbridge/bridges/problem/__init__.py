@@ -1,7 +1,7 @@
 """A batch of intervals to bridge, with all that the samplers derive from the model."""
 
 from jaxbridge.bridges.problem.checks import check_durations, check_intervals
-from jaxbridge.bridges.problem.derivation import pose
+from jaxbridge.bridges.problem.derivation import build_problem
 from jaxbridge.bridges.problem.types import (
     COARSE_SHIFT,
     COARSE_STEP,
@@ -26,7 +26,7 @@ __all__ = [
     "Grid",
     "Interval",
     "Problem",
+    "build_problem",
     "check_durations",
     "check_intervals",
-    "pose",
 ]

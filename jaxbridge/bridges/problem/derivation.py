@@ -7,30 +7,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbridge.bridges.diagnosis import Diagnosis, diagnose, linear_diagnosis
 from jaxbridge.bridges.problem.types import Interval, Problem
-from jaxbridge.bridges.survey import Survey, linear_survey, survey
 from jaxbridge.core.checks import (
     detached,
     first_index,
 )
 from jaxbridge.core.compiling import bound, can_read, compiled, is_traced, namespace, to_host
 from jaxbridge.core.feeding import side_by_side
-from jaxbridge.models.barriers import longest_safe_step
-from jaxbridge.models.chart import Chart, Window
+from jaxbridge.lamperti.barriers import longest_safe_step
+from jaxbridge.lamperti.bijector import Bijector, Window
+from jaxbridge.lamperti.diffusion import LampertiDiffusion, is_regular_at
+from jaxbridge.lamperti.probing import ProbedDiffusion
+from jaxbridge.lamperti.smoothness import ROUGH_NOISE
+from jaxbridge.lamperti.stationary import StationaryLaw
+from jaxbridge.lamperti.stiffness import NUM_PROBES, stationary_probes
 from jaxbridge.models.diffusion import (
     Diffusion,
     coefficients,
     parameters_valid,
 )
-from jaxbridge.models.probing import ProbedUnit
-from jaxbridge.models.smoothness import ROUGH_NOISE
-from jaxbridge.models.stationary import StationaryLaw
-from jaxbridge.models.stiffness import stationary_probes
-from jaxbridge.models.unit import UnitDiffusion, is_regular_at
 from jaxbridge.models.vector import is_affine
 
 
-def pose(
+def build_problem(
     model: Diffusion,
     start: Any,
     end: Any,
@@ -38,13 +38,15 @@ def pose(
     stop_at_failure: bool = False,
     *,
     linear: bool = False,
+    local: bool = False,
 ) -> Problem:
     """The problem for arguments from `check_intervals`. It still needs `on_grid`.
 
-    A `linear` one serves only samplers that take no time steps.
+    A `linear` one serves only samplers that take no time steps. A `local` one looks only
+    near the ends, which spares it the stationary law, and serves no sampler.
     """
-    derive = _derive_on_host if can_read(model, start, end, duration) else _derive
-    problem = derive(model, start, end, duration, np.asarray(stop_at_failure), linear)
+    arguments = model, start, end, duration, np.asarray(stop_at_failure), linear
+    problem = _derive_on_host(*arguments, local) if can_read(arguments) else _derive(*arguments)
     if (
         not is_traced(problem.rows.valid, start, end)
         and not (valid := np.asarray(problem.rows.valid)).all()
@@ -52,7 +54,7 @@ def pose(
         index = first_index(~valid.reshape(problem.batch_shape))
         ends = [np.broadcast_to(value, problem.batch_shape)[index] for value in (start, end)]
         raise _irregular(model, ends)
-    return dataclasses.replace(problem, unit=problem.unit.pruned())
+    return dataclasses.replace(problem, transformed=problem.transformed.pruned())
 
 
 def _irregular(model: Diffusion, ends: Any) -> ValueError:
@@ -72,15 +74,15 @@ def _irregular(model: Diffusion, ends: Any) -> ValueError:
 class _Tables(NamedTuple):
     """What follows from the model and the range of the data, however many rows there are."""
 
-    unit: UnitDiffusion
+    transformed: LampertiDiffusion
     law: Any
     bulk: Any  # states spread over the stationary law
     safe_step: Float[Array, ""]
 
 
-def _extent(chart: Chart, states: Any, duration: Any) -> Float[Array, "5"]:
+def _extent(bijector: Bijector, states: Any, duration: Any) -> Float[Array, "5"]:
     xp = namespace(states)
-    centre = chart.to_line(states).mean()
+    centre = bijector.to_line(states).mean()
     return xp.stack([centre, states.min(), states.max(), duration.min(), duration.max()])
 
 
@@ -88,8 +90,8 @@ def _window(model: Diffusion, extent: Float[Array, "5"]) -> Window:
     return Window.centred(detached(model), extent[0], extent[3])
 
 
-def _unit(model: Diffusion, extent: Float[Array, "5"]) -> UnitDiffusion:
-    return UnitDiffusion.of(model, _window(model, extent))
+def _transformed(model: Diffusion, extent: Float[Array, "5"]) -> LampertiDiffusion:
+    return LampertiDiffusion.of(model, _window(model, extent))
 
 
 def _landscape(model: Diffusion, extent: Float[Array, "5"]) -> tuple[Any, Any, Float[Array, ""]]:
@@ -105,62 +107,72 @@ def _no_landscape(dtype: np.dtype) -> tuple[None, None, Any]:
     return None, None, np.full((), np.inf, dtype)
 
 
-_unit_of = compiled(_unit, brief=True)
+_transformed_of = compiled(_transformed, brief=True)
 _landscape_of = compiled(_landscape, brief=True)
 
 
 def _tabulate_on_host(
     model: Diffusion, extent: Any, states: Any, linear: bool
-) -> tuple[_Tables, ProbedUnit, Any]:
+) -> tuple[_Tables, ProbedDiffusion, Any]:
     """The tables, their unit for use in NumPy, and the states on its scale."""
 
-    def scale() -> tuple[UnitDiffusion, ProbedUnit, Any]:
-        unit = bound(_unit_of, model)(extent)
-        unit = dataclasses.replace(unit, model=model, walls=to_host(unit.walls)).pruned()
-        probed = ProbedUnit.around(unit)
-        return unit, probed, probed.to_unit(states)
+    def scale() -> tuple[LampertiDiffusion, ProbedDiffusion, Any]:
+        transformed = bound(_transformed_of, model)(extent)
+        transformed = dataclasses.replace(
+            transformed, model=model, boundaries=to_host(transformed.boundaries)
+        ).pruned()
+        probed = ProbedDiffusion.around(transformed)
+        return transformed, probed, probed.to_lamperti(states)
 
     if linear:
-        rest, (unit, probed, ends) = _no_landscape(extent.dtype), scale()
+        rest, (transformed, probed, ends) = _no_landscape(extent.dtype), scale()
     elif (landscape := bound(_landscape_of, model)).is_new(extent):
-        rest, (unit, probed, ends) = side_by_side(lambda: landscape(extent), scale)
+        rest, (transformed, probed, ends) = side_by_side(lambda: landscape(extent), scale)
     else:
-        rest, (unit, probed, ends) = landscape(extent), scale()
-    return _Tables(unit, rest[0], rest[1], to_host(rest[2])), probed, ends
+        rest, (transformed, probed, ends) = landscape(extent), scale()
+    return _Tables(transformed, rest[0], rest[1], to_host(rest[2])), probed, ends
 
 
-def _survey(unit: UnitDiffusion, tables: _Tables, states: Any, ends: Any, duration: Any) -> Survey:
-    if tables.law is None:
-        return linear_survey(unit, ends, duration)
+def _diagnose(
+    transformed: LampertiDiffusion, tables: _Tables, states: Any, ends: Any, duration: Any
+) -> Diagnosis:
+    if tables.bulk is None:
+        return linear_diagnosis(transformed, ends, duration)
     xp, bulk = namespace(ends), tables.bulk if is_traced(ends) else to_host(tables.bulk)
-    return survey(
-        unit, xp.where(xp.isnan(bulk), np.nan, unit.to_unit(bulk)), states, ends, duration
+    return diagnose(
+        transformed,
+        xp.where(xp.isnan(bulk), np.nan, transformed.to_lamperti(bulk)),
+        states,
+        ends,
+        duration,
     )
 
 
 def _assemble(
-    tables: _Tables, found: Survey, intervals: tuple[Any, ...], valid: Any, stop: Any, shape: Any
+    tables: _Tables, found: Diagnosis, intervals: tuple[Any, ...], valid: Any, stop: Any, shape: Any
 ) -> Problem:
     rows = Interval(*intervals, *found[:2], valid & found.smooth, *found.demands)  # type: ignore[call-arg]
-    unit, jumps = tables.unit.with_plain(found.plain), found.jumps_inside
-    flaws = jumps | found.pushes, found.rough_wall, jumps
-    return Problem(rows, stop, shape, unit, tables.law, *flaws, tables.safe_step)
+    transformed, jumps = tables.transformed.with_plain(found.plain), found.jumps_inside
+    flaws = jumps | found.pushes, found.rough_boundary, jumps
+    return Problem(rows, stop, shape, transformed, tables.law, *flaws, tables.safe_step)
 
 
 def _derive_on_host(
-    model: Diffusion, start: Any, end: Any, duration: Any, stop: Any, linear: bool
+    model: Diffusion, start: Any, end: Any, duration: Any, stop: Any, linear: bool, local: bool
 ) -> Problem:
     """`_derive` in NumPy, with three small programs that serve any number of rows."""
     start, end, duration = np.broadcast_arrays(start, end, duration)
     states, duration = np.stack([start.ravel(), end.ravel()]), duration.flatten()
     with np.errstate(all="ignore"):
-        extent = _extent(to_host(Chart.of(model, states.dtype)), states, duration)
-        tables, probed, ends = _tabulate_on_host(model, extent, states, linear)
+        extent = _extent(to_host(Bijector.of(model, states.dtype)), states, duration)
+        tables, probed, ends = _tabulate_on_host(model, extent, states, linear or local)
+        if local:
+            tables = tables._replace(bulk=np.full(NUM_PROBES, np.nan, states.dtype))
         if not (valid := np.isfinite(ends).all(0)).all():
             # One bad state can spoil the tables for all, so the model itself must name it.
             regular = np.asarray(is_regular_at(model, jnp.asarray(states))).all(0)
             raise _irregular(model, states[:, np.argmin(valid if regular.all() else regular)])
-        found = _survey(probed, tables, states, ends, duration)
+        found = _diagnose(probed, tables, states, ends, duration)
     return _assemble(tables, found, (*states, *ends, duration), valid, stop, start.shape)
 
 
@@ -175,9 +187,9 @@ def _derive(
     # A bad row borrows the values of a good one, so that it cannot disturb the others.
     stand_in = jnp.where(valid, jnp.arange(valid.size), jnp.argmax(valid))
     states, duration = states[:, stand_in], duration[stand_in]
-    extent = detached(_extent(Chart.of(model, states.dtype), states, duration))
+    extent = detached(_extent(Bijector.of(model, states.dtype), states, duration))
     rest = _no_landscape(extent.dtype) if linear else _landscape(model, extent)
-    tables = _Tables(_unit(model, extent), *rest)
-    ends = tables.unit.to_unit(states)
-    found = _survey(*detached((tables.unit, tables, states, ends, duration)))
+    tables = _Tables(_transformed(model, extent), *rest)
+    ends = tables.transformed.to_lamperti(states)
+    found = _diagnose(*detached((tables.transformed, tables, states, ends, duration)))
     return _assemble(tables, found, (*states, *ends, duration), valid, stop, start.shape)

@@ -15,22 +15,22 @@ from jaxbridge.core.modules import Plain
 from jaxbridge.core.noise import Stream
 from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.core.status import Status
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.lamperti.stationary import StationaryLaw
 from jaxbridge.models.diffusion import (
     has_closed_form,
 )
-from jaxbridge.models.stationary import StationaryLaw
-from jaxbridge.models.unit import UnitDiffusion
 
 # Rate × step. The samplers are of second order: a standard deviation is off by its square over 8.
 TARGET_STEP = 0.1
 COARSE_STEP = 0.35
 FEWEST_STEPS = 16
-_STEPS_NEAR_A_WALL = 128
+_STEPS_NEAR_A_BOUNDARY = 128
 STEPS_UNDER_TRACING = 200
 MAX_STEPS = 2**16
 # The shift of a bridge's mean that a strong drift may cause, in standard deviations.
 _TARGET_SHIFT, COARSE_SHIFT = 0.003, 0.015
-# Below this Bessel index, paths spend so much time at a wall that time steps bias their law.
+# Below this Bessel index, paths spend so much time at a boundary that time steps bias their law.
 STICKY_INDEX = -0.55
 
 
@@ -43,7 +43,7 @@ class Interval(NamedTuple):
     end: Float[Array, "*rows"]
     duration: Float[Array, "*rows"]
     relaxations: Float[Array, "*rows"]  # the duration in relaxation times
-    near_wall: Bool[Array, "*rows"]
+    near_boundary: Bool[Array, "*rows"]
     valid: Bool[Array, "*rows"]
     sweep: Float[Array, "*rows"]  # steps shift the mean by this × (rate × step)² deviations
     rounded: Bool[Array, "*rows"]  # a state's rounding is not small beside the bridge's spread
@@ -100,11 +100,11 @@ class Grid(Plain):
 class Problem(Grid):
     """Intervals, flattened to rows, on a grid of `num_steps` × `substeps` steps."""
 
-    unit: UnitDiffusion
+    transformed: LampertiDiffusion
     law: StationaryLaw  # None for the samplers of linear models
     rows: Interval
-    drift_jumps: Bool[Array, ""]  # or pushes on a reflecting wall
-    rough_wall: Bool[Array, ""]
+    drift_jumps: Bool[Array, ""]  # or pushes on a reflecting boundary
+    rough_boundary: Bool[Array, ""]
     jumps_inside: Bool[Array, ""]
     safe_step: Float[Array, ""]  # a longer one could leap a narrow barrier
 
@@ -116,7 +116,9 @@ class Problem(Grid):
     @property
     def grid_too_coarse(self) -> Bool[Array, " rows"]:
         coarse = self.rows.relaxations > COARSE_STEP * self.fine_steps
-        coarse = coarse | (self.rough_wall & self.rows.near_wall) | (self.shift > COARSE_SHIFT)
+        coarse = (
+            coarse | (self.rough_boundary & self.rows.near_boundary) | (self.shift > COARSE_SHIFT)
+        )
         coarse = coarse | (self.rows.duration > self.safe_step * self.fine_steps)
         return self.rows.valid & coarse & (self.num_steps > 1)
 
@@ -138,28 +140,35 @@ class Problem(Grid):
             substeps = power_of_two_above(needed / num_steps)
         return super().on_grid(num_steps, substeps)
 
-    def near_wall_below(self, index: float) -> Bool[Array, " rows"]:
-        """The rows whose paths may come to a wall, if one has a Bessel index below this."""
-        xp = namespace(self.rows.near_wall, *(wall.index for wall in self.unit.walls))
-        weak = [xp.isfinite(wall.position) & (wall.index < index) for wall in self.unit.walls]
-        return self.rows.near_wall & xp.array([False, *weak]).any()
+    def near_boundary_below(self, index: float) -> Bool[Array, " rows"]:
+        """The rows whose paths may come to a boundary, if one has a Bessel index below this."""
+        xp = namespace(
+            self.rows.near_boundary, *(boundary.index for boundary in self.transformed.boundaries)
+        )
+        weak = [
+            xp.isfinite(boundary.position) & (boundary.index < index)
+            for boundary in self.transformed.boundaries
+        ]
+        return self.rows.near_boundary & xp.array([False, *weak]).any()
 
-    def enough_steps(self, refinement: float = 1, near_wall: int = _STEPS_NEAR_A_WALL) -> float:
+    def enough_steps(
+        self, refinement: float = 1, near_boundary: int = _STEPS_NEAR_A_BOUNDARY
+    ) -> float:
         """The steps that the hardest interval needs, or a fixed number under tracing."""
-        if is_traced(self.rows.relaxations, self.rows.near_wall):
+        if is_traced(self.rows.relaxations, self.rows.near_boundary):
             return STEPS_UNDER_TRACING
-        fewest = near_wall if np.any(np.asarray(self.rows.near_wall)) else FEWEST_STEPS
+        fewest = near_boundary if np.any(np.asarray(self.rows.near_boundary)) else FEWEST_STEPS
         needed = refinement * float(np.max(np.asarray(self.rows.relaxations))) / TARGET_STEP
         return min(max(needed, fewest), MAX_STEPS)
 
     def stationary_draw(self, stream: Stream, level: Float[Array, ""]) -> Float[Array, ""]:
         """On the Lamperti scale: by the model's own sampler, or else the quantile at `level`."""
-        model: Any = self.unit.model
+        model: Any = self.transformed.model
         if has_closed_form(model, "sample_stationary", ("drift", "diffusion")):
             state = jnp.asarray(model.sample_stationary(stream.key()), self.dtype)
         else:
             state = self.law.quantile(level)
-        return self.unit.to_unit(self.unit.chart.clip(state))
+        return self.transformed.to_lamperti(self.transformed.bijector.clip(state))
 
     def states(
         self, paths: Float[Array, "rows samples times"]
@@ -167,5 +176,5 @@ class Problem(Grid):
         """Paths of Y as paths of X, holding the end points exactly."""
         time = jnp.arange(paths.shape[-1])[None, None]
         start, end = self.rows.start_state[:, None, None], self.rows.end_state[:, None, None]
-        inner = jnp.where(time == paths.shape[-1] - 1, end, self.unit.from_unit(paths))
+        inner = jnp.where(time == paths.shape[-1] - 1, end, self.transformed.from_lamperti(paths))
         return jnp.where(time == 0, start, inner)

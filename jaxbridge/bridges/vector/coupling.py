@@ -11,7 +11,13 @@ from jaxtyping import Array, Bool, Int
 
 from jaxbridge.bridges.crossing import Crossing
 from jaxbridge.bridges.proposal import Hit, Path, Proposal
-from jaxbridge.bridges.vector.motion import Noise, ScalarMotion, VectorMotion, Walker, motion_of
+from jaxbridge.bridges.vector.motion import (
+    MovingState,
+    NoiseMatrix,
+    ScalarMotion,
+    VectorMotion,
+    motion_of,
+)
 from jaxbridge.bridges.vector.problem import Diffusions, VectorProblem
 from jaxbridge.core.compiling import is_traced, namespace
 from jaxbridge.core.loops import Normals, noisy_scan
@@ -26,7 +32,7 @@ from jaxbridge.models.vector import VectorDiffusion, require
 Motion = VectorMotion | ScalarMotion
 
 _REMEDY = ", or use jb.Auto() or jb.Guided(), which need none"
-# Below this Bessel index paths bounce off a wall, and the noise behind a step cannot be recovered.
+# Below this Bessel index paths bounce off a boundary, and the noise behind a step is lost.
 _BOUNCING_INDEX = 0.0
 
 
@@ -43,10 +49,10 @@ class ReversibleInTime(Diffusions):
                 require(model, "sample_stationary", "A correction of jb.Coupling", _REMEDY)
         return arguments
 
-    def pose(
+    def build_problem(
         self, arguments: Arguments, num_steps: int, substeps: int | None, stop_at_failure: bool
     ) -> Batch:
-        problem = super().pose(arguments, num_steps, substeps, stop_at_failure)
+        problem = super().build_problem(arguments, num_steps, substeps, stop_at_failure)
         if not isinstance(problem, VectorProblem):
             return problem
         motion = motion_of(problem)
@@ -58,7 +64,7 @@ class ReversibleInTime(Diffusions):
         return dataclasses.replace(problem, reversal=motion)
 
 
-def rotation(bridge: Noise, free: Noise) -> Matrix:
+def rotation(bridge: NoiseMatrix, free: NoiseMatrix) -> Matrix:
     """Turns the free path's normals so that they move the bridge as nearly alike as they can."""
     return polar_factor(product(bridge.inverse, free.matrix))
 
@@ -105,11 +111,11 @@ class Coupling(Proposal):
         self,
         motion: Motion,
         step: Scalar,
-        walker: Walker,
-        leader: tuple[Walker, Walker],
+        walker: MovingState,
+        leader: tuple[MovingState, MovingState],
         extra: Scalar,
         is_bridge: bool,
-    ) -> tuple[Walker, Scalar]:
+    ) -> tuple[MovingState, Scalar]:
         """Steps the walker on the leader's noise. Also gives the chance that they did not meet.
 
         The line and the rotation are taken from the bridge's side, whichever path leads, so that
@@ -153,7 +159,9 @@ class Coupling(Proposal):
         threshold = stream.uniforms(1, first.dtype)[0]
         extras = Normals(stream, count, first.dtype, number=1)  # the backward path has number 0
 
-        def advance(carry: tuple[Walker, Walker, Scalar], extra: Scalar, time: Array) -> tuple:
+        def advance(
+            carry: tuple[MovingState, MovingState, Scalar], extra: Scalar, time: Array
+        ) -> tuple:
             walker, leader, apart = carry
             point = jnp.where(apart > threshold, walker.state, leader.state)
             ahead = motion.at(lax.dynamic_index_in_dim(path, time + 1, keepdims=False))
@@ -170,7 +178,7 @@ class Coupling(Proposal):
         motion, step = _motion(problem), interval.duration / problem.fine_steps
         start, end = interval.start.reshape(-1), interval.end.reshape(-1)
 
-        def retreat(walker: Walker, normals: Array, _: None) -> tuple[Walker, State]:
+        def retreat(walker: MovingState, normals: Array, _: None) -> tuple[MovingState, State]:
             noise = motion.noise(motion.before_noise(walker, step)).matrix
             shock = apply(noise, normals * jnp.sqrt(step))
             return motion.move(walker, step, shock, backwards=True), walker.state
@@ -190,7 +198,7 @@ class Coupling(Proposal):
 
     def obstacles(self, problem: Any) -> tuple[Int[Array, " rows"], Bool[Array, " rows"]]:
         if not isinstance(problem, VectorProblem):
-            return Crossing().obstacles(problem)[0], problem.near_wall_below(_BOUNCING_INDEX)
+            return Crossing().obstacles(problem)[0], problem.near_boundary_below(_BOUNCING_INDEX)
         reversible = problem.reversal.reversible
         xp = namespace(reversible, problem.rows.valid)
         status = xp.where(reversible, problem.row_status, Status.NO_STATIONARY_LAW.value)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxbridge.bridges.linear import LinearBridge
-from jaxbridge.bridges.problem import Problem, pose
+from jaxbridge.bridges.problem import Problem, build_problem
 from jaxbridge.bridges.vector.problem import (
     Diffusions,
     VectorInterval,
-    pose_vector,
+    build_vector_problem,
 )
 from jaxbridge.bridges.vector.steering import Gains, Links, gains_of
 from jaxbridge.core.compiling import compiled
@@ -79,7 +79,7 @@ def _is_linear(model: Any, state: Any) -> bool:
 
 
 class _LinearModels(Diffusions):
-    def pose(
+    def build_problem(
         self, arguments: Arguments, num_steps: int, substeps: int | None, stop_at_failure: bool
     ) -> Batch:
         model = arguments[0]
@@ -88,7 +88,7 @@ class _LinearModels(Diffusions):
                 "jb.Gaussian() needs an affine drift and constant noise on the whole space, which "
                 f"{type(model).__name__} does not have. Use jb.Auto()."
             )
-        build = pose_vector if isinstance(model, VectorDiffusion) else pose
+        build = build_vector_problem if isinstance(model, VectorDiffusion) else build_problem
         return build(*arguments, stop_at_failure, linear=True).on_grid(num_steps, substeps or 1)
 
 
@@ -114,10 +114,12 @@ def _steps(
 def _laws(block: Block) -> Any:
     problem = block.problem
     if isinstance(problem, Problem):
-        return jax.vmap(lambda row: LinearBridge.of(problem.unit, row, problem.num_steps))(
+        return jax.vmap(lambda row: LinearBridge.of(problem.transformed, row, problem.num_steps))(
             problem.rows
         )
-    return jax.vmap(lambda row: _steps(problem.unit.model, row, problem.fine_steps))(problem.rows)
+    return jax.vmap(lambda row: _steps(problem.transformed.model, row, problem.fine_steps))(
+        problem.rows
+    )
 
 
 def _vector_bridge(stream: Stream, interval: VectorInterval, steps: tuple) -> Array:

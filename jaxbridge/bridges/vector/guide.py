@@ -184,23 +184,23 @@ class VectorGuide(eqx.Module):
     def _with_ends(self, inner: Points) -> Points:
         return jnp.concatenate([self.interval.start[None], inner, self.interval.end[None]])
 
-    def draw(self, unit: OwnScale, stream: Stream) -> tuple[Points, Scalar]:
+    def draw(self, transformed: OwnScale, stream: Stream) -> tuple[Points, Scalar]:
         """A path and its log weight."""
         steps, size = self.gains.pull.shape
         normals = Normals(stream, steps, self.gains.pull.dtype, (size,))
-        _, inner, weight = self.run(self.splitting(unit.model), normals)
+        _, inner, weight = self.run(self.splitting(transformed.model), normals)
         return self._with_ends(inner), weight
 
-    def log_weight(self, unit: OwnScale, path: Points) -> Scalar:
+    def log_weight(self, transformed: OwnScale, path: Points) -> Scalar:
         """The weight that `draw` would give this path."""
-        splitting = self.splitting(unit.model)
+        splitting = self.splitting(transformed.model)
         return self.run(splitting, self.normals_behind(splitting, splitting.landings(path)))[2]
 
     def draw_by_particles(
-        self, unit: OwnScale, stream: Stream, count: int
+        self, transformed: OwnScale, stream: Stream, count: int
     ) -> tuple[Points, Scalar]:
         """One path of a particle filter, weighted by its estimate of the mean weight."""
-        splitting, (steps, size) = self.splitting(unit.model), self.gains.pull.shape
+        splitting, (steps, size) = self.splitting(transformed.model), self.gains.pull.shape
         dtype = splitting.step.dtype
         normals = Normals(stream, steps, dtype, (count, size))
         uniforms, places = stream.uniforms(steps + 1, dtype), jnp.arange(count, dtype=jnp.int32)

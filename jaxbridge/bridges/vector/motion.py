@@ -34,14 +34,14 @@ from jaxbridge.paths.schemes import unit_step
 _ROWS_CHECKED = 4
 
 
-class Walker(NamedTuple):
+class MovingState(NamedTuple):
     """A state with its drift, which the next step uses again."""
 
     state: State
     drift: State
 
 
-class Noise(NamedTuple):
+class NoiseMatrix(NamedTuple):
     """A noise matrix, or its diagonal, with the inverse."""
 
     matrix: Array
@@ -53,7 +53,7 @@ class VectorMotion(eqx.Module):
 
     model: Any
     drifts: tuple[Affine | None, Affine | None]  # forwards and backwards, where they are affine
-    constant_noise: Noise | None
+    constant_noise: NoiseMatrix | None
     reversible: Bool[Array, ""]  # whether `log_stationary` is what it claims to be
 
     def _drift(self, x: State, backwards: bool) -> State:
@@ -61,22 +61,26 @@ class VectorMotion(eqx.Module):
             return affine(x)
         return (reversed_drift if backwards else drift_at)(self.model, x)
 
-    def at(self, x: State, backwards: bool = False) -> Walker:
-        return Walker(x, self._drift(x, backwards))
+    def at(self, x: State, backwards: bool = False) -> MovingState:
+        return MovingState(x, self._drift(x, backwards))
 
-    def noise(self, x: State) -> Noise:
-        return self.constant_noise or Noise(matrix := noise_matrix(self.model, x), inverse(matrix))
+    def noise(self, x: State) -> NoiseMatrix:
+        return self.constant_noise or NoiseMatrix(
+            matrix := noise_matrix(self.model, x), inverse(matrix)
+        )
 
-    def before_noise(self, walker: Walker, step: Scalar) -> State:
+    def before_noise(self, walker: MovingState, step: Scalar) -> State:
         return confine(self.model, walker.state + walker.drift * (step / 2))
 
-    def move(self, walker: Walker, step: Scalar, shock: State, backwards: bool = False) -> Walker:
+    def move(
+        self, walker: MovingState, step: Scalar, shock: State, backwards: bool = False
+    ) -> MovingState:
         """The trapezoid rule, with one new value of the drift, taken at a predicted end."""
         landing = self.before_noise(walker, step) + shock
         drift = self._drift(confine(self.model, landing + walker.drift * (step / 2)), backwards)
-        return Walker(confine(self.model, landing + drift * (step / 2)), drift)
+        return MovingState(confine(self.model, landing + drift * (step / 2)), drift)
 
-    def shock_between(self, before: Walker, after: Walker, step: Scalar) -> State:
+    def shock_between(self, before: MovingState, after: MovingState, step: Scalar) -> State:
         return after.state - before.state - (before.drift + after.drift) * (step / 2)
 
     def stationary(self, stream: Stream, like: State) -> State:
@@ -97,7 +101,7 @@ def motion_of(problem: VectorProblem) -> VectorMotion:
 
 @compiled
 def _motion_of(problem: VectorProblem) -> VectorMotion:
-    model, rows = detached((problem.unit.model, problem.rows))
+    model, rows = detached((problem.transformed.model, problem.rows))
     centre = rows.end[0]
 
     def tabulated(drift: Any) -> Affine | None:
@@ -112,7 +116,7 @@ def _motion_of(problem: VectorProblem) -> VectorMotion:
     return VectorMotion(
         model,
         (tabulated(drift_at), tabulated(reversed_drift)),
-        Noise(noise, inverse(noise)) if has_constant_noise(model, centre) else None,
+        NoiseMatrix(noise, inverse(noise)) if has_constant_noise(model, centre) else None,
         jax.vmap(lambda x: is_stationary_at(model, confine(model, x)))(probes).all(),
     )
 
@@ -123,22 +127,24 @@ class ScalarMotion(NamedTuple):
     problem: Problem
 
     def _step(self, y: State, step: Scalar, shock: State) -> State:
-        return unit_step(self.problem.unit, y[0], step, shock[0])[None]
+        return unit_step(self.problem.transformed, y[0], step, shock[0])[None]
 
-    def at(self, x: State, backwards: bool = False) -> Walker:
-        return Walker(x, jnp.zeros_like(x))
+    def at(self, x: State, backwards: bool = False) -> MovingState:
+        return MovingState(x, jnp.zeros_like(x))
 
-    def noise(self, x: State) -> Noise:
-        return Noise(jnp.ones_like(x), jnp.ones_like(x))
+    def noise(self, x: State) -> NoiseMatrix:
+        return NoiseMatrix(jnp.ones_like(x), jnp.ones_like(x))
 
-    def before_noise(self, walker: Walker, step: Scalar) -> State:
+    def before_noise(self, walker: MovingState, step: Scalar) -> State:
         return self._step(walker.state, step / 2, jnp.zeros_like(walker.state))
 
-    def move(self, walker: Walker, step: Scalar, shock: State, backwards: bool = False) -> Walker:
+    def move(
+        self, walker: MovingState, step: Scalar, shock: State, backwards: bool = False
+    ) -> MovingState:
         return self.at(self._step(walker.state, step, shock))
 
-    def shock_between(self, before: Walker, after: Walker, step: Scalar) -> State:
-        """Inverts the step by iteration, which unlike the trapezoid rule holds near a wall."""
+    def shock_between(self, before: MovingState, after: MovingState, step: Scalar) -> State:
+        """Inverts the step by iteration, which unlike the trapezoid rule holds near a boundary."""
 
         def improve(_: int, shock: State) -> State:
             return shock + after.state - self._step(before.state, step, shock)

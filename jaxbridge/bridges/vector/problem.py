@@ -60,14 +60,14 @@ class OwnScale(eqx.Module):
 
     model: VectorDiffusion
 
-    def to_unit(self, paths: Array) -> Array:
+    def to_lamperti(self, paths: Array) -> Array:
         return paths
 
 
 class VectorProblem(Grid):
     """Intervals, flattened to rows, on a grid of `num_steps` × `substeps` steps."""
 
-    unit: OwnScale
+    transformed: OwnScale
     rows: VectorInterval
     reversal: Any = None  # what a coupling derives from the stationary law
     drift_jumps: ClassVar[np.bool_] = np.False_  # jumps are not looked for
@@ -81,7 +81,7 @@ class VectorProblem(Grid):
         )
         return rows.valid & (fewest > self.fine_steps) & (self.num_steps > 1)
 
-    def near_wall_below(self, index: float) -> Bool[Array, " rows"]:
+    def near_boundary_below(self, index: float) -> Bool[Array, " rows"]:
         """A vector model never reaches the bounds of its domain."""
         return self.rows.valid & False
 
@@ -127,7 +127,7 @@ def check_vector_data(model: VectorDiffusion, data: Observations) -> Arguments:
     return check_vector_intervals(model, start, end, data.durations)
 
 
-def pose_vector(
+def build_vector_problem(
     model: VectorDiffusion,
     start: Any,
     end: Any,
@@ -136,7 +136,7 @@ def pose_vector(
     *,
     linear: bool = False,
 ) -> VectorProblem:
-    """The problem for checked arguments. It still needs `on_grid`. `linear` is as in `pose`."""
+    """The problem for checked arguments. It still needs `on_grid`, like a scalar one."""
     shape = np.broadcast_shapes(start.shape[:-1], end.shape[:-1], duration.shape)
     xp: Any = np if can_read(model, start, end, duration) else jnp
     size = start.shape[-1]
@@ -189,9 +189,9 @@ class Diffusions(ScalarDiffusions):
             return check_vector_intervals(model, start, end, duration)
         return super().check(model, start, end, duration)
 
-    def pose(
+    def build_problem(
         self, arguments: Arguments, num_steps: int, substeps: int | None, stop_at_failure: bool
     ) -> Batch:
         if isinstance(arguments[0], VectorDiffusion):
-            return pose_vector(*arguments, stop_at_failure).on_grid(num_steps, substeps)
-        return super().pose(arguments, num_steps, substeps, stop_at_failure)
+            return build_vector_problem(*arguments, stop_at_failure).on_grid(num_steps, substeps)
+        return super().build_problem(arguments, num_steps, substeps, stop_at_failure)

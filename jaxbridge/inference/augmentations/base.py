@@ -27,7 +27,7 @@ Rows = TypeVar("Rows")
 _BRIDGES_PER_STEP = 2**13
 
 
-class Plan(NamedTuple):
+class Imputation(NamedTuple):
     """How the paths of an E-step are drawn. Before `Augmentation.init`, sizes may be None."""
 
     sampler: Method
@@ -69,12 +69,14 @@ class Augmentation(Plain):
     tolerance: ClassVar[float] = 0.03  # in standard errors
 
     @abc.abstractmethod
-    def init(self, space: ParameterSpace, data: Any, plan: Plan) -> tuple[Self, Plan]:
-        """Chooses the sizes that the plan leaves open."""
+    def init(
+        self, space: ParameterSpace, data: Any, imputation: Imputation
+    ) -> tuple[Self, Imputation]:
+        """Chooses the sizes that the caller leaves open."""
 
     @abc.abstractmethod
     def step(
-        self, key: PRNGKeyArray, space: ParameterSpace, data: Any, plan: Plan
+        self, key: PRNGKeyArray, space: ParameterSpace, data: Any, imputation: Imputation
     ) -> tuple[Self, Model, Any]:
         """One E-step and one M-step, with what they learnt. It works under jit."""
 
@@ -89,7 +91,7 @@ class Augmentation(Plain):
             return Marginal(prior, likelihood.adapted(prior.space.model).padded())
         return self.augmented(prior, data, num_steps)
 
-    def is_random(self, plan: Plan) -> bool:
+    def is_random(self, imputation: Imputation) -> bool:
         return True
 
     def grid_error(self, model: Model, data: Any, num_steps: int) -> GridError:
@@ -106,8 +108,10 @@ class Augmentation(Plain):
         return self
 
 
-def samples_for(plan: Plan, num_rows: int) -> int:
-    return plan.num_samples or int(np.clip(_BRIDGES_PER_STEP // padded_count(num_rows, 1), 8, 512))
+def samples_for(imputation: Imputation, num_rows: int) -> int:
+    return imputation.num_samples or int(
+        np.clip(_BRIDGES_PER_STEP // padded_count(num_rows, 1), 8, 512)
+    )
 
 
 def maximise_over_bridges(

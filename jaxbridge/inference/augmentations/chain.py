@@ -14,7 +14,7 @@ from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.devices import Devices
 from jaxbridge.core.platforms import padded_count
 from jaxbridge.data.panel import ChainData, Moves
-from jaxbridge.inference.augmentations.base import Augmentation, Plan
+from jaxbridge.inference.augmentations.base import Augmentation, Imputation
 from jaxbridge.inference.augmentations.gibbs import GibbsJoint
 from jaxbridge.inference.augmentations.joint import Joint, Prior
 from jaxbridge.inference.augmentations.moves import move_rows
@@ -69,28 +69,32 @@ def _exact_step(
 class Jumps(Augmentation):
     """The missing data are the number of jumps of each kind, and the time spent in each state."""
 
-    def is_random(self, plan: Plan) -> bool:
-        """The E-step is exact, unless the plan says how to sample."""
-        return bool(plan.num_samples) or not isinstance(plan.sampler, Auto)
+    def is_random(self, imputation: Imputation) -> bool:
+        """The E-step is exact, unless the caller says how to sample."""
+        return bool(imputation.num_samples) or not isinstance(imputation.sampler, Auto)
 
-    def init(self, space: ParameterSpace, data: ChainData, plan: Plan) -> tuple[Self, Plan]:
-        return self, Plan(plan.sampler, plan.num_samples or 0, 0)
+    def init(
+        self, space: ParameterSpace, data: ChainData, imputation: Imputation
+    ) -> tuple[Self, Imputation]:
+        return self, Imputation(imputation.sampler, imputation.num_samples or 0, 0)
 
     def step(
-        self, key: PRNGKeyArray, space: ParameterSpace, data: ChainData, plan: Plan
+        self, key: PRNGKeyArray, space: ParameterSpace, data: ChainData, imputation: Imputation
     ) -> tuple[Self, MarkovChain, ChainEMInfo]:
         model, moves = space.model, checked_moves(space.model, data)
         places = dataclasses.replace(space, zeros=frozenset()).places
         free = np.isin(np.arange(model.generator.size), places).reshape(model.generator.shape)
-        if not self.is_random(plan):
+        if not self.is_random(imputation):
             if not is_traced(moves):  # moves of no weight let other data share the program
                 moves = merged(moves)
                 spare = padded_count(len(moves.first), 64) - len(moves.first)
                 moves = Moves._make(np.pad(column, (0, spare)) for column in moves)
-            return self, *_exact_step(model, free, moves, plan.devices)
+            return self, *_exact_step(model, free, moves, imputation.devices)
         rows = move_rows(moves, favour_rare=True)
-        count = plan.num_samples or int(np.clip(_BRIDGES_PER_STEP // rows.weights.size, 8, 4096))
-        options: Any = {"method": plan.sampler, "devices": plan.devices}
+        count = imputation.num_samples or int(
+            np.clip(_BRIDGES_PER_STEP // rows.weights.size, 8, 4096)
+        )
+        options: Any = {"method": imputation.sampler, "devices": imputation.devices}
         draws = count * rows.weights.shape[1]
         paths = sample_bridges(key, detached(model), *rows[:3], num_samples=draws, **options)
         jumps, times = totals(paths, rows.weights / count)

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbridge.bridges.vector.guide import VectorGuide
-from jaxbridge.bridges.vector.problem import VectorProblem, check_vector_data, pose_vector
+from jaxbridge.bridges.vector.problem import VectorProblem, build_vector_problem, check_vector_data
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import Stream, fold_in, split, standard_key
 from jaxbridge.core.platforms import power_of_two_above
@@ -75,7 +75,7 @@ class NoiseJoint(Joint):
     mode: Any = None  # in natural values
 
     def _problem(self, model: VectorDiffusion) -> VectorProblem:
-        return pose_vector(*check_vector_data(model, self.data))
+        return build_vector_problem(*check_vector_data(model, self.data))
 
     def adapted(self, model: VectorDiffusion) -> Self:
         """The grid never becomes coarser."""

@@ -41,7 +41,7 @@ class GibbsJoint(Joint):
     def of(cls, prior: Prior, moves: Moves) -> Self:
         model, places, rows = prior.space.model, prior.space.places, move_rows(moves)
         family, roomy = Uniformization().family, with_floats(model, 2 * floats_of(model))
-        problem: Any = family.pose(family.check(roomy, *rows[:3]), 1, 1, False)
+        problem: Any = family.build_problem(family.check(roomy, *rows[:3]), 1, 1, False)
         if isinstance(prior.function, GammaPrior):
             matrices = prior.function._matrices(np.asarray(model.generator) > 0)
             return cls(prior, problem, rows.weights, *(own.ravel()[places] for own in matrices))
@@ -61,7 +61,7 @@ class GibbsJoint(Joint):
     ) -> tuple[Vector, Latent]:
         path_key, rate_key = split(key)
         rates = off_diagonal(self.prior.space.model_at(vector).generator)
-        current = dataclasses.replace(self.problem, unit=Rates(rates))
+        current = dataclasses.replace(self.problem, transformed=Rates(rates))
         bridges = run_stages(path_key, Uniformization(), current, self.weights.shape[1])
         ok = (bridges.status == Status.OK.value).all()
         counted = totals(as_jump_paths(current, bridges), self.weights)

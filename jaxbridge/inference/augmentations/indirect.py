@@ -17,7 +17,7 @@ from jaxbridge.core.checkpoint import with_arrays
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import standard_key
 from jaxbridge.data.observations import Observations
-from jaxbridge.inference.augmentations.base import Augmentation, Completed, Plan
+from jaxbridge.inference.augmentations.base import Augmentation, Completed, Imputation
 from jaxbridge.inference.augmentations.joint import Joint, Latent, Prior
 from jaxbridge.inference.augmentations.m_step import Diagnostics, EMInfo
 from jaxbridge.inference.augmentations.paths import PathJoint
@@ -25,22 +25,22 @@ from jaxbridge.inference.augmentations.scalar import POINTS_PER_CHUNK, TOUCHING_
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.parameters import ParameterSpace
 from jaxbridge.smoothing.blocks import first_chains, recentred, run_sweeps
-from jaxbridge.smoothing.layout import Layout, lay_out, survey
+from jaxbridge.smoothing.layout import KnotLayout, diagnose, lay_out
 from jaxbridge.smoothing.resolution import GridError
 from jaxbridge.smoothing.smoother import BURN_IN, have_mixed
-from jaxbridge.smoothing.target import Normals, Target
+from jaxbridge.smoothing.target import PathNormals, Target
 
 _PATHS_PER_STEP, _SWEEPS = 32, 12
 
 
 class _Smoothed(Completed):
-    layout: Layout
-    chains: Normals
+    layout: KnotLayout
+    chains: PathNormals
 
-    def latent(self) -> Normals:
+    def latent(self) -> PathNormals:
         return self.chains
 
-    def log_density(self, model: Measured, latent: Normals) -> Float[Array, "1 samples"]:
+    def log_density(self, model: Measured, latent: PathNormals) -> Float[Array, "1 samples"]:
         target, count = Target.of(model, self.layout), len(latent.knots)
         groups = -(-count // max(1, 8 * POINTS_PER_CHUNK // latent.modes[0].size))
         members = jnp.minimum(jnp.arange(groups * -(-count // groups)), count - 1)
@@ -53,8 +53,8 @@ class _Smoothed(Completed):
 
 @compiled
 def _step(
-    key: PRNGKeyArray, space: ParameterSpace, layout: Layout, chains: Normals, sweeps: Array
-) -> tuple[Measured, Normals, EMInfo]:
+    key: PRNGKeyArray, space: ParameterSpace, layout: KnotLayout, chains: PathNormals, sweeps: Array
+) -> tuple[Measured, PathNormals, EMInfo]:
     chains, renewals = run_sweeps(standard_key(key), Target.of(space.model, layout), chains, sweeps)
     effective = jnp.full(1, len(chains.knots), layout.anchors.dtype)
     diagnostics = Diagnostics(jnp.array(True), effective, jnp.ones(1, bool))
@@ -69,16 +69,18 @@ class WholePaths(Augmentation):
     sweeps: Any = None  # that the chains need next
     tolerance = 0.06
 
-    def init(self, space: ParameterSpace, data: Observations, plan: Plan) -> tuple[Self, Plan]:
+    def init(
+        self, space: ParameterSpace, data: Observations, imputation: Imputation
+    ) -> tuple[Self, Imputation]:
         layout, count = (
-            lay_out(space.model, data, plan.num_steps),
-            plan.num_samples or _PATHS_PER_STEP,
+            lay_out(space.model, data, imputation.num_steps),
+            imputation.num_samples or _PATHS_PER_STEP,
         )
         paths = type(self)(layout, first_chains(layout, count), jnp.int32(BURN_IN))
-        return paths, Plan(plan.sampler, count, layout.num_steps)
+        return paths, Imputation(imputation.sampler, count, layout.num_steps)
 
     def step(
-        self, key: PRNGKeyArray, space: ParameterSpace, data: Observations, plan: Plan
+        self, key: PRNGKeyArray, space: ParameterSpace, data: Observations, imputation: Imputation
     ) -> tuple[Self, Measured, EMInfo]:
         layout = recentred(space.model, self.layout)
         model, chains, info = _step(key, space, layout, self.chains, self.sweeps)
@@ -92,8 +94,8 @@ class WholePaths(Augmentation):
 
     def touching(self, model: Measured, data: Observations) -> tuple[np.ndarray, str]:
         layout = self.layout
-        links = survey(model, layout.anchors, layout.durations, layout.joined)
-        near = links.take(layout.data_links).near_wall_below(TOUCHING_INDEX)
+        links = diagnose(model, layout.anchors, layout.durations, layout.joined)
+        near = links.take(layout.data_links).near_boundary_below(TOUCHING_INDEX)
         return np.asarray(near), "jb.sample_posterior"
 
     def saved(self) -> Latent:
@@ -102,4 +104,4 @@ class WholePaths(Augmentation):
     def restored(self, saved: Latent) -> Self:
         arrays = with_arrays(self.saved(), saved)
         layout = dataclasses.replace(self.layout, anchors=arrays["anchors"])
-        return type(self)(layout, Normals(arrays["knots"], arrays["modes"]), arrays["sweeps"])
+        return type(self)(layout, PathNormals(arrays["knots"], arrays["modes"]), arrays["sweeps"])

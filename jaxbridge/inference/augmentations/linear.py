@@ -16,9 +16,9 @@ from jaxtyping import Array, Float
 from jaxbridge.core.compiling import can_read, compiled
 from jaxbridge.core.noise import Stream
 from jaxbridge.inference.augmentations.joint import Prior
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Scalar, coefficients
 from jaxbridge.models.parameters import HostVector, ParameterSpace, Vector
-from jaxbridge.models.unit import UnitDiffusion
 from jaxbridge.models.vector import drift_at, noise_matrix
 
 _MOST_PARAMETERS = 32
@@ -63,21 +63,21 @@ def sufficient_statistics(
     space: ParameterSpace,
     vector: Vector,
     linear: tuple[int, ...],
-    unit: UnitDiffusion,
+    transformed: LampertiDiffusion,
     ends: tuple[Array, Array],
     paths: Float[Array, "rows samples times"],
     steps: Float[Array, " rows"],
 ) -> tuple[Float[Array, " linear"], Float[Array, "linear linear"]]:
     """H and B, such that the mean complete log-likelihood is αᵀH − αᵀBα/2 and a constant.
 
-    `unit` is the model at `vector`, the paths are on its Lamperti scale, and `ends` are the states
-    between which they run. A row whose step is zero is left out.
+    `transformed` is the model at `vector`, the paths are on its Lamperti scale, and `ends` are
+    the states between which they run. A row whose step is zero is left out.
     """
     natural, chosen = space.to_natural(vector), np.array(linear)
 
-    def varied(alpha: Array) -> UnitDiffusion:
+    def varied(alpha: Array) -> LampertiDiffusion:
         model = space.model_at(space.from_natural(natural.at[chosen].set(alpha)))
-        return dataclasses.replace(unit, model=model)
+        return dataclasses.replace(transformed, model=model)
 
     def along(alpha: Array) -> tuple[tuple[Array, Array, Array], Array]:
         drift, slope = jnp.vectorize(varied(alpha).drift_and_slope)(paths)

@@ -21,7 +21,7 @@ from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.parameters import HostVector, Vector
 from jaxbridge.smoothing.blocks import recentred, sweep
 from jaxbridge.smoothing.layout import Model, lay_out
-from jaxbridge.smoothing.target import Normals, Target
+from jaxbridge.smoothing.target import PathNormals, Target
 
 _MOST_STEPS, _REFINEMENT = 256, 4
 
@@ -42,12 +42,12 @@ class PathJoint(Joint):
 
     def log_density(self, vector: Vector, latent: Latent, searching: bool = False) -> Scalar:
         target = self._target(vector)
-        density = target.log_path_density(Normals(**latent), searching) + target.log_constant()
+        density = target.log_path_density(PathNormals(**latent), searching) + target.log_constant()
         return self.prior(vector) + density + self._log_resolved(target)
 
     def init(self, key: PRNGKeyArray, vector: HostVector) -> Latent:
         """The reference's mean, at which the mode is close to the marginal one."""
-        return Normals.zeros(self.layout)._asdict()
+        return PathNormals.zeros(self.layout)._asdict()
 
     def adapted(self, model: Model) -> Self:
         layout = lay_out(model, self.data, self.num_steps or self.given_steps)
@@ -94,15 +94,15 @@ class PathJoint(Joint):
     ) -> tuple[Vector, Latent]:
         path_key, drift_key = split(key)
         target = self._target(vector)
-        normals, _ = sweep(Stream.of(path_key, lane), target, Normals(**latent))
+        normals, _ = sweep(Stream.of(path_key, lane), target, PathNormals(**latent))
         if self.conjugate is not None:
             stream = Stream.of(drift_key, lane)
             vector, normals, _ = self.conjugate_step(stream, target, vector, normals)
         return vector, normals._asdict()
 
     def conjugate_step(
-        self, stream: Stream, target: Target, vector: Vector, latent: Normals
-    ) -> tuple[Vector, Normals, Scalar]:
+        self, stream: Stream, target: Target, vector: Vector, latent: PathNormals
+    ) -> tuple[Vector, PathNormals, Scalar]:
         """Draws the linear parameters given the path itself. Also returns the log acceptance ratio.
 
         Apart from the grid's small correction, that is zero for a normal prior.
@@ -114,7 +114,13 @@ class PathJoint(Joint):
         steps = jnp.where(layout.joined, layout.durations / layout.num_steps, 0)
         first, last = layout.anchors[layout.ends]
         pull, precision = sufficient_statistics(
-            space, vector, self.conjugate.linear, target.unit, (first, last), paths[:, None], steps
+            space,
+            vector,
+            self.conjugate.linear,
+            target.transformed,
+            (first, last),
+            paths[:, None],
+            steps,
         )
         alpha, mean, root = self.conjugate.draw(stream, pull, precision)
         natural = space.to_natural(vector)

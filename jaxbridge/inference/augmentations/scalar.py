@@ -27,7 +27,7 @@ from jaxbridge.engine.method import run_stages
 from jaxbridge.inference.augmentations.base import (
     Augmentation,
     Completed,
-    Plan,
+    Imputation,
     maximise_over_bridges,
     samples_for,
 )
@@ -35,21 +35,21 @@ from jaxbridge.inference.augmentations.joint import Joint, Prior
 from jaxbridge.inference.augmentations.linear import linear_coordinates, sufficient_statistics
 from jaxbridge.inference.augmentations.m_step import Diagnostics, EMInfo, m_step
 from jaxbridge.inference.augmentations.paths import PathJoint
+from jaxbridge.lamperti.bijector import Window
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.likelihoods.diffusion import scalar_intervals
 from jaxbridge.likelihoods.quadrature.likelihood import continuous_problem
-from jaxbridge.models.chart import Window
 from jaxbridge.models.diffusion import Diffusion, Scalar
 from jaxbridge.models.parameters import ParameterSpace, Vector
-from jaxbridge.models.unit import UnitDiffusion
 from jaxbridge.smoothing.resolution import GridError
 
 POINTS_PER_CHUNK = 2**15
-TOUCHING_INDEX = 0.0  # of the Bessel process that a wall is
+TOUCHING_INDEX = 0.0  # of the Bessel process that a boundary is
 Residuals = Float[Array, "rows samples times"]
 
 
 def _complete_log_likelihoods(
-    unit: UnitDiffusion,
+    transformed: LampertiDiffusion,
     start: Scalar,
     end: Scalar,
     duration: Scalar,
@@ -59,49 +59,53 @@ def _complete_log_likelihoods(
     num_steps = residuals.shape[1] - 1
     step, line = (
         duration / num_steps,
-        jnp.linspace(unit.to_unit(start), unit.to_unit(end), num_steps + 1),
+        jnp.linspace(transformed.to_lamperti(start), transformed.to_lamperti(end), num_steps + 1),
     )
-    # Other parameters can carry a path through a wall. Holding it inside lets the M-step pass.
-    paths = unit.keep_off_walls(line[None] + residuals, 1e-6 * jnp.sqrt(step))
-    weights = jax.vmap(unit.log_weight, (0, None))(paths, step)
-    return unit.log_leading_density(start, end, duration) + weights
+    # Other parameters can carry a path through a boundary. Holding it inside lets the M-step pass.
+    paths = transformed.keep_off_boundaries(line[None] + residuals, 1e-6 * jnp.sqrt(step))
+    weights = jax.vmap(transformed.log_weight, (0, None))(paths, step)
+    return transformed.log_leading_density(start, end, duration) + weights
 
 
 class _Bridged(Completed):
     rows: Intervals
     paths: Float[Array, "rows samples times"]
-    unit: UnitDiffusion  # under which the paths were drawn
+    transformed: LampertiDiffusion  # under which the paths were drawn
     linear: tuple[int, ...] = eqx.field(static=True)
     devices: Devices
 
     def _window(self) -> Window:
         states = jnp.stack([self.rows.start, self.rows.end])
-        return Window.around(self.unit.model, states, self.rows.duration.min())
+        return Window.around(self.transformed.model, states, self.rows.duration.min())
 
-    def _chords(self, unit: UnitDiffusion) -> Float[Array, "rows 1 times"]:
-        start, end = unit.to_unit(jnp.stack([self.rows.start, self.rows.end]))
+    def _chords(self, transformed: LampertiDiffusion) -> Float[Array, "rows 1 times"]:
+        start, end = transformed.to_lamperti(jnp.stack([self.rows.start, self.rows.end]))
         return jnp.linspace(start, end, self.paths.shape[2], axis=1)[:, None]
 
     def latent(self) -> Residuals:
-        residuals = self.unit.to_unit(self.paths) - self._chords(self.unit)
+        residuals = self.transformed.to_lamperti(self.paths) - self._chords(self.transformed)
         return residuals.at[..., jnp.array([0, -1])].set(0)
 
     def log_density(self, model: Diffusion, latent: Residuals) -> Float[Array, "rows samples"]:
         _, num_samples, num_times = latent.shape
 
-        def terms_of(unit: UnitDiffusion, part: tuple[Array, ...]) -> Float[Array, "rows samples"]:
+        def terms_of(
+            transformed: LampertiDiffusion, part: tuple[Array, ...]
+        ) -> Float[Array, "rows samples"]:
             count = len(part[0])
             size = max(1, min(count, POINTS_PER_CHUNK // (num_samples * num_times)))
             chunks = jnp.arange(-(-count // size) * size).reshape(-1, size)
 
             def one_row(row: Array) -> Array:
-                return _complete_log_likelihoods(unit, *(column[row] for column in part))
+                return _complete_log_likelihoods(transformed, *(column[row] for column in part))
 
             terms = lax.map(jax.vmap(one_row), jnp.minimum(chunks, count - 1))
             return terms.reshape(-1, num_samples)[:count]
 
-        unit = UnitDiffusion.of(model, self._window(), self.unit.sides).with_plain(self.unit.plain)
-        return over_rows(terms_of, unit, (*self.rows, latent), self.devices)
+        transformed = LampertiDiffusion.of(
+            model, self._window(), self.transformed.sides
+        ).with_plain(self.transformed.plain)
+        return over_rows(terms_of, transformed, (*self.rows, latent), self.devices)
 
     def maximised(self, space: ParameterSpace) -> tuple[Diffusion, EMInfo]:
         """The `linear` coordinates move last, in closed form."""
@@ -114,12 +118,15 @@ class _Bridged(Completed):
         return space.model_at(vector), info
 
     def _linear_step(self, space: ParameterSpace, vector: Vector, latent: Residuals) -> Vector:
-        unit, rows = UnitDiffusion.of(space.model_at(vector), self._window(), ()), self.rows
+        transformed, rows = (
+            LampertiDiffusion.of(space.model_at(vector), self._window(), ()),
+            self.rows,
+        )
         counts, chosen = self.diagnostics.counts, np.array(self.linear)
         ends: Any = rows.start, jnp.where(counts, rows.end, rows.start)
         steps = jnp.where(counts, rows.duration / (latent.shape[2] - 1), 0)
         first, second = sufficient_statistics(
-            space, vector, self.linear, unit, ends, self._chords(unit) + latent, steps
+            space, vector, self.linear, transformed, ends, self._chords(transformed) + latent, steps
         )
         natural, scale = space.to_natural(vector), lax.rsqrt(jnp.diag(second))
         inverse = jnp.linalg.pinv(second * jnp.outer(scale, scale), hermitian=True)
@@ -139,7 +146,7 @@ def _problem(model: Diffusion, data: Observations, num_steps: int | None) -> Pro
         )
     if num_steps is None:
         # The grid's error adds up over the intervals, so the step is half that for sampling.
-        needed = problem.enough_steps(refinement=2, near_wall=64)
+        needed = problem.enough_steps(refinement=2, near_boundary=64)
         if not is_traced(problem.rows):
             needed = max(needed, GridError.of(problem).enough_steps)
         num_steps = power_of_two_above(needed)
@@ -149,28 +156,36 @@ def _problem(model: Diffusion, data: Observations, num_steps: int | None) -> Pro
 class ScalarBridges(Augmentation):
     linear: tuple[int, ...] = eqx.field(static=True, default=())  # coordinates of the drift
 
-    def init(self, space: ParameterSpace, data: Observations, plan: Plan) -> tuple[Self, Plan]:
-        problem = _problem(space.model, data, plan.num_steps)
-        # A wall's exact weight is not quadratic in the drift.
-        linear = () if problem.unit.walls else linear_coordinates(space, problem.rows.start_state)
-        sizes = samples_for(plan, problem.num_rows), problem.num_steps
-        return dataclasses.replace(self, linear=linear), Plan(plan.sampler, *sizes)
+    def init(
+        self, space: ParameterSpace, data: Observations, imputation: Imputation
+    ) -> tuple[Self, Imputation]:
+        problem = _problem(space.model, data, imputation.num_steps)
+        # A boundary's exact weight is not quadratic in the drift.
+        linear = (
+            ()
+            if problem.transformed.boundaries
+            else linear_coordinates(space, problem.rows.start_state)
+        )
+        sizes = samples_for(imputation, problem.num_rows), problem.num_steps
+        return dataclasses.replace(self, linear=linear), Imputation(imputation.sampler, *sizes)
 
     def step(
-        self, key: PRNGKeyArray, space: ParameterSpace, data: Observations, plan: Plan
+        self, key: PRNGKeyArray, space: ParameterSpace, data: Observations, imputation: Imputation
     ) -> tuple[Self, Diffusion, EMInfo]:
-        problem, sampler = _problem(space.model, data, plan.num_steps), plan.sampler
+        problem, sampler = _problem(space.model, data, imputation.num_steps), imputation.sampler
         rows = Intervals(problem.rows.start_state, problem.rows.end_state, problem.rows.duration)
-        finer: Any = problem.on_grid(plan.num_steps, sampler.substeps or 1)
+        finer: Any = problem.on_grid(imputation.num_steps, sampler.substeps or 1)
         if isinstance(sampler, Auto):
-            sampler = auto_for(sampler, problem.unit.model, rows.start)
+            sampler = auto_for(sampler, problem.transformed.model, rows.start)
         if isinstance(sampler, Gaussian):  # whose family checks that the model is linear
             model, intervals = scalar_intervals(space.model, data)
-            finer = sampler.family.pose_again((model, *intervals), plan.num_steps, 1)
-        bridges = run_stages(key, sampler, finer, plan.num_samples, plan.devices)
+            finer = sampler.family.rebuild_problem((model, *intervals), imputation.num_steps, 1)
+        bridges = run_stages(key, sampler, finer, imputation.num_samples, imputation.devices)
 
         def complete(diagnostics: Diagnostics, rows: Intervals, paths: Array) -> Completed:
-            return _Bridged(diagnostics, rows, paths, problem.unit, self.linear, plan.devices)
+            return _Bridged(
+                diagnostics, rows, paths, problem.transformed, self.linear, imputation.devices
+            )
 
         flaws = problem.drift_jumps, bridges.stats.step_too_coarse
         return self, *maximise_over_bridges(space, data, bridges, flaws, rows, complete)
@@ -182,5 +197,5 @@ class ScalarBridges(Augmentation):
         return GridError.of(_problem(model, data, num_steps)).on(num_steps)
 
     def touching(self, model: Diffusion, data: Observations) -> tuple[np.ndarray, str]:
-        near = _problem(model, data, 2).near_wall_below(TOUCHING_INDEX)
+        near = _problem(model, data, 2).near_boundary_below(TOUCHING_INDEX)
         return np.asarray(near), "jb.MaximumLikelihood()"

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbridge.auto import Auto, auto_for
 from jaxbridge.bridges.vector.guide import VectorGuide
-from jaxbridge.bridges.vector.problem import check_vector_data, pose_vector
+from jaxbridge.bridges.vector.problem import build_vector_problem, check_vector_data
 from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.data.observations import Observations
@@ -19,7 +19,7 @@ from jaxbridge.engine.method import run_stages
 from jaxbridge.inference.augmentations.base import (
     Augmentation,
     Completed,
-    Plan,
+    Imputation,
     maximise_over_bridges,
     samples_for,
 )
@@ -55,24 +55,30 @@ class _Guided(Completed):
 
 
 class VectorBridges(Augmentation):
-    def init(self, space: ParameterSpace, data: Observations, plan: Plan) -> tuple[Self, Plan]:
-        problem = pose_vector(*check_vector_data(space.model, data))
-        steps = plan.num_steps or power_of_two_above(problem.enough_steps(refinement=2))
-        return self, Plan(plan.sampler, samples_for(plan, problem.num_rows), steps)
+    def init(
+        self, space: ParameterSpace, data: Observations, imputation: Imputation
+    ) -> tuple[Self, Imputation]:
+        problem = build_vector_problem(*check_vector_data(space.model, data))
+        steps = imputation.num_steps or power_of_two_above(problem.enough_steps(refinement=2))
+        return self, Imputation(
+            imputation.sampler, samples_for(imputation, problem.num_rows), steps
+        )
 
     def step(
-        self, key: PRNGKeyArray, space: ParameterSpace, data: Observations, plan: Plan
+        self, key: PRNGKeyArray, space: ParameterSpace, data: Observations, imputation: Imputation
     ) -> tuple[Self, VectorDiffusion, EMInfo]:
-        arguments, sampler = check_vector_data(space.model, data), plan.sampler
+        arguments, sampler = check_vector_data(space.model, data), imputation.sampler
         if isinstance(sampler, Auto):
             sampler = auto_for(sampler, *arguments[:2])
         family = sampler.family
-        drawn = family.pose(family.check(*arguments), plan.num_steps, sampler.substeps or 1, False)
-        bridges = run_stages(key, sampler, drawn, plan.num_samples, plan.devices)
-        problem = pose_vector(*arguments).on_grid(plan.num_steps, 1)
+        drawn = family.build_problem(
+            family.check(*arguments), imputation.num_steps, sampler.substeps or 1, False
+        )
+        bridges = run_stages(key, sampler, drawn, imputation.num_samples, imputation.devices)
+        problem = build_vector_problem(*arguments).on_grid(imputation.num_steps, 1)
 
         def complete(diagnostics: Diagnostics, guides: VectorGuide, paths: Array) -> Completed:
-            return _Guided(diagnostics, guides, paths, arguments[0], plan.devices)
+            return _Guided(diagnostics, guides, paths, arguments[0], imputation.devices)
 
         flaws, guides = (problem.drift_jumps, problem.too_coarse), fitted_guides(problem)
         return self, *maximise_over_bridges(space, data, bridges, flaws, guides, complete)

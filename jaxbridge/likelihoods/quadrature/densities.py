@@ -12,7 +12,15 @@ from jaxbridge.bridges.guide import chord, likely_offset
 from jaxbridge.bridges.problem import Interval
 from jaxbridge.core.checks import detached
 from jaxbridge.core.platforms import on_cpu
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.likelihoods.base import Estimate
+from jaxbridge.likelihoods.quadrature.boundary_lattice import (
+    Served,
+    boundary_levels,
+    is_pushed,
+    meets_boundary,
+    with_only,
+)
 from jaxbridge.likelihoods.quadrature.lattice import (
     BEST,
     CRUDE,
@@ -20,15 +28,7 @@ from jaxbridge.likelihoods.quadrature.lattice import (
     moving_levels,
     relaxed_in_a_step,
 )
-from jaxbridge.likelihoods.quadrature.wall_lattice import (
-    Walls,
-    is_pushed,
-    meets_wall,
-    wall_levels,
-    with_only,
-)
 from jaxbridge.models.diffusion import Scalar, noise_at
-from jaxbridge.models.unit import UnitDiffusion
 
 
 def _in_chunks(function: Callable[[Array], Array], order: Array, height: int) -> Array:
@@ -43,23 +43,29 @@ def _in_chunks(function: Callable[[Array], Array], order: Array, height: int) ->
 
 
 def log_densities(
-    unit: UnitDiffusion, intervals: Interval, num_steps: int, served: Walls, thrifty: bool
+    transformed: LampertiDiffusion,
+    intervals: Interval,
+    num_steps: int,
+    served: Served,
+    thrifty: bool,
 ) -> Estimate:
-    """The log transition density of each row. A wall at ±∞ that is not served shows in the error.
+    """The log transition density of each row. An unserved boundary at ±∞ shows in the error.
 
-    `thrifty` is as in `wall_levels`.
+    `thrifty` is as in `boundary_levels`.
     """
     everyone, dtype = jnp.arange(len(intervals.duration)), intervals.duration.dtype
 
     def row_at(index: Array) -> Interval:
         return jax.tree.map(lambda column: column[index], intervals)
 
-    unit = unit.with_plain([np.False_] * len(unit.walls))  # each row has its own lattice here
+    transformed = transformed.with_plain(
+        [np.False_] * len(transformed.boundaries)
+    )  # each row has its own lattice here
     budget = 2**17 if on_cpu() else 2**23  # points of the lattice in one chunk
 
     def route_of(index: Array) -> Float[Array, " times"]:
         # Moving the lattice hardly changes the sum, so it needs no gradient.
-        still, row = detached((unit, row_at(index)))
+        still, row = detached((transformed, row_at(index)))
         # The search needs only a rough rate to begin from, and the survey's is dear.
         slopes = jax.vmap(still.regular_drift_and_slope)(chord(row, 2))[1]
         row = row._replace(relaxations=row.duration * jnp.abs(slopes).mean())
@@ -70,15 +76,19 @@ def log_densities(
     def relaxed_on(index: Array) -> Array:
         step = intervals.duration[index] / num_steps
         # States, unlike points of Y, stay where the data are as the parameters move.
-        still, root = detached((unit, jnp.sqrt(step)))
-        states = still.from_unit(still.keep_off_walls(routes[index, :: num_steps // 2], root))
-        slopes = jax.jvp(jax.vmap(unit.drift_at_state), (states,), (noise_at(unit.model, states),))
+        still, root = detached((transformed, jnp.sqrt(step)))
+        states = still.from_lamperti(
+            still.keep_off_boundaries(routes[index, :: num_steps // 2], root)
+        )
+        slopes = jax.jvp(
+            jax.vmap(transformed.drift_at_state), (states,), (noise_at(transformed.model, states),)
+        )
         return relaxed_in_a_step(slopes[1], step)[None]
 
     def moving(index: Array, relaxed: Scalar) -> Array:
         row = row_at(index)
         offset = routes[index] - lax.stop_gradient(chord(row, num_steps))
-        return moving_levels(unit, row, jnp.pad(offset[1:-1], 1), relaxed)
+        return moving_levels(transformed, row, jnp.pad(offset[1:-1], 1), relaxed)
 
     # The rows of a chunk share their steps' matrices, so those that are alike go together.
     relaxed = _in_chunks(jax.vmap(relaxed_on), everyone, budget // 32)[:, 0]
@@ -89,18 +99,18 @@ def log_densities(
     levels = jnp.zeros_like(levels).at[alike].set(levels)
     near = unserved = jnp.zeros(len(everyone), bool)
     needed = jnp.zeros(len(everyone), jnp.int32)
-    if unit.walls:
-        meetings = jax.vmap(lambda row, route: meets_wall(unit, row, route, served))
+    if transformed.boundaries:
+        meetings = jax.vmap(lambda row, route: meets_boundary(transformed, row, route, served))
         near, unserved, needed = meetings(intervals, routes)
-    if with_only(unit, served).walls and served:
-        pushed = is_pushed(*detached((with_only(unit, served), intervals.duration.max())))
+    if with_only(transformed, served).boundaries and served:
+        pushed = is_pushed(*detached((with_only(transformed, served), intervals.duration.max())))
 
-        def beside_walls(rows: Array) -> Array:
+        def beside_boundaries(rows: Array) -> Array:
             return lax.cond(
                 near[rows].any(),
                 jax.vmap(
-                    lambda index: wall_levels(
-                        unit, row_at(index), routes[index], pushed, thrifty, served
+                    lambda index: boundary_levels(
+                        transformed, row_at(index), routes[index], pushed, thrifty, served
                     )
                 ),
                 lambda rows: jnp.zeros((len(rows), 5), dtype),
@@ -108,12 +118,12 @@ def log_densities(
             )
 
         order = jnp.argsort(~near)  # so that most chunks are skipped
-        exact = _in_chunks(beside_walls, order, max(1, budget // (200 * num_steps)))
+        exact = _in_chunks(beside_boundaries, order, max(1, budget // (200 * num_steps)))
         levels = jnp.where(near[:, None], jnp.zeros_like(levels).at[order].set(exact), levels)
 
     def leading(index: Array) -> Array:
         row = row_at(index)
-        return unit.log_leading_density(row.start_state, row.end_state, row.duration)[None]
+        return transformed.log_leading_density(row.start_state, row.end_state, row.duration)[None]
 
     base = _in_chunks(jax.vmap(leading), everyone, budget // 32)[:, 0]
     best, crude = (
@@ -122,8 +132,8 @@ def log_densities(
     in_space = levels[:, 3] - levels[:, 0]
     errors = jnp.abs(crude - best - in_space) + jnp.abs(in_space) + unserved.astype(base.dtype)
     errors += levels[:, 4]
-    if unit.walls:
-        # What is missed at a wall can grow exponentially, and a search must not be drawn to it.
+    if transformed.boundaries:
+        # What is missed at a boundary can grow exponentially, and a search must not be drawn to it.
         errors += 4 * errors**2
     # With little noise the two parts are large and cancel.
     errors += 2 * num_steps**0.5 * float(jnp.finfo(dtype).eps) * (jnp.abs(base) + jnp.abs(best))

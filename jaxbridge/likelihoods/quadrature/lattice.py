@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 
 from jaxbridge.bridges.guide import chord
 from jaxbridge.bridges.problem import Interval
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.unit import UnitDiffusion
 
 Levels = Float[Array, "5"]
 """The log mean with steps of δ, 2δ and 4δ, and again with δ on a poorer lattice. The last
@@ -75,23 +75,23 @@ def least(values: Float[Array, " values"]) -> Scalar:
 
 
 def _potentials(
-    unit: UnitDiffusion, points: Float[Array, "times nodes"], step: Scalar
+    transformed: LampertiDiffusion, points: Float[Array, "times nodes"], step: Scalar
 ) -> list[Float[Array, "times inner_nodes"]]:
-    """μ²/2, then μ′/2 to sixth and to fourth order, and μ′ less the walls' parts.
+    """μ²/2, then μ′/2 to sixth and to fourth order, and μ′ less the boundaries' parts.
 
     μ′ comes from differences across the lattice. Unlike a derivative at a point they move smoothly
     as a kink in the drift, such as a ReLU's, passes by.
     """
     root, width = jnp.sqrt(step), points.shape[1] - 2 * _GHOSTS
-    at_wall = unit.wall_distance(points[:, _GHOSTS:-_GHOSTS]) < 3 * root
-    points = unit.keep_off_walls(points, root / 2)
-    drift = jnp.vectorize(unit.drift)(points)
+    at_boundary = transformed.boundary_distance(points[:, _GHOSTS:-_GHOSTS]) < 3 * root
+    points = transformed.keep_off_boundaries(points, root / 2)
+    drift = jnp.vectorize(transformed.drift)(points)
     # No path survives so great a change of drift, and a cap keeps it from spoiling its neighbours.
     most = lax.stop_gradient(2 * jnp.abs(drift[:, points.shape[1] // 2]).max() + 6 / root)
     singular = slope = jnp.zeros_like(drift)
-    for wall in unit.walls:
-        singular += wall.inwards * wall.over_distance(wall.index + 0.5, points, 1)
-        slope -= wall.over_distance(wall.index + 0.5, points, 2)
+    for boundary in transformed.boundaries:
+        singular += boundary.inwards * boundary.over_distance(boundary.index + 0.5, points, 1)
+        slope -= boundary.over_distance(boundary.index + 0.5, points, 2)
     on_route = lax.stop_gradient((drift - singular)[:, points.shape[1] // 2, None])
     regular = jnp.clip(drift - singular, on_route - most, on_route + most)
 
@@ -107,8 +107,8 @@ def _potentials(
 
     squares, slope = (regular + singular)[:, _GHOSTS:-_GHOSTS] ** 2, slope[:, _GHOSTS:-_GHOSTS]
     fine, rough = difference(_SIXTH_ORDER), difference(_FOURTH_ORDER)
-    # Few paths come to a wall here, but a pole that these nodes cannot resolve would breed them.
-    floor = jnp.where(at_wall, -squares, -jnp.inf)
+    # Few paths come to a boundary here, but a pole that the nodes cannot resolve would breed them.
+    floor = jnp.where(at_boundary, -squares, -jnp.inf)
     return [squares / 2, *(jnp.maximum(slope + own, floor) / 2 for own in (fine, rough)), fine]
 
 
@@ -130,7 +130,7 @@ def _log_free(half: int, num_steps: int) -> np.ndarray:
 
 
 def moving_levels(
-    unit: UnitDiffusion, row: Interval, offset: Float[Array, " times"], relaxed: Scalar
+    transformed: LampertiDiffusion, row: Interval, offset: Float[Array, " times"], relaxed: Scalar
 ) -> Levels:
     """The log means for one interval, on a lattice centred `offset` away from its chord.
 
@@ -140,7 +140,7 @@ def moving_levels(
     step, half = row.duration / num_steps, math.ceil(reach(num_steps) * num_steps**0.5 / SPACING)
     nodes = SPACING * jnp.sqrt(step) * jnp.arange(-half - _GHOSTS, half + _GHOSTS + 1, dtype=dtype)
     points = (chord(row, num_steps) + offset)[:, None] + nodes[None]
-    squares, fine, rough, slopes = _potentials(unit, points, step)
+    squares, fine, rough, slopes = _potentials(transformed, points, step)
 
     # The four levels share one loop. Axes are the inner times, the levels and the nodes.
     strides, time = np.array([*STRIDES, 1]), np.arange(1, num_steps)[:, None]

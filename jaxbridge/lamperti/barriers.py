@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxbridge.core.platforms import on_cpu
-from jaxbridge.models.chart import Chart, Points, sum_outwards
+from jaxbridge.lamperti.bijector import Bijector, Points, sum_outwards
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
 
 _DOUBLINGS = 11
@@ -20,19 +20,21 @@ _HIGHEST_CLIMB = 5.0  # of the same, which one path in 20,000 makes
 _STEPS_ACROSS = 6  # a feature's full width, in standard deviations of a step
 
 
-def _scan(model: Diffusion, chart: Chart, low: Scalar, high: Scalar, duration: Scalar) -> Points:
+def _scan(
+    model: Diffusion, bijector: Bijector, low: Scalar, high: Scalar, duration: Scalar
+) -> Points:
     """States as far as paths may go from this range of w, and closest together within it."""
     centre = (low + high) / 2
-    anchor = chart.from_line(centre)
-    drift, noise = (part / chart.stretch(anchor) for part in coefficients(model, anchor))
+    anchor = bijector.from_line(centre)
+    drift, noise = (part / bijector.stretch(anchor) for part in coefficients(model, anchor))
     spread = noise * jnp.sqrt(duration)
     reach = 4 * spread + jnp.abs(drift) * duration
-    if not chart.is_identity:
+    if not bijector.is_identity:
         spread, reach = jnp.minimum(spread, 3), jnp.minimum(reach, 30)
     scale = jnp.maximum(high - centre, spread / 10)
     places = jnp.linspace(-1, 1, _NUM_CELLS + 1, dtype=low.dtype)
     offsets = scale * jnp.sinh(places * jnp.arcsinh((high - centre + reach) / scale))
-    return chart.clip(chart.from_line(centre + offsets))
+    return bijector.clip(bijector.from_line(centre + offsets))
 
 
 def _within_reach(works: Array, between: Bool[Array, " nodes"]) -> Bool[Array, " nodes"]:
@@ -46,11 +48,11 @@ def _within_reach(works: Array, between: Bool[Array, " nodes"]) -> Bool[Array, "
 
 def longest_safe_step(model: Diffusion, states: Points, duration: Scalar) -> Scalar:
     """For paths through these states, of which NaN ones do not count. ∞ if there is no feature."""
-    chart = Chart.of(model, states.dtype)
-    low, high = jnp.nanmin(chart.to_line(states)), jnp.nanmax(chart.to_line(states))
-    x = _scan(model, chart, low, high, duration)
+    bijector = Bijector.of(model, states.dtype)
+    low, high = jnp.nanmin(bijector.to_line(states)), jnp.nanmax(bijector.to_line(states))
+    x = _scan(model, bijector, low, high, duration)
     drift, noise = jax.vmap(lambda state: coefficients(model, state))(x)
-    pulls, line = drift / noise, chart.to_line(x)
+    pulls, line = drift / noise, bijector.to_line(x)
     lengths = jnp.diff(x) * (1 / noise[1:] + 1 / noise[:-1]) / 2
     works = lengths * (pulls[1:] + pulls[:-1]) / 2
     reached = _within_reach(works, (line >= low) & (line <= high))

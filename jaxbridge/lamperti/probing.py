@@ -10,36 +10,44 @@ import numpy as np
 
 from jaxbridge.core.compiling import bound, compiled, to_host
 from jaxbridge.core.feeding import in_blocks
-from jaxbridge.models.chart import Points
-from jaxbridge.models.unit import Local, UnitDiffusion, is_regular_at
+from jaxbridge.lamperti.bijector import Points
+from jaxbridge.lamperti.diffusion import LampertiDiffusion, Local, is_regular_at
 
 _BLOCK = 1056  # the searches for jumps then fit into one
 
 
-def _both_ways(unit: UnitDiffusion, points: Points) -> tuple[Points, Local]:
+def _both_ways(transformed: LampertiDiffusion, points: Points) -> tuple[Points, Local]:
     """For the points as states, and as points of Y. One program compiles sooner than two."""
-    placed = jnp.where(is_regular_at(unit.model, points), unit.to_unit(points), jnp.nan)
-    return placed, unit.local(points, with_bend=True)
+    placed = jnp.where(
+        is_regular_at(transformed.model, points), transformed.to_lamperti(points), jnp.nan
+    )
+    return placed, transformed.local(points, with_bend=True)
 
 
 _probe = compiled(_both_ways, brief=True)
 
 
-class ProbedUnit(UnitDiffusion):
-    """Only `to_unit` and `local` evaluate the model. The first is NaN where that is not regular."""
+class ProbedDiffusion(LampertiDiffusion):
+    """Only `to_lamperti` and `local` evaluate the model. The first is NaN where it is irregular."""
 
     program: Callable[[np.ndarray], Any]
 
     @classmethod
-    def around(cls, unit: UnitDiffusion) -> "ProbedUnit":
-        program = bound(_probe, dataclasses.replace(unit, walls=()))
-        return cls(unit.model, to_host(unit.chart), unit.transform, to_host(unit.walls), program)
+    def around(cls, transformed: LampertiDiffusion) -> "ProbedDiffusion":
+        program = bound(_probe, dataclasses.replace(transformed, boundaries=()))
+        return cls(
+            transformed.model,
+            to_host(transformed.bijector),
+            transformed.transform,
+            to_host(transformed.boundaries),
+            program,
+        )
 
     def _at(self, points: Any) -> Any:
         values = in_blocks(lambda _, block: self.program(block), np.ravel(points), _BLOCK)
         return jax.tree.map(lambda column: column.reshape(np.shape(points)), values)
 
-    def to_unit(self, x: Any) -> Any:
+    def to_lamperti(self, x: Any) -> Any:
         return self._at(x)[0]
 
     def local(self, y: Points, with_bend: bool = False) -> Local:

@@ -14,13 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbridge.models.chart import Points
+from jaxbridge.exact.enclosure import Enclosure, NoIntervalRuleError
+from jaxbridge.exact.interval_arithmetic import Range
+from jaxbridge.lamperti.bijector import Points
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.lamperti.smoothness import noise_jumps, rounding_on_lamperti_scale
+from jaxbridge.lamperti.transform import Table
 from jaxbridge.models.diffusion import Diffusion, Scalar, has_closed_form, noise_at
-from jaxbridge.models.enclosure import Enclosure, NoIntervalRuleError
-from jaxbridge.models.intervals import Range
-from jaxbridge.models.lamperti import Table
-from jaxbridge.models.smoothness import noise_jumps, rounding_on_unit_scale
-from jaxbridge.models.unit import UnitDiffusion
 
 _NUM_LEVELS = 12
 _NUM_NODES = 2**_NUM_LEVELS
@@ -45,9 +45,9 @@ class Bounds(NamedTuple):
         return jnp.isfinite(sum(high - low for low, high in ranges))
 
 
-def potential(unit: UnitDiffusion, y: Scalar) -> Scalar:
+def potential(transformed: LampertiDiffusion, y: Scalar) -> Scalar:
     """φ at one point."""
-    drift, slope = unit.drift_and_slope(y)
+    drift, slope = transformed.drift_and_slope(y)
     return (drift**2 + slope) / 2
 
 
@@ -75,7 +75,7 @@ class BoundTable(eqx.Module):
     @classmethod
     def covering(
         cls,
-        unit: UnitDiffusion,
+        transformed: LampertiDiffusion,
         low: Float[Array, " spans"],
         high: Float[Array, " spans"],
         duration: Scalar,
@@ -87,7 +87,7 @@ class BoundTable(eqx.Module):
         def double(maxima: Array, level: Array) -> tuple[Array, Array]:
             return jnp.maximum(maxima, jnp.roll(maxima, -(1 << level), axis=0)), maxima
 
-        cells = _bound_cells(unit, nodes, duration, jnp.max(high - low), with_slope)
+        cells = _bound_cells(transformed, nodes, duration, jnp.max(high - low), with_slope)
         maxima = lax.scan(double, cells, jnp.arange(_NUM_LEVELS))[1]
         counts = jnp.zeros(_NUM_NODES, jnp.int32).at[_bucket(nodes, nodes)].add(1)
         return cls(nodes, maxima, jnp.cumsum(counts) - counts, counts.max())
@@ -128,29 +128,33 @@ def _place_nodes(low: Array, high: Array) -> Float[Array, " nodes"]:
 
 
 def _bound_cells(
-    unit: UnitDiffusion, nodes: Array, duration: Scalar, widest: Scalar, with_slope: bool
+    transformed: LampertiDiffusion, nodes: Array, duration: Scalar, widest: Scalar, with_slope: bool
 ) -> Float[Array, "cells columns"]:
     """For each cell: its fault, then upper bounds on −φ, φ, and perhaps −μ′ and μ′."""
-    states = jax.vmap(unit.transform.inverse)(nodes)
-    inside = unit.chart.contains(states) & (unit.wall_distance(nodes) > 0)
-    if isinstance(unit.transform, Table):
+    states = jax.vmap(transformed.transform.inverse)(nodes)
+    inside = transformed.bijector.contains(states) & (transformed.boundary_distance(nodes) > 0)
+    if isinstance(transformed.transform, Table):
         # The transform does not undo its inverse where its table is coarse, or has ended.
-        noise = noise_at(unit.model, states)
-        allowed = _MOST_MISPLACED * widest + rounding_on_unit_scale(unit, nodes, states, noise)
-        inside &= jnp.abs(unit.to_unit(states) - nodes) <= allowed
+        noise = noise_at(transformed.model, states)
+        allowed = _MOST_MISPLACED * widest + rounding_on_lamperti_scale(
+            transformed, nodes, states, noise
+        )
+        inside &= jnp.abs(transformed.to_lamperti(states) - nodes) <= allowed
     rounding = 4 * float(jnp.finfo(nodes.dtype).eps) * jnp.abs(states)
     low, high = (states - rounding)[:-1], (states + rounding)[1:]
 
-    faults = jnp.where(noise_jumps(unit, states), _JUMP, jnp.zeros_like(low))
+    faults = jnp.where(noise_jumps(transformed, states), _JUMP, jnp.zeros_like(low))
     ranges: list[Range] = []
-    if with_slope or not gives_bounds(unit.model):
-        *ranges, may_jump = _derive(unit, low, high)
+    if with_slope or not gives_bounds(transformed.model):
+        *ranges, may_jump = _derive(transformed, low, high)
         if may_jump:
-            faults = jnp.where(_find_jumps(unit, nodes, states, ranges[1], duration), _JUMP, faults)
-    if gives_bounds(unit.model):
-        given = jax.vmap(unit.model.potential_bounds)(low, high)  # type: ignore[attr-defined]
+            faults = jnp.where(
+                _find_jumps(transformed, nodes, states, ranges[1], duration), _JUMP, faults
+            )
+    if gives_bounds(transformed.model):
+        given = jax.vmap(transformed.model.potential_bounds)(low, high)  # type: ignore[attr-defined]
         ranges[:1] = [Range(*(jnp.asarray(end, low.dtype) for end in given))]
-        values = jax.vmap(lambda y: potential(unit, y))(nodes[:-1])
+        values = jax.vmap(lambda y: potential(transformed, y))(nodes[:-1])
         wrong = inside[:-1] & jnp.isfinite(values) & breaks(values, ranges[0], duration)
         faults = jnp.where(wrong, _BREACH, faults)
     columns = jnp.stack([end for x in ranges[: 1 + with_slope] for end in (-x.low, x.high)], -1)
@@ -158,11 +162,11 @@ def _bound_cells(
     return jnp.concatenate([faults[:, None], jnp.where(known, columns, jnp.inf)], axis=-1)
 
 
-def _derive(unit: UnitDiffusion, low: Array, high: Array) -> tuple[Range, Range, bool]:
+def _derive(transformed: LampertiDiffusion, low: Array, high: Array) -> tuple[Range, Range, bool]:
     """φ and μ′ between pairs of states, and whether the model's code allows μ to jump."""
 
     def potential_and_slope(x: Scalar) -> tuple[Scalar, Scalar]:
-        drift, slope = jax.jvp(unit.drift_at_state, (x,), (noise_at(unit.model, x),))
+        drift, slope = jax.jvp(transformed.drift_at_state, (x,), (noise_at(transformed.model, x),))
         return (drift**2 + slope) / 2, slope
 
     enclosure = Enclosure(potential_and_slope, low[0])
@@ -170,7 +174,8 @@ def _derive(unit: UnitDiffusion, low: Array, high: Array) -> tuple[Range, Range,
         ranges = jax.vmap(enclosure)(low, high)
     except NoIntervalRuleError as error:
         raise NoIntervalRuleError(
-            f"The exact algorithms cannot bound the drift of {type(unit.model).__name__}, which "
+            f"The exact algorithms cannot bound the drift of "
+            f"{type(transformed.model).__name__}, which "
             f"applies the primitive `{error}` to the state. Use jb.Auto(). For bridges, the "
             "model may instead define potential_bounds(lower, upper)."
         ) from None
@@ -178,13 +183,13 @@ def _derive(unit: UnitDiffusion, low: Array, high: Array) -> tuple[Range, Range,
 
 
 def _find_jumps(
-    unit: UnitDiffusion, nodes: Array, states: Array, slope: Range, duration: Scalar
+    transformed: LampertiDiffusion, nodes: Array, states: Array, slope: Range, duration: Scalar
 ) -> Bool[Array, " cells"]:
     """The cells over which μ changes by more than its slope allows: the mean value theorem."""
-    drift = jax.vmap(unit.drift)(nodes)
+    drift = jax.vmap(transformed.drift)(nodes)
     width, rise = jnp.diff(nodes), jnp.diff(drift)
     steepest = jnp.maximum(-slope.low, slope.high)
-    position = (jnp.abs(nodes) + jnp.abs(states / noise_at(unit.model, states)))[1:]
+    position = (jnp.abs(nodes) + jnp.abs(states / noise_at(transformed.model, states)))[1:]
     rounding = 16 * float(jnp.finfo(nodes.dtype).eps) * (jnp.abs(drift[1:]) + steepest * position)
     slack = rounding + 1e-3 * steepest * width + _LEAST_JUMP * lax.rsqrt(duration)
     return (rise < slope.low * width - slack) | (rise > slope.high * width + slack)

@@ -1,7 +1,7 @@
-"""The lattice for intervals whose paths come to a wall.
+"""The lattice for intervals whose paths come to a boundary.
 
 It stands still, its nodes crowd towards its ends, and its steps carry the exact Bessel factor of
-each wall. So it also holds where Feller's condition fails.
+each boundary. So it also holds where Feller's condition fails.
 """
 
 import dataclasses
@@ -18,6 +18,9 @@ from scipy.special import expit
 
 from jaxbridge.bridges.problem import Interval
 from jaxbridge.core.checks import detached
+from jaxbridge.lamperti.bijector import integrate, sum_outwards
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.lamperti.smoothness import push_at_boundary
 from jaxbridge.likelihoods.quadrature.lattice import (
     SPACING,
     STRIDES,
@@ -27,10 +30,7 @@ from jaxbridge.likelihoods.quadrature.lattice import (
     relaxed_in_a_step,
     rescaled,
 )
-from jaxbridge.models.chart import integrate, sum_outwards
 from jaxbridge.models.diffusion import Scalar, noise_at
-from jaxbridge.models.smoothness import push_at_wall
-from jaxbridge.models.unit import UnitDiffusion
 
 Route = Float[Array, " times"]
 
@@ -39,7 +39,7 @@ _CROWDED = 6  # nodes beyond each end of the even stretch
 _BESSEL_REACH = 16  # its error adds up over the steps and the intervals
 _SOFTNESS = 2.0  # in cells
 _LEAST_PUSH = 1e-5  # in 1/√T
-_DEEPEST = 1e-6  # in √T; the nearest to a wall that the model is asked for its drift
+_DEEPEST = 1e-6  # in √T; the nearest to a boundary that the model is asked for its drift
 _SCALINGS = 12  # each at least halves what is left
 _DOUBT = 0.3
 
@@ -58,7 +58,7 @@ def _rule(cells: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _with_pole(index: Scalar) -> Scalar:
-    """The factor on the outermost weight that adds the mass between that node and a wall.
+    """The factor on the outermost weight that adds the mass between that node and a boundary.
 
     The mass goes as r^(2ν + 1). As ν nears −1, most of it is closer than any node can be.
     """
@@ -68,100 +68,119 @@ def _with_pole(index: Scalar) -> Scalar:
     return jnp.sum(shares * jnp.asarray(slopes / slopes[0], index.dtype))
 
 
-class Walls(enum.IntEnum):
-    """The walls that this lattice is compiled for. Data are seldom near one that lies at x = ±∞."""
+class Served(enum.IntEnum):
+    """The boundaries that this lattice is compiled for. Data are seldom near one at x = ±∞."""
 
     NONE = 0
     AT_BOUNDS = 1
     ALL = 2
 
 
-def with_only(unit: UnitDiffusion, served: Walls) -> UnitDiffusion:
-    bounds = (unit.chart.lower, unit.chart.upper)
-    walls = (
-        wall
-        for wall, side in zip(unit.walls, unit.sides, strict=True)
-        if served == Walls.ALL or bounds[side] is not None
+def with_only(transformed: LampertiDiffusion, served: Served) -> LampertiDiffusion:
+    bounds = (transformed.bijector.lower, transformed.bijector.upper)
+    boundaries = (
+        boundary
+        for boundary, side in zip(transformed.boundaries, transformed.sides, strict=True)
+        if served == Served.ALL or bounds[side] is not None
     )
-    return dataclasses.replace(unit, walls=tuple(walls))
+    return dataclasses.replace(transformed, boundaries=tuple(boundaries))
 
 
 def _extent(
-    unit: UnitDiffusion, row: Interval, route: Route, served: Walls
+    transformed: LampertiDiffusion, row: Interval, route: Route, served: Served
 ) -> tuple[Scalar, Scalar, Array]:
     """The ends of the lattice, and the most steps that its spacing can resolve."""
     num_steps = len(route) - 1
     margin = reach(num_steps) * jnp.sqrt(row.duration)
     low, high = route.min() - margin, route.max() + margin
-    for wall in unit.walls:
-        gap = 0 if int(wall.inwards < 0) in with_only(unit, served).sides else margin / num_steps
-        if wall.inwards > 0:
-            low = jnp.maximum(low, wall.position + gap)
+    for boundary in transformed.boundaries:
+        gap = (
+            0
+            if int(boundary.inwards < 0) in with_only(transformed, served).sides
+            else margin / num_steps
+        )
+        if boundary.inwards > 0:
+            low = jnp.maximum(low, boundary.position + gap)
         else:
-            high = jnp.minimum(high, wall.position - gap)
+            high = jnp.minimum(high, boundary.position - gap)
     most = lax.stop_gradient(row.duration * (SPACING * _num_cells(num_steps) / (high - low)) ** 2)
     return low, high, 4 * jnp.floor(jnp.minimum(most, num_steps) / 4)
 
 
-def meets_wall(
-    unit: UnitDiffusion, row: Interval, route: Route, served: Walls
+def meets_boundary(
+    transformed: LampertiDiffusion, row: Interval, route: Route, served: Served
 ) -> tuple[Bool[Array, ""], Bool[Array, ""], Int[Array, ""]]:
-    """Whether this lattice should serve the interval, whether neither can, and its `Walls`."""
+    """Whether this lattice should serve the interval, whether neither can, and its `Served`."""
 
-    def is_near(walls: Walls) -> Array:
-        return with_only(unit, walls).wall_distance(route).min() < _NEAR * jnp.sqrt(row.duration)
+    def is_near(boundaries: Served) -> Array:
+        return with_only(transformed, boundaries).boundary_distance(route).min() < _NEAR * jnp.sqrt(
+            row.duration
+        )
 
-    fits = _extent(unit, row, route, served)[2] > 0
+    fits = _extent(transformed, row, route, served)[2] > 0
     serves = is_near(served) & fits
-    needed = jnp.where(is_near(Walls.AT_BOUNDS), 1, 2 * is_near(Walls.ALL))
-    # A wall with a large index keeps paths at a distance that the other lattice resolves.
+    needed = jnp.where(is_near(Served.AT_BOUNDS), 1, 2 * is_near(Served.ALL))
+    # A boundary with a large index keeps paths at a distance that the other lattice resolves.
     weak = [
-        (wall.distance(route).min() ** 2 < 2 * row.duration) & (wall.index < 1.5)
-        for wall in unit.walls
+        (boundary.distance(route).min() ** 2 < 2 * row.duration) & (boundary.index < 1.5)
+        for boundary in transformed.boundaries
     ]
     return serves, jnp.array(weak).any() & ~serves, needed * fits
 
 
-def is_pushed(unit: UnitDiffusion, duration: Scalar) -> Bool[Array, ""]:
-    """Whether, at a wall that returns paths, the drift is more than the Bessel part can match."""
+def is_pushed(transformed: LampertiDiffusion, duration: Scalar) -> Bool[Array, ""]:
+    """Whether, at a boundary that returns paths, the drift is more than its Bessel part."""
     root, pushed = jnp.sqrt(duration), jnp.array(False)
-    for wall in unit.walls:
-        probe = unit.keep_off_walls(
-            jnp.where(jnp.isfinite(wall.position), wall.position, 0), root / 64
+    for boundary in transformed.boundaries:
+        probe = transformed.keep_off_boundaries(
+            jnp.where(jnp.isfinite(boundary.position), boundary.position, 0), root / 64
         )
-        pushed |= ~wall.absorbs & (
-            push_at_wall(dataclasses.replace(unit, walls=(wall,)), wall, probe) * root > _LEAST_PUSH
+        pushed |= ~boundary.absorbs & (
+            push_at_boundary(
+                dataclasses.replace(transformed, boundaries=(boundary,)), boundary, probe
+            )
+            * root
+            > _LEAST_PUSH
         )
     return pushed
 
 
-def _out_of_reach(unit: UnitDiffusion) -> Scalar:
-    """The distance from a wall within which no state can be told from its bound."""
-    positions = jnp.stack([wall.position for wall in unit.walls])
+def _out_of_reach(transformed: LampertiDiffusion) -> Scalar:
+    """The distance from a boundary within which no state can be told from its bound."""
+    positions = jnp.stack([boundary.position for boundary in transformed.boundaries])
     exists = jnp.isfinite(positions)
-    nearest = unit.to_unit(unit.from_unit(jnp.where(exists, positions, 0)))
+    nearest = transformed.to_lamperti(transformed.from_lamperti(jnp.where(exists, positions, 0)))
     return jnp.nan_to_num(jnp.where(exists, jnp.abs(nearest - positions), 0)).max()
 
 
-def _heights(unit: UnitDiffusion, row: Interval, nodes: Array, distances: list[Array]) -> Array:
+def _heights(
+    transformed: LampertiDiffusion, row: Interval, nodes: Array, distances: list[Array]
+) -> Array:
     """∫ μ dy up to each node, and then up to the start and to the end."""
-    states = unit.from_unit(unit.keep_off_walls(nodes, _DEEPEST * jnp.sqrt(row.duration)))
-    line, ends = unit.chart.to_line(states), jnp.stack([row.start_state, row.end_state])
-    cells = integrate(jnp.vectorize(unit.pull), line[:-1], line[1:], order=6)
+    states = transformed.from_lamperti(
+        transformed.keep_off_boundaries(nodes, _DEEPEST * jnp.sqrt(row.duration))
+    )
+    line, ends = transformed.bijector.to_line(states), jnp.stack([row.start_state, row.end_state])
+    cells = integrate(jnp.vectorize(transformed.pull), line[:-1], line[1:], order=6)
     inner = sum_outwards(jnp.pad(cells, (0, len(cells) % 2)))[: len(nodes)]
-    outer = jax.vmap(unit.work, (None, 0))(states[len(nodes) // 2], ends)
-    heights = jnp.append(inner, outer) - jnp.log(noise_at(unit.model, jnp.append(states, ends))) / 2
-    for wall, distance in zip(unit.walls, distances, strict=True):
+    outer = jax.vmap(transformed.work, (None, 0))(states[len(nodes) // 2], ends)
+    heights = (
+        jnp.append(inner, outer)
+        - jnp.log(noise_at(transformed.model, jnp.append(states, ends))) / 2
+    )
+    for boundary, distance in zip(transformed.boundaries, distances, strict=True):
         # Beyond the deepest state, the Bessel part alone goes on.
-        reached = jnp.where(jnp.isfinite(wall.position), wall.distance(unit.to_unit(states)), 1)
-        heights += jnp.pad((wall.index + 0.5) * jnp.log(distance[:-2] / reached), (0, 2))
+        reached = jnp.where(
+            jnp.isfinite(boundary.position), boundary.distance(transformed.to_lamperti(states)), 1
+        )
+        heights += jnp.pad((boundary.index + 0.5) * jnp.log(distance[:-2] / reached), (0, 2))
     return heights
 
 
 def _conserving(log_kernel: Array, heights: Array, weights: Array, share: Array) -> Array:
     """The log factor at each point that makes a step from it keep all its mass.
 
-    A push against a wall makes φ too rough for the trapezoid rule, or gives it a point mass. But
+    A push on a boundary makes φ too rough for the trapezoid rule, or gives it a point mass. But
     the true step is symmetric and loses no mass, and those two facts settle the factors (Sinkhorn's
     scaling). `share` confines them to where the second holds.
     """
@@ -180,13 +199,13 @@ def _conserving(log_kernel: Array, heights: Array, weights: Array, share: Array)
     return jnp.append(factors, -share[-2:] * excess(factors)[-2:])
 
 
-def wall_levels(
-    unit: UnitDiffusion,
+def boundary_levels(
+    transformed: LampertiDiffusion,
     row: Interval,
     route: Route,
     pushed: Bool[Array, ""],
     thrifty: bool,
-    served: Walls,
+    served: Served,
 ) -> Levels:
     """The log means for one interval.
 
@@ -194,36 +213,41 @@ def wall_levels(
     towards parameters that would bring a push.
     """
     num_steps, dtype = len(route) - 1, route.dtype
-    low, high, count = _extent(unit, row, route, served)
-    count, unit, width = jnp.maximum(count, 4), with_only(unit, served), high - low
+    low, high, count = _extent(transformed, row, route, served)
+    count, transformed, width = jnp.maximum(count, 4), with_only(transformed, served), high - low
     fractions, weights = (jnp.asarray(part, dtype) for part in _rule(_num_cells(num_steps)))
     # The last two points are the start and the end.
     points = jnp.append(low + width * fractions, jnp.stack([row.start, row.end]))
     weights, distances, room = width * weights, [], [points - low, high - points]
     returns = jnp.array(False)
-    for wall in unit.walls:
-        # Distances are built from the fractions, which keep their digits beside the wall.
-        side = int(wall.inwards < 0)
-        edge, inner = wall.distance(high if side else low), fractions[:: wall.inwards]
-        ends = jax.vmap(unit.state_distance, (None, 0, 0))(
-            wall, jnp.stack([row.start_state, row.end_state]), points[-2:]
+    for boundary in transformed.boundaries:
+        # Distances are built from the fractions, which keep their digits beside the boundary.
+        side = int(boundary.inwards < 0)
+        edge, inner = boundary.distance(high if side else low), fractions[:: boundary.inwards]
+        ends = jax.vmap(transformed.state_distance, (None, 0, 0))(
+            boundary, jnp.stack([row.start_state, row.end_state]), points[-2:]
         )
-        exists = jnp.isfinite(wall.position)
+        exists = jnp.isfinite(boundary.position)
         distances.append(jnp.where(exists, jnp.append(edge + width * inner, ends), 1))
-        weights = weights.at[-side].multiply(jnp.where(edge > 0, 1, _with_pole(wall.bridge_index)))
-        # A wall that absorbs draws paths in from further off than the noise alone would take them.
-        drawing = lax.stop_gradient(1.5 + jnp.sqrt(jnp.abs(wall.index)) / 2)
+        weights = weights.at[-side].multiply(
+            jnp.where(edge > 0, 1, _with_pole(boundary.bridge_index))
+        )
+        # A boundary that absorbs draws paths in from further off than the noise would take them.
+        drawing = lax.stop_gradient(1.5 + jnp.sqrt(jnp.abs(boundary.index)) / 2)
         open_side = jnp.where(edge > 0, room[side], jnp.inf)
-        room[side] = jnp.where(wall.absorbs, lax.stop_gradient(room[side]) / drawing, open_side)
-        returns |= exists & ~wall.absorbs
+        room[side] = jnp.where(boundary.absorbs, lax.stop_gradient(room[side]) / drawing, open_side)
+        returns |= exists & ~boundary.absorbs
     finest, scaled = row.duration / count, pushed if thrifty else True
     # Under a push φ has a pole, and the scaling does better without its tip.
     margin = jnp.where(scaled & returns, 0.2, 0.01) * jnp.sqrt(finest)
-    probes = unit.keep_off_walls(points, jnp.maximum(margin, 2 * _out_of_reach(detached(unit))))
-    drifts, slopes = jax.vmap(unit.regular_drift_and_slope)(probes)
+    probes = transformed.keep_off_boundaries(
+        points, jnp.maximum(margin, 2 * _out_of_reach(detached(transformed)))
+    )
+    drifts, slopes = jax.vmap(transformed.regular_drift_and_slope)(probes)
     potential = (drifts**2 + slopes) / 2
     singular = [
-        wall.inwards * wall.over_distance(wall.index + 0.5, probes, 1) for wall in unit.walls
+        boundary.inwards * boundary.over_distance(boundary.index + 0.5, probes, 1)
+        for boundary in transformed.boundaries
     ]
     potential += drifts * sum(singular) + (math.prod(singular) if len(singular) == 2 else 0)
     visited = jnp.abs(points - route[num_steps // 2]) ** 2 < 4 * finest
@@ -235,18 +259,18 @@ def wall_levels(
         variance, losses = wider * step, step * (potential - (1 - lighter) * drifts**2 / 2)
         log_kernel = -((points[:, None] - points[None]) ** 2) / (2 * variance)
         log_kernel -= (losses[:, None] + losses[None]) / 2
-        for wall, distance in zip(unit.walls, distances, strict=True):
-            # Under jit there is a wall for each side, and most lie infinitely far away.
+        for boundary, distance in zip(transformed.boundaries, distances, strict=True):
+            # Under jit there is a boundary for each side, and most lie infinitely far away.
             log_kernel += lax.cond(
-                jnp.isfinite(wall.position),
-                functools.partial(wall.log_bessel, reach=_BESSEL_REACH),
+                jnp.isfinite(boundary.position),
+                functools.partial(boundary.log_bessel, reach=_BESSEL_REACH),
                 jnp.zeros_like,
                 distance[:, None] * distance[None] / variance,
             )
         return log_kernel - jnp.log(2 * jnp.pi * variance) / 2
 
     def share_of(step: Scalar) -> Array:
-        """0 where a step may rightly lose mass, off the lattice or into a wall, and else 1."""
+        """0 where a step may rightly lose mass, off the lattice or into a boundary, and else 1."""
         return lax.stop_gradient(jnp.clip(jnp.minimum(*room) * lax.rsqrt(step) - 4, 0, 1)) * returns
 
     counts = count / jnp.asarray(STRIDES, dtype)
@@ -254,7 +278,10 @@ def wall_levels(
     log_kernels = jax.vmap(log_kernel_of)(steps)
 
     def scaling() -> Array:
-        heights, shares = _heights(unit, row, points[:-2], distances), jax.vmap(share_of)(steps)
+        heights, shares = (
+            _heights(transformed, row, points[:-2], distances),
+            jax.vmap(share_of)(steps),
+        )
         return jax.vmap(_conserving, (0, None, None, 0))(log_kernels, heights, weights, shares)
 
     none = jnp.zeros_like(log_kernels[:, 0])

@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax.scipy.stats import norm
 
+from jaxbridge.lamperti.boundaries import log_scaled_bessel
 from jaxbridge.models import scalar
 from jaxbridge.models.diffusion import Diffusion, Scalar
-from jaxbridge.models.walls import log_scaled_bessel
 
 LogDensity = Callable[[Scalar, Scalar, Scalar], Scalar]
 

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxbridge as jb
-from jaxbridge.models.chart import Window
-from jaxbridge.models.stationary import StationaryLaw
-from jaxbridge.models.unit import UnitDiffusion
-from jaxbridge.models.walls import log_scaled_bessel
+from jaxbridge.lamperti.bijector import Window
+from jaxbridge.lamperti.boundaries import log_scaled_bessel
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.lamperti.stationary import StationaryLaw
 
 LEVELS = np.array([0.001, 0.1, 0.5, 0.9, 0.999], np.float32)
 
@@ -29,9 +29,13 @@ class Fraction(jb.models.Jacobi):
 
 @jax.jit
 def derive(model, states):
-    unit = UnitDiffusion.of(model, Window.around(model, states, jnp.ones((), states.dtype)))
-    y = unit.to_unit(states)
-    return y - y[0], unit.from_unit(y), [(wall.distance(y[0]), wall.index) for wall in unit.walls]
+    unit = LampertiDiffusion.of(model, Window.around(model, states, jnp.ones((), states.dtype)))
+    y = unit.to_lamperti(states)
+    return (
+        y - y[0],
+        unit.from_lamperti(y),
+        [(wall.distance(y[0]), wall.index) for wall in unit.walls],
+    )
 
 
 @jax.jit
@@ -64,12 +68,12 @@ def test_transform_on_the_whole_line_and_on_an_interval():
     np.testing.assert_allclose(back, states, rtol=1e-4)
 
     states = np.array([0.2, 0.001, 0.6, 0.999], np.float32)
-    (y, back, walls), (exact, _, exact_walls) = (
+    (y, back, walls), (exact, _, exact_boundaries) = (
         derive(cls(2.0, 0.25, 0.8), states) for cls in (Fraction, jb.models.Jacobi)
     )
     np.testing.assert_allclose(y, exact, atol=1e-4)
     np.testing.assert_allclose(back, states, rtol=1e-4)
-    np.testing.assert_allclose(walls, exact_walls, atol=1e-3)
+    np.testing.assert_allclose(walls, exact_boundaries, atol=1e-3)
     np.testing.assert_allclose(
         [index for _, index in walls], [1 / 0.64 - 1, 3 / 0.64 - 1], atol=1e-3
     )
@@ -81,8 +85,8 @@ def test_transform_and_inverse_are_differentiable_in_the_parameters(float64):
         if not derived:
             return (2 ** (1 - gamma) + 0.3 * (1 - gamma)) ** (1 / (1 - gamma))
         model, x = jb.models.CKLS(1.0, 1.0, 0.3, gamma), jnp.array(2.0)
-        unit = UnitDiffusion.of(model, Window.around(model, x / 2, jnp.array(1.0)))
-        return unit.from_unit(unit.to_unit(x) + 1)
+        unit = LampertiDiffusion.of(model, Window.around(model, x / 2, jnp.array(1.0)))
+        return unit.from_lamperti(unit.to_lamperti(x) + 1)
 
     slope = jax.jit(jax.value_and_grad(moved), static_argnums=1)
     for gamma in (0.3, 1.4):

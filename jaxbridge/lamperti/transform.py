@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 
 from jaxbridge.core.modules import Plain
 from jaxbridge.core.platforms import on_cpu
-from jaxbridge.models.chart import (
-    Chart,
+from jaxbridge.lamperti.bijector import (
+    Bijector,
     Points,
     Window,
     integrate,
@@ -63,16 +63,16 @@ class Table(Plain):
     """The transform by quadrature, and its inverse by cubic Hermite interpolation."""
 
     model: Diffusion
-    chart: Chart
+    bijector: Bijector
     nodes: Float[Array, " nodes"]  # in w
     values: Float[Array, " nodes"]  # y at the nodes
     slopes: Float[Array, " nodes"]  # dy/dw at the nodes
     cubics: Float[Array, "cells 6"]  # y at the left, 1 / its rise, and the coefficients of w
 
     @classmethod
-    def build(cls, model: Diffusion, chart: Chart, window: Window) -> "Table":
-        nodes = lax.stop_gradient(chart.grid(window.centre, window.scale, _NUM_CELLS))
-        slopes = lax.stop_gradient(_slope(model, chart, nodes))
+    def build(cls, model: Diffusion, bijector: Bijector, window: Window) -> "Table":
+        nodes = lax.stop_gradient(bijector.grid(window.centre, window.scale, _NUM_CELLS))
+        slopes = lax.stop_gradient(_slope(model, bijector, nodes))
         ratio = slopes / slopes[_NUM_CELLS // 2]
         usable = (ratio > 1 / _SLOPE_RANGE) & (ratio < _SLOPE_RANGE)
         usable = unbroken_from_middle(usable[:-1] & usable[1:])
@@ -81,31 +81,37 @@ class Table(Plain):
             jnp.min(nodes[:-1], where=usable, initial=window.centre),
             jnp.max(nodes[1:], where=usable, initial=window.centre),
         )
-        rises = integrate(lambda w: _slope(model, chart, w), nodes[:-1], nodes[1:], order=3)
-        values, slopes, widths = sum_outwards(rises), _slope(model, chart, nodes), jnp.diff(nodes)
+        rises = integrate(lambda w: _slope(model, bijector, w), nodes[:-1], nodes[1:], order=3)
+        values, slopes, widths = (
+            sum_outwards(rises),
+            _slope(model, bijector, nodes),
+            jnp.diff(nodes),
+        )
         left, right = rises / slopes[:-1] - widths, rises / slopes[1:] - widths
         columns = [values[:-1], 1 / jnp.where(rises > 0, rises, 1), nodes[:-1]]
         columns += [widths + left, -2 * left - right, left + right]
-        return cls(model, chart, nodes, values, slopes, jnp.stack(columns, axis=1))
+        return cls(model, bijector, nodes, values, slopes, jnp.stack(columns, axis=1))
 
     def forward(self, x: Scalar) -> Scalar:
-        w = self.chart.to_line(x)
+        w = self.bijector.to_line(x)
         cell = _locate(self.nodes, w)
-        rest = integrate(lambda v: _slope(self.model, self.chart, v), self.nodes[cell], w, order=3)
+        rest = integrate(
+            lambda v: _slope(self.model, self.bijector, v), self.nodes[cell], w, order=3
+        )
         return self.values[cell] + rest
 
     def inverse(self, y: Scalar) -> Scalar:
         base, scale, constant, linear, square, cube = self.cubics[_locate(self.values, y)]
         t = (y - base) * scale
         t = jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))  # jnp.clip halves the derivative at a node
-        return self.chart.from_line(constant + t * (linear + t * (square + t * cube)))
+        return self.bijector.from_line(constant + t * (linear + t * (square + t * cube)))
 
     def edge(self, side: int, bound: Scalar | None, exponent: Scalar) -> Scalar:
         # Where σ is a power of the distance to the bound, the rest of the integral is known.
         decay = exponent - 1 if bound is None else 1 - exponent
         finite = decay > 0.05
         end, sign = (-1, 1) if side else (0, -1)
-        per_log = jnp.abs(self.nodes[end]) if self.chart.is_identity else 1
+        per_log = jnp.abs(self.nodes[end]) if self.bijector.is_identity else 1
         rest = self.slopes[end] * per_log / jnp.where(finite, decay, 1)
         return jnp.where(finite, self.values[end] + sign * rest, sign * jnp.inf)
 
@@ -113,9 +119,9 @@ class Table(Plain):
 Transform = Linear | ClosedForm | Table
 
 
-def _slope(model: Diffusion, chart: Chart, w: Points) -> Points:
-    x = chart.from_line(w)
-    return chart.stretch(x) / noise_at(model, x)
+def _slope(model: Diffusion, bijector: Bijector, w: Points) -> Points:
+    x = bijector.from_line(w)
+    return bijector.stretch(x) / noise_at(model, x)
 
 
 def _locate(nodes: Float[Array, " nodes"], point: Scalar) -> Array:
@@ -134,13 +140,13 @@ def _noise_is_constant(model: Diffusion, x: Scalar) -> bool:
     return all(isinstance(var, Literal) or var not in tainted for var in program.outvars)
 
 
-def lamperti_transform(model: Diffusion, chart: Chart, window: Window) -> Transform:
+def lamperti_transform(model: Diffusion, bijector: Bijector, window: Window) -> Transform:
     """The cheapest form of the transform that is right for this model."""
-    anchor = lax.stop_gradient(chart.from_line(window.centre))
+    anchor = lax.stop_gradient(bijector.from_line(window.centre))
     if all(
         has_closed_form(model, name, ("diffusion",)) for name in ("lamperti", "inverse_lamperti")
     ):
         return ClosedForm(model, anchor)
     if _noise_is_constant(model, anchor):
         return Linear(anchor, noise_at(model, anchor))
-    return Table.build(model, chart, window)
+    return Table.build(model, bijector, window)

@@ -34,14 +34,14 @@ def _finite_bound(bound: Any, dtype: Any) -> Scalar | None:
     )
 
 
-class Chart(Plain):
+class Bijector(Plain):
     """The map w(x) from the domain onto the line: x itself, a logarithm or a logit."""
 
     lower: Scalar | None
     upper: Scalar | None
 
     @classmethod
-    def of(cls, model: Diffusion, dtype: Any) -> "Chart":
+    def of(cls, model: Diffusion, dtype: Any) -> "Bijector":
         return cls(*(_finite_bound(bound, dtype) for bound in model.domain))
 
     @property
@@ -117,15 +117,15 @@ class Window(Plain):
     ) -> "Window":
         """The window for paths that pass through the valid states and last at least `duration`."""
         model, states, duration = detached((model, states, duration))
-        line = Chart.of(model, states.dtype).to_line(states)
+        line = Bijector.of(model, states.dtype).to_line(states)
         return cls.centred(model, jnp.mean(line, where=valid), duration)
 
     @classmethod
     def centred(cls, model: Diffusion, centre: Scalar, duration: Scalar) -> "Window":
-        chart, centre = Chart.of(model, centre.dtype), jnp.nan_to_num(centre)
-        anchor = chart.from_line(centre)
-        noise = noise_at(model, anchor) / chart.stretch(anchor) * jnp.sqrt(duration)
-        return cls(centre, 0.1 * (noise if chart.is_identity else jnp.minimum(noise, 1)))
+        bijector, centre = Bijector.of(model, centre.dtype), jnp.nan_to_num(centre)
+        anchor = bijector.from_line(centre)
+        noise = noise_at(model, anchor) / bijector.stretch(anchor) * jnp.sqrt(duration)
+        return cls(centre, 0.1 * (noise if bijector.is_identity else jnp.minimum(noise, 1)))
 
 
 def integrate(

@@ -1,6 +1,6 @@
 """Boundaries at a finite distance on the Lamperti scale.
 
-At a distance r from such a wall the drift is usually close to (ν + ½)/r, that of a Bessel process
+At a distance r from one, the drift is usually close to (ν + ½)/r, that of a Bessel process
 of index ν. No fixed step resolves it, so the samplers treat that part in closed form.
 """
 
@@ -18,15 +18,15 @@ from jaxtyping import Array, Bool
 from jaxbridge.core.compiling import namespace
 from jaxbridge.core.modules import Plain
 from jaxbridge.core.platforms import on_cpu
+from jaxbridge.lamperti.transform import Table, Transform
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
-from jaxbridge.models.lamperti import Table, Transform
 
 
-class Wall(Plain):
-    """One boundary. Its position is infinite if, for these parameters, there is no wall."""
+class Boundary(Plain):
+    """One boundary. Its position is infinite if, for these parameters, there is no boundary."""
 
     position: Scalar
-    index: Scalar  # ν; ½, a plain absorbing wall, where the drift has no Bessel form
+    index: Scalar  # ν; ½, a plain absorbing boundary, where the drift has no Bessel form
     absorbs: Bool[Array, ""]
     inwards: int = eqx.field(static=True)
     plain: Any = np.False_  # its Bessel part is left to the time steps, with the rest of the drift
@@ -38,21 +38,21 @@ class Wall(Plain):
 
     @property
     def bridge_index(self) -> Scalar:
-        """A bridge avoids a wall that absorbs, as that of index |ν| does."""
+        """A bridge avoids a boundary that absorbs, as that of index |ν| does."""
         return jnp.where(self.absorbs, jnp.abs(self.index), self.exact_index)
 
     def distance(self, y: Scalar) -> Scalar:
         return self.inwards * (y - self.position)
 
     def over_distance(self, numerator: Scalar, y: Scalar, power: int) -> Scalar:
-        """numerator / r^power, with finite derivatives where there is no wall."""
+        """numerator / r^power, with finite derivatives where there is no boundary."""
         xp = namespace(numerator, y, self.position)
         exists = xp.isfinite(self.position)
         return xp.where(exists, numerator / xp.where(exists, self.distance(y), 1) ** power, 0)
 
     @property
     def strength(self) -> Scalar:
-        """The wall's part of the potential (μ² + μ′)/2 is this over r²."""
+        """The boundary's part of the potential (μ² + μ′)/2 is this over r²."""
         return (4 * self.exact_index**2 - 1) / 8
 
     def log_image_ratio(self, centre: Scalar, y: Scalar, variance: Scalar) -> Scalar:
@@ -66,7 +66,7 @@ class Wall(Plain):
         return log_scaled_bessel(self.bridge_index, argument, reach)
 
     def log_factor(self, before: Scalar, after: Scalar, step: Scalar) -> Scalar:
-        """The wall's exact share of the weight of a Brownian step between these two points."""
+        """The boundary's exact share of the weight of a Brownian step between these two points."""
 
         # Under vmap both branches run, so the unused one must have finite derivatives too.
         exists = jnp.isfinite(self.position)
@@ -139,22 +139,22 @@ def holds_paths(exponent: Array, pull: Array, drift_fades: Array) -> Bool[Array,
     return still | (bessel_index(exponent, pull) <= -1)
 
 
-def find_wall(
+def find_boundary(
     model: Diffusion,
     transform: Transform,
     side: int,
     bound: Scalar | None,
     anchor: Scalar,
-    unit: Scalar,
-) -> Wall | None:
-    """The lower (0) or upper (1) wall, from the powers of the distance in σ and the drift.
+    size: Scalar,
+) -> Boundary | None:
+    """The lower (0) or upper (1) boundary, from the powers of the distance in σ and the drift.
 
-    `unit` is a typical size of the state, which places the probes for an infinite bound.
+    `size` is a typical size of the state, which places the probes for an infinite bound.
     """
     inwards = -1 if side else 1
     origin: Any = anchor if bound is None else bound
     if bound is None:
-        offset = -inwards * (1e10 if anchor.dtype == np.float64 else 1e4) * unit
+        offset = -inwards * (1e10 if anchor.dtype == np.float64 else 1e4) * size
     else:
         rounding = 64 * float(jnp.finfo(anchor.dtype).eps) * jnp.abs(bound)
         offset = inwards * jnp.maximum(1e-10 * jnp.abs(anchor - bound), rounding)
@@ -177,21 +177,21 @@ def find_wall(
     index = bessel_index(jnp.where(is_bessel, exponent, 0), jnp.where(is_bessel, pull, 1))
     sizes = jnp.abs(pulls) * jnp.array([1, 16], pulls.dtype) ** (2 * exponents - 1)  # of the drift
     holds = holds_paths(exponents[0], pulls[0], sizes[0] <= sizes[1] / 2)
-    if isinstance(transform, Table) and transform.chart.is_identity:
+    if isinstance(transform, Table) and transform.bijector.is_identity:
         found = _beyond_the_table(model, transform, side, anchor)
         steep = jnp.isfinite(found[0]) & ~jnp.isfinite(position)
         position, index = (
             jnp.where(steep, *pair) for pair in zip(found, (position, index), strict=True)
         )
-    return Wall(position, index, index <= -1 if bound is None else holds, inwards)
+    return Boundary(position, index, index <= -1 if bound is None else holds, inwards)
 
 
 def _beyond_the_table(
     model: Diffusion, table: Table, side: int, anchor: Scalar
 ) -> tuple[Scalar, Scalar]:
-    """The position and the index of a wall where σ outgrows every power, as an exponential does.
+    """The position and the index of a boundary where σ outgrows every power, as exp does.
 
-    For such a noise, as for a power, the distance to the wall is |σ′| / (σ σ″).
+    For such a noise, as for a power, the distance to the boundary is |σ′| / (σ σ″).
     """
     end, inwards = (-1, -1) if side else (0, 1)
     slopes, nodes = lax.stop_gradient((table.slopes[::inwards], table.nodes[::inwards]))

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from jaxbridge.exact.interval_arithmetic import BREAKS, RULES, Range, select
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.intervals import BREAKS, RULES, Range, select
 
 # Primitives that only call a program, and the parameter that holds it.
 _CALLS = {

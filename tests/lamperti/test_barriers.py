@@ -7,7 +7,7 @@ import pytest
 from oracle import BirthDeath
 
 import jaxbridge as jb
-from jaxbridge.models.barriers import longest_safe_step
+from jaxbridge.lamperti.barriers import longest_safe_step
 
 DRAWS = 4000
 

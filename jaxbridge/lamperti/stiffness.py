@@ -1,6 +1,6 @@
 """How fast a model moves where its paths go, which decides the time step.
 
-The searches take a `ProbedUnit` too, and then run in NumPy.
+The searches take a `ProbedDiffusion` too, and then run in NumPy.
 """
 
 import jax.numpy as jnp
@@ -8,26 +8,26 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbridge.core.compiling import namespace
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.lamperti.stationary import StationaryLaw
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.stationary import StationaryLaw
-from jaxbridge.models.unit import UnitDiffusion
 
 Rows = Float[Array, " rows"]
 Ends = Float[Array, "2 rows"]
 
-_NUM_PROBES = 7
+NUM_PROBES = 7
 _STRONG_INDEX = 4.0
 _NUM_JUMP_CELLS = 1024
 
 
 def stationary_probes(law: StationaryLaw) -> Float[Array, " probes"]:
     """States spread over the stationary law; NaN if there is none."""
-    levels = np.linspace(0.03, 0.97, _NUM_PROBES, dtype=law.nodes.dtype)
+    levels = np.linspace(0.03, 0.97, NUM_PROBES, dtype=law.nodes.dtype)
     return jnp.where(law.exists, law.quantile(jnp.asarray(levels)), jnp.nan)
 
 
 def relaxation_rate(
-    unit: UnitDiffusion, bulk: Float[Array, " probes"], ends: Ends, duration: Rows
+    transformed: LampertiDiffusion, bulk: Float[Array, " probes"], ends: Ends, duration: Rows
 ) -> Rows:
     """The typical size of the drift's slope, per unit of time, for paths between two points of Y.
 
@@ -39,11 +39,13 @@ def relaxation_rate(
     root = xp.sqrt(duration)
 
     def probe(y: Float[Array, "sets probes rows"]) -> tuple[Array, Float[Array, "sets rows"]]:
-        local = unit.regular_local(unit.keep_off_walls(y, root[None, None] / 8), with_bend=True)
+        local = transformed.regular_local(
+            transformed.keep_off_boundaries(y, root[None, None] / 8), with_bend=True
+        )
         squares = local.slope**2 + xp.abs(local.drift * local.bend)
         return xp.abs(local.drift), xp.sqrt(squares.mean(1))
 
-    line = xp.linspace(ends[0], ends[1], _NUM_PROBES, dtype=ends.dtype)
+    line = xp.linspace(ends[0], ends[1], NUM_PROBES, dtype=ends.dtype)
     (drifts,), (on_line,) = probe(line[None])
     spread, bulk = xp.minimum(0.75 * root, 1 / xp.sqrt(on_line))[None], bulk[:, None]
     reach = root + duration * drifts.max(0) / 2
@@ -52,45 +54,49 @@ def relaxation_rate(
     return xp.nan_to_num(xp.fmax(xp.fmax(on_line, sizes[1][0]), xp.fmax(*sizes[1][1:])))
 
 
-def plain_walls(unit: UnitDiffusion, ends: Ends, duration: Rows) -> tuple[list[Array], Scalar]:
-    """The walls whose Bessel part is better left to the time steps, and a factor on the steps.
+def plain_boundaries(
+    transformed: LampertiDiffusion, ends: Ends, duration: Rows
+) -> tuple[list[Array], Scalar]:
+    """The boundaries whose Bessel part is better left to the time steps, and a factor on the steps.
 
     A large index is a strong push that the rest of the drift nearly cancels. Treating only one of
     the two exactly multiplies a step's error by the index. That is worth it only for an end so near
-    the wall that steps cannot follow, and the steps must then be shorter.
+    the boundary that steps cannot follow, and the steps must then be shorter.
     """
     xp = namespace(ends)
     flags, factor = [], xp.ones((), ends.dtype)
-    others = xp.abs(unit.regular_local(ends).slope) if unit.walls else 0
-    for wall in unit.walls:
-        strong = xp.isfinite(wall.position) & (wall.index > _STRONG_INDEX)
-        steep = wall.over_distance(wall.index, ends, 2) > 30 / duration[None] + 4 * others
+    others = xp.abs(transformed.regular_local(ends).slope) if transformed.boundaries else 0
+    for boundary in transformed.boundaries:
+        strong = xp.isfinite(boundary.position) & (boundary.index > _STRONG_INDEX)
+        steep = boundary.over_distance(boundary.index, ends, 2) > 30 / duration[None] + 4 * others
         flags.append(strong & ~steep.any())
         factor = xp.maximum(
-            factor, xp.where(strong & steep.any(), xp.sqrt(wall.index / _STRONG_INDEX), 1)
+            factor, xp.where(strong & steep.any(), xp.sqrt(boundary.index / _STRONG_INDEX), 1)
         )
     return flags, factor
 
 
 def find_jumps(
-    unit: UnitDiffusion, low: Scalar, high: Scalar, duration: Scalar
+    transformed: LampertiDiffusion, low: Scalar, high: Scalar, duration: Scalar
 ) -> tuple[Bool[Array, ""], Bool[Array, ""]]:
-    """Whether μ jumps between two points of Y, and whether it pushes on a reflecting wall there.
+    """Whether μ jumps between two points of Y, and whether it pushes on a reflecting boundary.
 
     Either puts a point mass into μ′, which automatic differentiation misses. One that is too small
     to matter over this duration does not count.
     """
     xp = namespace(low)
     root = xp.sqrt(duration)
-    ends = unit.keep_off_walls(xp.stack([low, high]), root / 100)
+    ends = transformed.keep_off_boundaries(xp.stack([low, high]), root / 100)
     grid = xp.linspace(ends[0], ends[1], _NUM_JUMP_CELLS + 1, dtype=ends.dtype)
-    *_, drift, slope, _ = unit.local(grid)
+    *_, drift, slope, _ = transformed.local(grid)
     explained = 4 * (grid[1] - grid[0]) * xp.maximum(xp.abs(slope[:-1]), xp.abs(slope[1:]))
     unexplained = xp.abs(xp.diff(drift)) > explained + 0.02 / root + 1e-3 * xp.abs(drift[1:])
     pushes = xp.array(False)
-    for wall in unit.walls:
-        nearest = 0 if wall.inwards > 0 else -1
-        at_wall = drift[nearest] - slope[nearest] * (grid[nearest] - wall.position)
-        reflects = (xp.abs(wall.index + 0.5) < 1e-3) & (wall.distance(grid[nearest]) < root / 50)
-        pushes = pushes | reflects & (xp.abs(at_wall) > 0.02 / root)
+    for boundary in transformed.boundaries:
+        nearest = 0 if boundary.inwards > 0 else -1
+        at_boundary = drift[nearest] - slope[nearest] * (grid[nearest] - boundary.position)
+        reflects = (xp.abs(boundary.index + 0.5) < 1e-3) & (
+            boundary.distance(grid[nearest]) < root / 50
+        )
+        pushes = pushes | reflects & (xp.abs(at_boundary) > 0.02 / root)
     return unexplained.any(), pushes

@@ -6,8 +6,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxbridge.core.platforms import on_cpu
-from jaxbridge.models.chart import (
-    Chart,
+from jaxbridge.lamperti.bijector import (
+    Bijector,
     Points,
     Window,
     integrate,
@@ -24,41 +24,41 @@ _TAIL_MASS = 0.02
 class StationaryLaw(eqx.Module):
     """The distribution function on a grid. It means something only where `exists`."""
 
-    chart: Chart
+    bijector: Bijector
     nodes: Float[Array, " nodes"]  # in w
     cumulative: Float[Array, " nodes"]
     exists: Bool[Array, ""]
 
     @classmethod
     def of(cls, model: Diffusion, window: Window) -> "StationaryLaw":
-        chart = Chart.of(model, window.centre.dtype)
+        bijector = Bijector.of(model, window.centre.dtype)
 
         def refine(window: Window, _: None) -> tuple[Window, StationaryLaw]:
-            return _tabulate(model, chart, window)
+            return _tabulate(model, bijector, window)
 
         # The law may be narrow and far from the data: the first two passes home in on it.
         _, passes = lax.scan(refine, window, length=3, unroll=not on_cpu())
-        return cls(chart, passes.nodes[-1], passes.cumulative[-1], passes.exists[-1])
+        return cls(bijector, passes.nodes[-1], passes.cumulative[-1], passes.exists[-1])
 
     def quantile(self, probability: Points) -> Points:
         """The state below which the law has this mass."""
-        return self.chart.from_line(jnp.interp(probability, self.cumulative, self.nodes))
+        return self.bijector.from_line(jnp.interp(probability, self.cumulative, self.nodes))
 
 
-def _tabulate(model: Diffusion, chart: Chart, window: Window) -> tuple[Window, StationaryLaw]:
+def _tabulate(model: Diffusion, bijector: Bijector, window: Window) -> tuple[Window, StationaryLaw]:
     """The law on the window's grid, and a window on its mode."""
 
     def twice_pull(w: Scalar) -> Scalar:
-        x = chart.from_line(w)
+        x = bijector.from_line(w)
         drift, noise = coefficients(model, x)
-        return 2 * (drift / noise) * (chart.stretch(x) / noise)
+        return 2 * (drift / noise) * (bijector.stretch(x) / noise)
 
-    nodes = chart.grid(window.centre, window.scale, _NUM_CELLS)
+    nodes = bijector.grid(window.centre, window.scale, _NUM_CELLS)
     left, right = nodes[:-1], nodes[1:]
     rises = integrate(jnp.vectorize(twice_pull), left, right, order=3)
     rough_rises = integrate(jnp.vectorize(twice_pull), left, right, order=1)
-    x = chart.from_line(nodes)
-    log_factor = jnp.log(chart.stretch(x)) - 2 * jnp.log(noise_at(model, x))
+    x = bijector.from_line(nodes)
+    log_factor = jnp.log(bijector.stretch(x)) - 2 * jnp.log(noise_at(model, x))
     # The table ends at overflow, and where its cells are too wide for a drift that oscillates.
     resolved = jnp.abs(rises - rough_rises) < 0.1 + 0.1 * jnp.abs(rises)
     usable = unbroken_from_middle(resolved & jnp.isfinite(log_factor[:-1] + log_factor[1:]))
@@ -82,4 +82,4 @@ def _tabulate(model: Diffusion, chart: Chart, window: Window) -> tuple[Window, S
     on_mode = Window(
         jnp.where(exists, left[mode], window.centre), jnp.where(exists, width / 10, window.scale)
     )
-    return on_mode, StationaryLaw(chart, nodes, cumulative / cumulative[-1], exists)
+    return on_mode, StationaryLaw(bijector, nodes, cumulative / cumulative[-1], exists)

@@ -42,7 +42,7 @@ def intervals_of(model: Any, data: Observations) -> tuple[Any, ...]:
     return *ends, data.durations
 
 
-def pose_bridges(
+def build_bridge_problem(
     model: Any,
     intervals: tuple[Any, ...],
     num_steps: int,
@@ -61,7 +61,9 @@ def pose_bridges(
         check_reachable(arguments, describe)
     # Only a call that is going to raise may stop at the first failure.
     will_raise = throw and not (is_traced(key, arguments) or inside_jit())
-    return method, method.family.pose(arguments, int(num_steps), method.substeps, will_raise)
+    return method, method.family.build_problem(
+        arguments, int(num_steps), method.substeps, will_raise
+    )
 
 
 def devices_for(model: Any, devices: Sequence[jax.Device] | None) -> Devices:

@@ -1,0 +1,1 @@
+"""What follows from a scalar equation: its transform, boundaries, stationary law and stiffness."""
