@@ -35,6 +35,19 @@ def float64():
 
 
 @pytest.fixture
+def compilations():
+    events = []
+
+    def listen(name, *_, **__):
+        if name.endswith("jaxpr_to_mlir_module_duration"):  # even if the disk has the program
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
 def command(capsys, tmp_path, monkeypatch):
     """Runs `jaxbridge` in an empty folder, and gives its exit code, its output and its notes."""
     from jaxbridge.cli.main import main

@@ -68,6 +68,9 @@ def _demands(
 ) -> tuple[Rows, Bool[Array, " rows"], Bool[Array, " rows"]]:
     """`sweep`, `rounded` and `imprecise` of an `Interval`."""
     xp = namespace(ends)
+    # In extreme units the drift's derivatives overflow, which says nothing of the bridge's spread.
+    overflowed = ~(relaxations < 1e-8 * float(np.finfo(ends.dtype).max))
+    relaxations = xp.where(overflowed, 0, relaxations)
     memory = duration / xp.maximum(relaxations, 1)
     spread = xp.sqrt(duration / xp.maximum(2 * relaxations, 4))
     y = transformed.keep_off_boundaries(
@@ -90,4 +93,5 @@ def _demands(
     grain = eps * (size / width + xp.abs(y[1:-1]) / spread[None]).max(0)
     strength = drift * xp.sqrt(memory)
     weight_error = strength * (eps * strength + grain * xp.minimum(relaxations, 1) / 10)
-    return sweep, rounded, rounded | (grain > _MOST_GRAIN) | (weight_error > _MOST_WEIGHT_ERROR)
+    imprecise = overflowed | (grain > _MOST_GRAIN) | (weight_error > _MOST_WEIGHT_ERROR)
+    return sweep, rounded, rounded | imprecise

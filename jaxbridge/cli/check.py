@@ -10,7 +10,7 @@ from jaxbridge.core.platforms import on_cpu
 from jaxbridge.core.status import SamplingError
 
 _DRAWS_ON_CPU, _DRAWS_PER_GPU = 30_000, 2**20
-_LINE = "{:12}{:26}{:>8}{:>9}{:>12}{:>14}  {}"
+_LINE = "{:12}{:26}{:>8}{:>9}{:>12}{:>16}  {}"
 
 
 def _timed(trial: Trial, seed: int, count: int, devices: list[Any]) -> tuple[Any, float]:

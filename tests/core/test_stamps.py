@@ -1,6 +1,5 @@
 """A call uses the equation as it is now, and compiles only if that has changed."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -29,19 +28,6 @@ def reverting(target):
 def assert_settles_at(key, model, target):
     ends = jb.simulate(key, model, 0.0, [0, 30], num_samples=DRAWS).paths[:, 1]
     assert ends.mean() == pytest.approx(target, abs=4 * (0.5 / DRAWS) ** 0.5)
-
-
-@pytest.fixture
-def compilations():
-    events = []
-
-    def listen(name, *_, **__):
-        if name.endswith("jaxpr_to_mlir_module_duration"):  # even if the disk has the program
-            events.append(name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield events
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_a_changed_global(key, monkeypatch):

@@ -33,6 +33,22 @@ def test_estimates_and_standard_errors_from_a_poor_start(key, unit, closed_form)
     assert result.model.kappa.dtype == np.float32
 
 
+@pytest.mark.parametrize("closed_form", [True, False])
+def test_other_lengths_profiles_and_fixed_parameters_compile_nothing(
+    key, compilations, closed_form
+):
+    data, method = panel(), jb.MaximumLikelihood(closed_form=closed_form)
+    jb.fit(key, OU(1, 0, 1), data, method=method)
+    compilations.clear()
+    for count in (199, 150):
+        part = jb.Observations(data.times[:count], data.values[:count], data.subjects[:count])
+        result = jb.fit(key, OU(1, 0, 1), part, method=method, fixed=["sigma"])
+        best, _ = maximum(lambda point, part=part: ou_likelihood(*point, 1, part), [1, 2])
+        assert result.log_likelihood == pytest.approx(ou_likelihood(*best, 1, part), abs=0.01)
+        result.profile("kappa", [1.0])
+    assert compilations == []
+
+
 def test_intervals_profiles_and_fixed_parameters(key):
     data = panel()
     result = pickle.loads(pickle.dumps(jb.fit(key, OU(1, 0, 1), data)))

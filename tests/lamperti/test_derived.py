@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxbridge as jb
+from jaxbridge.bridges.problem import build_problem, check_intervals
 from jaxbridge.lamperti.bijector import Window
 from jaxbridge.lamperti.boundaries import log_scaled_bessel
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
@@ -126,3 +127,18 @@ def test_bessel_function(float64):
     np.testing.assert_allclose(
         log_scaled_bessel(jnp.asarray(index), jnp.asarray(z)), exact, atol=1e-4
     )
+
+
+def test_derivatives_that_overflow_call_for_more_digits_but_blame_no_rounding():
+    class Stretched(jb.Diffusion):
+        unit: float
+
+        def drift(self, x):
+            y = x / self.unit
+            return 1e-8 * self.unit * (y / 2 - jnp.arcsinh(y) * jnp.sqrt(1 + y * y))
+
+        def diffusion(self, x):
+            return 1e-4 * self.unit * jnp.sqrt(1 + (x / self.unit) ** 2)
+
+    rows = build_problem(*check_intervals(Stretched(1e-9), 1e-9, -2e-9, 1e8)).rows
+    assert rows.imprecise.all() and not rows.rounded.any()

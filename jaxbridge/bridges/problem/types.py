@@ -135,7 +135,8 @@ class Problem(Grid):
         """As for any grid, with more steps where a strong drift would shift the mean."""
         if substeps is None and not is_traced(self.rows.sweep):
             relaxations, sweep = np.asarray(self.rows.relaxations), np.asarray(self.rows.sweep)
-            swept = np.max(relaxations * np.sqrt(sweep / _TARGET_SHIFT))
+            with np.errstate(all="ignore"):
+                swept = np.max(np.nan_to_num(relaxations * np.sqrt(sweep / _TARGET_SHIFT)))
             needed = max(self.enough_steps(), min(float(swept), MAX_STEPS))
             substeps = power_of_two_above(needed / num_steps)
         return super().on_grid(num_steps, substeps)
