@@ -50,26 +50,20 @@ def _surely(point: Point) -> float:
     return point.value - point.error if point.finite and point.error < np.inf else -np.inf
 
 
-def _suggested(objective: Objective, most: int) -> tuple[Starts, bool]:
-    """The starts that the data suggest, and whether the best has passed the likelihood's check.
-
-    The likelihood's own program compiles meanwhile.
-    """
+def _suggested(objective: Objective, most: int) -> Starts:
+    """The starts that the data suggest. The likelihood and its check compile meanwhile."""
     likelihood, space = objective.likelihood, objective.space
 
-    def search() -> tuple[Starts, bool]:
-        starts = starts_for(likelihood, space, most)
-        with contextlib.suppress(ValueError):  # which matters only if that start is taken
-            if starts.best.finite:
-                likelihood.check(space.model_at(starts.best.vector))
-                return starts, True
-        return starts, False
+    def search_and_check() -> Starts:
+        with contextlib.suppress(ValueError):  # which matters only if this start is taken
+            likelihood.check(space.model)
+        return starts_for(likelihood, space, most)
 
     if not likelihood.is_local:
         objective.adapt(space.vector)
         if objective.must_compile():
-            return side_by_side(lambda: objective.as_it_is(space.vector), search)[1]
-    return search()
+            return side_by_side(lambda: objective.as_it_is(space.vector), search_and_check)[1]
+    return starts_for(likelihood, space, most)
 
 
 def _first_point(objective: Objective, most: int) -> tuple[Point, Matrix | None]:
@@ -78,7 +72,7 @@ def _first_point(objective: Objective, most: int) -> tuple[Point, Matrix | None]
     A guess at the information there comes with it.
     """
     likelihood, space, own = objective.likelihood, objective.space, objective.space.vector
-    starts, passed = _suggested(objective, min(most, 100))
+    starts = _suggested(objective, min(most, 100))
     first = starts.best.vector if starts.best.finite else own
     objective.adapt(first, thinned=True)
     # A careless start must not be the reason to compile a finer version.
@@ -92,7 +86,7 @@ def _first_point(objective: Objective, most: int) -> tuple[Point, Matrix | None]
         most = min(most, ROUGH_SEARCH)
         points = [objective.maximise(point, most).point for point in points if point.finite]
     point = max(points, key=_surely)
-    if not (passed and point is best):
+    if not (point.finite and point.error < GOOD_ERROR):  # or else the check at the end will do
         likelihood.check(space.model_at(point.vector if point.finite else own))
     if point is not best:
         objective.adapt(point.vector, thinned=True)

@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbridge.core.checkpoint import Checkpoint, UnfitCheckpointError
 from jaxbridge.core.checks import check_count
+from jaxbridge.core.feeding import side_by_side
 from jaxbridge.core.files import remove_scratch, replacing, write_text
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.series import Series, read_series
@@ -175,10 +176,12 @@ def _save_pictures(job: FitJob, out: Path, model: Any, series: Series) -> list[P
         return [saved("paths", save_chain_picture, series.data, series.time_label)]
     if isinstance(model, VectorDiffusion):
         return [saved("paths", save_vector_imputation, series)]
-    paths = saved("paths", save_imputation, series)
     if isinstance(model, Measured):
-        return [paths]
-    return [paths, saved("residuals", save_residuals, series)]
+        return [saved("paths", save_imputation, series)]
+    return side_by_side(
+        lambda: saved("paths", save_imputation, series),
+        lambda: saved("residuals", save_residuals, series),
+    )
 
 
 def _is_finished(job: FitJob, out: Path, identity: Identity) -> bool:

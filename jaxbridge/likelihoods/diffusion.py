@@ -5,14 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge.bridges.problem import check_intervals
-from jaxbridge.core.checks import detached, working_dtype
+from jaxbridge.bridges.problem import check_durations
+from jaxbridge.core.checks import cast_floats, detached, working_dtype
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.likelihoods.base import GOOD_ERROR, Likelihood, RowSum, check_moves
 from jaxbridge.likelihoods.euler import EulerLikelihood
-from jaxbridge.models.diffusion import Diffusion, check_model
+from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model
 from jaxbridge.models.parameters import ParameterSpace
 
 
@@ -20,9 +20,12 @@ def scalar_intervals(model: Diffusion, data: Observations) -> tuple[Diffusion, I
     """The checked model, and the intervals in its precision."""
     check_model(model)
     check_data(data, model.domain, type(model).__name__)
-    start, end = (values.astype(working_dtype(model)) for values in data.end_points())
-    model, *columns = check_intervals(model, start, end, data.durations)
-    return model, Intervals(*columns)
+    dtype = working_dtype(model)
+    start, end = (values.astype(dtype) for values in data.end_points())
+    duration = check_durations(start.shape, end.shape, data.durations, dtype)
+    for name, states in (("start", start), ("end", end)):  # which rounding may have put on a bound
+        check_in_domain(name, model, states)
+    return cast_floats(model, dtype), Intervals(start, end, duration)
 
 
 class DiffusionLikelihood(RowSum):

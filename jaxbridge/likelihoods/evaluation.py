@@ -4,6 +4,7 @@ The gradient is in all of a model's numbers. So one program serves a fit, its pr
 choice of fixed parameters.
 """
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, Protocol, Self, TypeVar
@@ -19,14 +20,15 @@ from jaxbridge.likelihoods.base import GOOD_ERROR, Estimate, Likelihood, Model
 from jaxbridge.models.parameters import Floats, floats_of, with_floats
 
 _WORTH_A_THREAD = 1e-3  # seconds
+_briefly = functools.partial(compiled, brief=True)  # more optimisation makes them no faster
 
 
-@compiled
+@_briefly
 def _value(block: tuple[Likelihood, Model], floats: Array, crudeness: Array) -> Array:
     return jnp.stack(block[0](with_floats(block[1], floats)))
 
 
-@compiled
+@_briefly
 def _with_gradient(block: tuple[Likelihood, Model], floats: Array, crudeness: Array) -> Array:
     def log_likelihood(floats: Array) -> tuple[Any, Array]:
         estimate = block[0](with_floats(block[1], floats))

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import special
 
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.series import Series
@@ -70,7 +70,9 @@ def save_residuals(path: Path, key: PRNGKeyArray, model: Diffusion, series: Seri
     data = series.data
     uniforms = np.asarray(residuals(key, model, data))
     count = len(uniforms)
-    expected, margin = (np.arange(count) + 0.5) / count, stats.kstwo.ppf(0.95, count)
+    expected = (np.arange(count) + 0.5) / count
+    # The critical value of Kolmogorov's test, by Stephens (1970). scipy.stats is slow to import.
+    margin = special.kolmogi(0.05) / (count**0.5 + 0.12 + 0.11 / count**0.5)
 
     figure = Figure(figsize=(10, 4.4), dpi=130, layout="constrained")
     quantiles, history = figure.subplots(1, 2, width_ratios=(2, 3))
@@ -83,7 +85,7 @@ def save_residuals(path: Path, key: PRNGKeyArray, model: Diffusion, series: Seri
     quantiles.set_title(f"Residuals of {model_name(model)}", loc="left", parse_math=False)
     quantiles.legend(frameon=False, loc="upper left")
     history.axhspan(-1.96, 1.96, color="#c6dbef", linewidth=0)
-    history.plot(data.times[data.end_rows], stats.norm.ppf(uniforms), "k.", markersize=3)
+    history.plot(data.times[data.end_rows], special.ndtri(uniforms), "k.", markersize=3)
     history.set_title("In time; 95% should lie in the band, evenly", loc="left")
     history.set_xlabel(series.time_label, parse_math=False)
     history.set_ylabel("normal score")
