@@ -23,6 +23,11 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    """In pyproject.toml this filter would import jaxbridge before jaxtyping's hook is in place."""
+    config.addinivalue_line("filterwarnings", "error::jaxbridge.AccuracyWarning")
+
+
 @pytest.fixture
 def key():
     return jax.random.key(0)

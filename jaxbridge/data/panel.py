@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.labels import as_number, canonical, in_a_row, positions
@@ -19,10 +20,10 @@ Names = tuple[str, ...] | None
 class Moves(NamedTuple):
     """Pairs of consecutive observations. Under jit, a state that is unknown is −1."""
 
-    first: Int[Array, " moves"]
-    last: Int[Array, " moves"]
-    duration: Float[Array, " moves"]
-    weight: Float[Array, " moves"]  # how often it was seen
+    first: Int[AnyArray, " moves"]
+    last: Int[AnyArray, " moves"]
+    duration: Float[AnyArray, " moves"]
+    weight: Float[AnyArray, " moves"]  # how often it was seen
 
 
 def labels_in(data: ChainData) -> Names:

@@ -1,7 +1,7 @@
 """Fits and posteriors of a chain, shown as rates and mean holding times."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,8 +9,9 @@ from scipy.special import ndtri
 from jaxbridge.data.labels import in_a_row
 from jaxbridge.inference.draws import Posterior
 from jaxbridge.inference.result import Fit, check_level
-from jaxbridge.inference.tables import format_rows
+from jaxbridge.inference.tables import Cell, format_rows
 from jaxbridge.models.chain import MarkovChain
+from jaxbridge.models.parameters import ByName, Value
 
 
 def transitions_in(model: MarkovChain, mask: np.ndarray) -> tuple[str, ...]:
@@ -19,12 +20,14 @@ def transitions_in(model: MarkovChain, mask: np.ndarray) -> tuple[str, ...]:
     return tuple(f"{labels[row]} -> {labels[column]}" for row, column in np.argwhere(mask))
 
 
-def _table(heading: str, names: Any, columns: dict[str, Any]) -> str:
+def _table(heading: str, names: Iterable[str], columns: Mapping[str, Iterable[Cell]]) -> str:
     """For columns with one entry for each name."""
     return format_rows(heading, list(columns), zip(names, *columns.values(), strict=True))
 
 
-def _interval(values: np.ndarray, errors: np.ndarray, level: float) -> tuple[Any, Any]:
+def _interval(
+    values: np.ndarray, errors: np.ndarray, level: float
+) -> tuple[np.ndarray, np.ndarray]:
     """For positive numbers. The logarithmic scale would explode for one that may well be zero."""
     check_level(level)
     reach = ndtri((1 + level) / 2) * errors
@@ -35,14 +38,14 @@ def _interval(values: np.ndarray, errors: np.ndarray, level: float) -> tuple[Any
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
-class ChainFit(Fit):
+class ChainFit(Fit[MarkovChain]):
     """`on_boundary` names the rates that are zero at the maximum. Their standard errors are NaN."""
 
     @property
     def _allowed(self) -> np.ndarray:
         return (self._free["generator"] > 0) | (self.params["generator"] > 0)
 
-    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Value, Value]]:
         """Wald intervals for the logarithm; plain ones from 0 for a rate below its error."""
         generator = self.params["generator"]
         low, high = _interval(np.abs(generator), self.standard_errors["generator"], level)
@@ -56,14 +59,14 @@ class ChainFit(Fit):
             f"The data hardly identify {in_a_row(self.flat)}, so standard errors mislead there."
         ]
 
-    def _summary(self, truth: dict[str, Any]) -> str:
+    def _summary(self, truth: ByName) -> str:
         generator, errors = self.params["generator"], self.standard_errors["generator"]
         low, high = self.confidence_intervals()["generator"]
         zero = generator[self._allowed] == 0
 
         held = self._free["generator"][self._allowed] == 0
 
-        def cells(matrix: np.ndarray, if_zero: str = "", if_held: str = "") -> list[Any]:
+        def cells(matrix: np.ndarray, if_zero: str = "", if_held: str = "") -> list[Cell]:
             rows = zip(matrix[self._allowed], zero, held, strict=True)
             return [
                 if_held if is_held else if_zero if is_zero else own
@@ -105,14 +108,14 @@ class ChainFit(Fit):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
-class ChainPosterior(Posterior):
+class ChainPosterior(Posterior[MarkovChain]):
     """`draws["generator"]` has the shape (chain, draw, n, n)."""
 
-    def _summary(self, truth: dict[str, Any]) -> str:
+    def _summary(self, truth: ByName) -> str:
         draws = np.asarray(self.draws["generator"], float)
         generator = np.asarray(self.model.generator)
 
-        def columns(mask: np.ndarray, values: np.ndarray) -> dict[str, Any]:
+        def columns(mask: np.ndarray, values: np.ndarray) -> dict[str, np.ndarray]:
             return {
                 "mean": values.mean((0, 1)),
                 "std. dev.": values.std((0, 1)),

@@ -1,19 +1,22 @@
 """What `sample_posterior` returns."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Generic
 
 import jax
 import numpy as np
 
 from jaxbridge.core.status import warn
+from jaxbridge.inference.likelihood import Fitted, Fitted_co
 from jaxbridge.inference.result import format_table
+from jaxbridge.models.parameters import ByName, Value
 
 _BAD_R_HAT = 1.02
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
-class Posterior:
+class Posterior(Generic[Fitted_co]):
     """Draws from a posterior.
 
     Attributes:
@@ -24,14 +27,14 @@ class Posterior:
         converged: whether every R-hat is below 1.02.
     """
 
-    draws: dict[str, Any]
-    model: Any
-    r_hat: dict[str, Any]
-    effective_sample_size: dict[str, Any]
+    draws: ByName
+    model: Fitted_co
+    r_hat: ByName
+    effective_sample_size: ByName
     converged: bool
 
-    def _statistic(self, function: Any, **options: Any) -> dict[str, Any]:
-        def of(leaf: Any) -> Any:  # a sum in float32 would lose the digits of a narrow law
+    def _statistic(self, function: Callable[..., Value], **options: float) -> ByName:
+        def of(leaf: np.ndarray) -> Value:  # a sum in float32 would lose the digits of a narrow law
             return function(np.asarray(leaf, float), axis=(0, 1), **options)
 
         return {name: jax.tree.map(of, draws) for name, draws in self.draws.items()}
@@ -48,7 +51,7 @@ class Posterior:
         outcome = "" if self.converged else ", which HAVE NOT CONVERGED"
         return f"{count} draws from each of {chains} chains{outcome}"
 
-    def _summary(self, truth: dict[str, float]) -> str:
+    def _summary(self, truth: ByName) -> str:
         columns = {
             "mean": self._statistic(np.mean),
             "std. dev.": self._statistic(np.std),
@@ -76,16 +79,16 @@ class Posterior:
         return arviz.from_dict({"posterior": flat})
 
 
-def judge_draws(draws: dict[str, Any], model: Any, held: dict[str, Any] | None = None) -> Posterior:
+def judge_draws(draws: ByName, model: Fitted, held: ByName | None = None) -> Posterior[Fitted]:
     """Adds the diagnostics, and warns of a bad R-hat. `held` marks entries that cannot move."""
     from arviz_stats.base import array_stats  # slow to import
 
-    def r_hat(leaf: np.ndarray, is_held: Any) -> Any:
+    def r_hat(leaf: np.ndarray, is_held: Value) -> Value:
         if len(leaf) == 1:  # one chain is judged by its halves
             leaf = leaf[0, leaf.shape[1] % 2 :].reshape(2, -1, *leaf.shape[2:])
         return np.where(is_held, 1, array_stats.rhat(leaf, chain_axis=0, draw_axis=1))[()]
 
-    def size(leaf: np.ndarray) -> Any:
+    def size(leaf: np.ndarray) -> Value:
         return np.asarray(array_stats.ess(leaf, chain_axis=0, draw_axis=1))[()]
 
     with np.errstate(all="ignore"):

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,6 +15,7 @@ from jaxbridge.inference.augmentations.chain import ChainEMInfo
 from jaxbridge.inference.augmentations.factory import augmentation_for
 from jaxbridge.inference.augmentations.m_step import EMInfo
 from jaxbridge.inference.likelihood import Data, Observed
+from jaxbridge.likelihoods.base import Model
 from jaxbridge.likelihoods.factory import likelihood_for
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.parameters import ParameterSpace
@@ -25,7 +25,7 @@ from jaxbridge.sampling.building import devices_for
 class EMState(eqx.Module):
     """The current model, and the sizes of a step."""
 
-    model: Any
+    model: Model
     fixed: tuple[str, ...] = eqx.field(static=True)
     num_samples: int = eqx.field(static=True)
     num_steps: int = eqx.field(static=True)

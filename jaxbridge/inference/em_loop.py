@@ -1,7 +1,6 @@
 """Runs EM until it is as close to the maximum as its errors let it tell."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,14 +10,14 @@ from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint, with_arrays
 from jaxbridge.core.status import SamplingError, warn
 from jaxbridge.inference.augmentations.base import Imputation
 from jaxbridge.inference.augmentations.factory import augmentation_for
-from jaxbridge.inference.augmentations.joint import Prior
+from jaxbridge.inference.augmentations.joint import Prior, Saved
 from jaxbridge.inference.em import EM, EMState
 from jaxbridge.inference.em_rules import Accelerated, Judged, StoppingRule
 from jaxbridge.inference.guesses import careless_start, starts_for
 from jaxbridge.inference.maximiser import Report
 from jaxbridge.inference.posterior import find_mode
 from jaxbridge.inference.result import Maximum
-from jaxbridge.likelihoods.base import LARGE_ERROR, Likelihood
+from jaxbridge.likelihoods.base import LARGE_ERROR, FamilyData, Likelihood
 from jaxbridge.likelihoods.evaluation import Evaluator
 from jaxbridge.models.parameters import HostVector, ParameterSpace
 from jaxbridge.sampling.reporting import warn_about_bridges
@@ -28,7 +27,7 @@ _MAX_POINTS = 2**24  # of all the bridges of one step
 
 
 def _first_vector(
-    key: PRNGKeyArray, method: EM, likelihood: Likelihood, space: ParameterSpace, data: Any
+    key: PRNGKeyArray, method: EM, likelihood: Likelihood, space: ParameterSpace, data: FamilyData
 ) -> HostVector:
     """The model's own values, unless the data are far likelier elsewhere. EM would crawl there."""
     if likelihood.approximation() is None:
@@ -50,7 +49,7 @@ def _first_vector(
 
 
 def _resized(
-    method: EM, state: EMState, space: ParameterSpace, data: Any, too_noisy: bool
+    method: EM, state: EMState, space: ParameterSpace, data: FamilyData, too_noisy: bool
 ) -> EMState:
     """Follows the model with the sizes, reluctantly, because each change compiles again."""
     needed = method._state(space, data).num_steps
@@ -65,7 +64,7 @@ def _resized(
     )
 
 
-def _reaches_a_bound(state: EMState, data: Any) -> bool:
+def _reaches_a_bound(state: EMState, data: FamilyData) -> bool:
     """Warns if bridges touch a bound. Their scores then have no variance, so EM cannot settle."""
     touching, remedy = state._augmentation.touching(state.model, data)
     if touching.any():
@@ -82,7 +81,7 @@ def run_em(
     method: EM,
     likelihood: Likelihood,
     space: ParameterSpace,
-    data: Any,
+    data: FamilyData,
     report: Report,
     checkpoint: Checkpoint = NO_CHECKPOINT,
 ) -> Maximum:
@@ -108,7 +107,7 @@ def run_em(
         restored = augmentation.restored(saved["latent"])
         state = dataclasses.replace(state, model=space.model_at(vector), _augmentation=restored)
 
-    def progress() -> dict[str, Any]:
+    def progress() -> Saved:
         sizes = {"num_samples": state.num_samples, "num_steps": state.num_steps}
         place = {"iteration": iteration, "vector": vector, "origin": origin}
         place["sizes"] = {name: size for name, size in sizes.items() if size}

@@ -1,10 +1,12 @@
 """Where EM goes after each step, and when it stops."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxbridge.inference.augmentations.base import StepInfo
+from jaxbridge.inference.augmentations.joint import Saved
 from jaxbridge.inference.augmentations.m_step import EMInfo
 from jaxbridge.inference.maximiser import PROXIMITY, Matrix
 from jaxbridge.likelihoods.base import Assessment, Likelihood
@@ -28,7 +30,12 @@ class StoppingRule(abc.ABC):
 
     @abc.abstractmethod
     def advance(
-        self, iteration: int, vector: HostVector, stepped: HostVector, info: Any, num_samples: int
+        self,
+        iteration: int,
+        vector: HostVector,
+        stepped: HostVector,
+        info: StepInfo,
+        num_samples: int,
     ) -> HostVector:
         """The next point, after a step from `vector` to `stepped`."""
 
@@ -37,10 +44,10 @@ class StoppingRule(abc.ABC):
         """Of the run that ended at `vector`."""
 
     @abc.abstractmethod
-    def saved(self) -> dict[str, Any]: ...
+    def saved(self) -> Saved: ...
 
     @abc.abstractmethod
-    def restore(self, saved: dict[str, Any]) -> None: ...
+    def restore(self, saved: Saved) -> None: ...
 
 
 class Judged(StoppingRule):
@@ -57,7 +64,12 @@ class Judged(StoppingRule):
         self.iterates: list[HostVector] = []  # in natural values
 
     def advance(
-        self, iteration: int, vector: HostVector, stepped: HostVector, info: Any, num_samples: int
+        self,
+        iteration: int,
+        vector: HostVector,
+        stepped: HostVector,
+        info: StepInfo,
+        num_samples: int,
     ) -> HostVector:
         self.iterates += [self.space.to_natural(stepped)] if self.is_random else []
         if iteration % _JUDGE_EVERY == 0:
@@ -70,10 +82,10 @@ class Judged(StoppingRule):
             vector = self.space.from_natural(np.mean(later, axis=0))
         return self.likelihood.assess(self.space, vector)
 
-    def saved(self) -> dict[str, Any]:
+    def saved(self) -> Saved:
         return {"iterates": np.array(self.iterates)}
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restore(self, saved: Saved) -> None:
         self.iterates = list(saved.get("iterates", ()))
 
 
@@ -94,7 +106,7 @@ class _Reading(NamedTuple):
     score: HostVector
     information: Matrix
     score_covariance: Matrix
-    num_samples: int
+    num_samples: int | np.integer
 
 
 def _average(readings: list[_Reading]) -> _Reading:
@@ -129,7 +141,12 @@ class Accelerated(StoppingRule):
         self.pool: list[_Reading] = []
 
     def advance(
-        self, iteration: int, vector: HostVector, stepped: HostVector, info: Any, num_samples: int
+        self,
+        iteration: int,
+        vector: HostVector,
+        stepped: HostVector,
+        info: StepInfo,
+        num_samples: int,
     ) -> HostVector:
         is_logarithm, pool = self.space.is_logarithm, self.pool
         pool.append(
@@ -174,8 +191,8 @@ class Accelerated(StoppingRule):
         natural = self.space.natural_errors(vector, errors)
         return Assessment(vector, natural, np.nan, self.error, np.zeros_like(flat), flat)
 
-    def saved(self) -> dict[str, Any]:
+    def saved(self) -> Saved:
         return {"pool": [reading._asdict() for reading in self.pool]}
 
-    def restore(self, saved: dict[str, Any]) -> None:
+    def restore(self, saved: Saved) -> None:
         self.pool = [_Reading(**reading) for reading in saved.get("pool", ())]

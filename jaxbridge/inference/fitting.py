@@ -15,14 +15,14 @@ from jaxbridge.data.observations import Observations
 from jaxbridge.inference.chain_results import result_types
 from jaxbridge.inference.em import EM
 from jaxbridge.inference.em_loop import run_em
-from jaxbridge.inference.likelihood import Data, Observed, reported_log_likelihood
+from jaxbridge.inference.likelihood import Data, Fitted, reported_log_likelihood
 from jaxbridge.inference.maximiser import Report
 from jaxbridge.inference.maximum_likelihood import MaximumLikelihood, run_maximum_likelihood
 from jaxbridge.inference.objective import Objective
 from jaxbridge.inference.profile import Profiler
 from jaxbridge.inference.result import Fit
 from jaxbridge.likelihoods.factory import likelihood_for
-from jaxbridge.models.measurement import Measured, model_name
+from jaxbridge.models.measurement import model_name
 from jaxbridge.sampling.building import devices_for
 
 
@@ -40,13 +40,13 @@ def count_observations(data: Data) -> tuple[int, str]:
 
 def fit(
     key: PRNGKeyArray,
-    model: Observed | Measured,
+    model: Fitted,
     data: Data,
     *,
     method: MaximumLikelihood | EM | None = None,
     fixed: Iterable[str] = (),
     devices: Sequence[jax.Device] | None = None,
-) -> Fit:
+) -> Fit[Fitted]:
     """Fits the model by maximum likelihood, starting from its own values or the data's.
 
     `method` is `MaximumLikelihood()` by default, and `EM()` for a `Noisy` or `Integrated` model.
@@ -61,14 +61,14 @@ def fit(
 
 def fit_and_report(
     key: PRNGKeyArray,
-    model: Observed | Measured,
+    model: Fitted,
     data: Data,
     method: MaximumLikelihood | EM | None,
     fixed: Iterable[str],
     report: Report,
     devices: Sequence[jax.Device] | None = None,
     checkpoint: Checkpoint = NO_CHECKPOINT,
-) -> Fit:
+) -> Fit[Fitted]:
     """`fit`, telling `report` of its progress. EM goes on from the checkpoint."""
     if not can_read(key, model, data):
         raise ValueError(

@@ -1,6 +1,7 @@
 """The verb `forecast`."""
 
-from typing import Any, NamedTuple, overload
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -66,25 +67,29 @@ def _last_states(
 
 @overload
 def forecast(
-    key: PRNGKeyArray, model: MarkovChain, data: Observations, horizons: ArrayLike, **options: Any
+    key: PRNGKeyArray,
+    model: MarkovChain,
+    data: Observations,
+    horizons: ArrayLike | Sequence[float],
+    **options: object,
 ) -> ChainForecast: ...
 @overload
 def forecast(
     key: PRNGKeyArray,
     model: Diffusion | VectorDiffusion | Measured,
     data: Observations,
-    horizons: ArrayLike,
-    **options: Any,
+    horizons: ArrayLike | Sequence[float],
+    **options: object,
 ) -> Forecast: ...
 def forecast(  # type: ignore[misc]
     key: PRNGKeyArray,
     model: Observed | Measured,
     data: Observations,
-    horizons: ArrayLike,
+    horizons: ArrayLike | Sequence[float],
     *,
     level: float = 0.95,
     num_samples: int = 4000,
-    subject: Any = None,
+    subject: Hashable = None,
 ) -> Forecast | ChainForecast:
     """Forecasts with pointwise bands, at increasing `horizons` after the last observation.
 
@@ -108,7 +113,7 @@ def forecast(  # type: ignore[misc]
     (start_key, path_key), grid = jax.random.split(key), np.append(0, horizons)
     times, start, count = data.times[rows[-1]] + horizons, data.values[rows[-1:]], num_samples
     with jax.enable_x64(True):  # so that the bands keep their digits at a high level
-        process: Any = cast_floats(model, np.float64)
+        process = cast_floats(model, np.float64)
         if isinstance(model, MarkovChain):
             last = observed_states(data, model.states, model.num_states)[rows[-1]]
             drawn = simulate(path_key, process, last, grid, num_samples=count).paths

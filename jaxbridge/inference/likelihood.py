@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple, overload
+from typing import Any, Literal, NamedTuple, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Int, PRNGKeyArray
 
+from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import cast_floats, check_key, detached, working_dtype
 from jaxbridge.core.compiling import can_read, compiled, is_traced
 from jaxbridge.core.devices import check_devices
@@ -18,16 +19,20 @@ from jaxbridge.core.status import warn
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.observations import Observations
 from jaxbridge.exact.densities import PoissonEstimator, RaoBlackwell
-from jaxbridge.likelihoods.base import LARGE_ERROR, Estimate, Likelihood, Model
+from jaxbridge.likelihoods.base import LARGE_ERROR, Estimate, Likelihood, Model, Terms
 from jaxbridge.likelihoods.evaluation import accurate_estimate
 from jaxbridge.likelihoods.factory import likelihood_for
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion, Scalar
+from jaxbridge.models.measurement import Measured
 from jaxbridge.models.vector import VectorDiffusion
 
 Data = Observations | TransitionCounts
 Observed = Diffusion | VectorDiffusion | MarkovChain
 """The models whose states are seen exactly."""
+Fitted = TypeVar("Fitted", bound=Observed | Measured)
+Fitted_co = TypeVar("Fitted_co", bound=Observed | Measured, covariant=True)
+Chosen = Int[AnyArray, " chosen"]
 
 GRID_REMEDY = (
     "The gaps are long, or the drift is steep, for these parameters. Raise num_steps, or fit with "
@@ -48,7 +53,7 @@ def _estimate(likelihood: Likelihood, model: Model) -> Estimate:
     return likelihood(model)
 
 
-def _checked_choice(chosen: Any, data: Data) -> Any:
+def _checked_choice(chosen: Any, data: Data) -> Chosen:
     chosen = chosen if is_traced(chosen) else np.asarray(chosen)
     if chosen.ndim != 1 or chosen.size == 0 or chosen.dtype.kind not in "iu":
         raise ValueError(f"intervals must be a vector of whole numbers, not {chosen!r}.")
@@ -61,12 +66,16 @@ def _checked_choice(chosen: Any, data: Data) -> Any:
 
 
 def _evaluated(
-    build: Callable[[Model, Data], Any], widen: bool, model: Model, data: Data, chosen: Any
+    build: Callable[[Model, Data], Any],
+    widen: bool,
+    model: Model,
+    data: Data,
+    chosen: Chosen | None,
 ) -> LogLikelihood:
     """Where the values can be read, the likelihood is refined until its errors are small."""
     refined: list[Any] = []
 
-    def evaluate(model: Model, data: Data, chosen: Any) -> tuple[Scalar, ...]:
+    def evaluate(model: Model, data: Data, chosen: Chosen | None) -> tuple[Scalar, ...]:
         likelihood, dtype = build(model, data), working_dtype(model)
         likelihood = likelihood if chosen is None else likelihood.select(chosen)
         model = cast_floats(model, dtype)
@@ -82,12 +91,14 @@ def _evaluated(
         numbers = estimate.value, estimate.monte_carlo_error, estimate.grid_error
         return tuple(jnp.asarray(number.astype(dtype)) for number in numbers)
 
-    def precisely(model: Model, data: Data, chosen: Any) -> tuple[Scalar, ...]:
+    def precisely(model: Model, data: Data, chosen: Chosen | None) -> tuple[Scalar, ...]:
         if not widen:
             return evaluate(model, data, chosen)
         traced = data if is_traced(data) else None  # data on the host stay there
 
-        def widened(model: Model, traced: Observations | None, chosen: Any) -> tuple[Scalar, ...]:
+        def widened(
+            model: Model, traced: Observations | None, chosen: Chosen | None
+        ) -> tuple[Scalar, ...]:
             return evaluate(model, data if traced is None else traced._with_all_digits(), chosen)
 
         return in_float64(widened, model, traced, chosen)
@@ -100,7 +111,7 @@ def _evaluated(
 
 @overload
 def log_likelihood(
-    key: PRNGKeyArray, model: Observed, data: Data, *, with_error: Literal[True], **options: Any
+    key: PRNGKeyArray, model: Observed, data: Data, *, with_error: Literal[True], **options: object
 ) -> LogLikelihood: ...
 @overload
 def log_likelihood(
@@ -109,7 +120,7 @@ def log_likelihood(
     data: Data,
     *,
     with_error: Literal[False] = ...,
-    **options: Any,
+    **options: object,
 ) -> Scalar: ...
 def log_likelihood(  # type: ignore[misc]
     key: PRNGKeyArray,
@@ -141,8 +152,14 @@ def log_likelihood(  # type: ignore[misc]
         devices: share the intervals among them. A `method` runs on one device.
     """
     check_key(key)
-    options: Any = {"closed_form": closed_form, "num_steps": num_steps, "estimator": method}
-    build: Any = functools.partial(likelihood_for, key, **options, devices=check_devices(devices))
+    build = functools.partial(
+        likelihood_for,
+        key,
+        closed_form=closed_form,
+        num_steps=num_steps,
+        estimator=method,
+        devices=check_devices(devices),
+    )
     likelihood = build(model, data)
     if not likelihood.is_smooth:
         raise ValueError(
@@ -176,7 +193,7 @@ def reported_log_likelihood(
     return float(estimate.value), float(np.hypot(*errors))
 
 
-def _warn_if_poor(result: LogLikelihood, likelihood: Likelihood) -> None:
+def _warn_if_poor(result: tuple[Terms, ...], likelihood: Likelihood) -> None:
     if is_traced(result):
         return
     value, noise, bias = map(float, result)

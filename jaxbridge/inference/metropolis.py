@@ -1,20 +1,21 @@
 """Self-tuning Metropolis chains for a few parameters, with latent variables updated in between."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint, with_arrays
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import Stream, fold_in, standard_key
-from jaxbridge.inference.augmentations.joint import Draws, Joint, Latent
+from jaxbridge.inference.augmentations.joint import Draws, Joint, Latent, Saved
+from jaxbridge.likelihoods.base import MaybeNone
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.parameters import Vector
+from jaxbridge.models.parameters import AnyVector, Vector
 
 _MOVES = 4  # of the parameters in a sweep: independent proposals and random walks by turns
 _DEGREES = 4  # of the independent proposals' Student law
@@ -24,8 +25,8 @@ _DRAWS_A_CALL = 50
 class Shape(NamedTuple):
     """A rough mean of the parameters, and a square root of their covariance."""
 
-    mean: Any
-    root: Any
+    mean: AnyVector
+    root: Float[Array | np.ndarray, "parameters parameters"]
 
 
 def _move(
@@ -63,7 +64,11 @@ State = tuple[Float[Array, "chains parameters"], Latent]
 
 @compiled
 def _advance(
-    key: PRNGKeyArray, joint: Joint, shape: Shape, state: State, thinning: Any
+    key: PRNGKeyArray,
+    joint: Joint,
+    shape: Shape,
+    state: State,
+    thinning: Int[Array | np.ndarray, ""],
 ) -> tuple[State, Float[Array, "draws chains parameters"]]:
     key, lanes = standard_key(key), jnp.arange(len(state[0]))
 
@@ -103,7 +108,7 @@ def run_chains(
     lengths: tuple[int, int],
     report: Callable[[int, int], None],
     checkpoint: Checkpoint = NO_CHECKPOINT,
-    saved: dict[str, Any] | None = None,
+    saved: Saved | None = None,
 ) -> Draws:
     """Each chain begins with a copy of the latent variables. `lengths` are warm-up and draws."""
     groups = np.split(starts[0], len(starts[0]) if joint.is_gibbs else 1)
@@ -111,13 +116,13 @@ def run_chains(
     calls, thinning = warm + kept, np.asarray(1 if joint.is_gibbs else max(3, len(shape.mean)))
     fresh = {name: jnp.stack([own] * len(groups[0])) for name, own in starts[1].items()}
     history: list[np.ndarray] = []
-    state: Any = None
+    state: State | MaybeNone = None
     if saved:
         history, shape = list(saved["history"]), Shape(**saved.get("shape", shape._asdict()))
         arrays = with_arrays({"vectors": groups[0], **fresh}, saved["chains"])
         state = arrays.pop("vectors"), arrays
 
-    def progress() -> dict[str, Any]:
+    def progress() -> Saved:
         place = {"sizes": joint.sizes, "history": np.stack(history), "shape": shape._asdict()}
         return place | {"chains": {"vectors": state[0], **state[1]}}
 

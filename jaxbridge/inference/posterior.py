@@ -2,11 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
@@ -17,15 +16,14 @@ from jaxbridge.inference.augmentations.joint import Draws, Joint, Latent, Prior
 from jaxbridge.inference.chain_results import result_types
 from jaxbridge.inference.draws import Posterior, judge_draws
 from jaxbridge.inference.guesses import careless_start, starts_for
-from jaxbridge.inference.likelihood import Data, Observed
+from jaxbridge.inference.likelihood import Data, Fitted
 from jaxbridge.inference.maximiser import Optimum, Point, maximise
 from jaxbridge.inference.metropolis import Shape, run_chains
 from jaxbridge.jump.prior import GammaPrior
 from jaxbridge.likelihoods.base import Likelihood
 from jaxbridge.likelihoods.evaluation import refine
 from jaxbridge.likelihoods.factory import likelihood_for
-from jaxbridge.models.measurement import Measured
-from jaxbridge.models.parameters import HostVector, ParameterSpace
+from jaxbridge.models.parameters import AnyVector, HostVector, ParameterSpace
 
 _ADAPTATIONS = 3
 _GIBBS_SPREAD = 0.2  # of the logarithms at the start, so that chains that have not mixed disagree
@@ -36,7 +34,7 @@ _NO_START = (
 
 
 @compiled
-def _with_gradient(joint: Joint, latent: Latent, vector: Any) -> tuple[Array, Array]:
+def _with_gradient(joint: Joint, latent: Latent, vector: AnyVector) -> tuple[Array, Array]:
     return jax.value_and_grad(joint.log_density)(vector, latent, searching=True)
 
 
@@ -116,9 +114,9 @@ def _draw(
 
 def sample_posterior(
     key: PRNGKeyArray,
-    model: Observed | Measured,
+    model: Fitted,
     data: Data,
-    log_prior: Callable[[Any], Any],
+    log_prior: Callable[[Fitted], ArrayLike],
     *,
     num_draws: int = 1000,
     num_chains: int = 4,
@@ -126,7 +124,7 @@ def sample_posterior(
     fixed: Iterable[str] = (),
     closed_form: bool = True,
     num_steps: int | None = None,
-) -> Posterior:
+) -> Posterior[Fitted]:
     """Draws the parameters from their posterior by MCMC, in float64, and warns of a bad R-hat.
 
     Args:
@@ -147,16 +145,16 @@ def sample_posterior(
 
 def sample_and_report(
     key: PRNGKeyArray,
-    model: Observed | Measured,
+    model: Fitted,
     data: Data,
-    log_prior: Callable[[Any], Any],
+    log_prior: Callable[[Fitted], ArrayLike],
     sizes: tuple[int, int, int],
     fixed: Iterable[str],
     closed_form: bool,
     num_steps: int | None,
     report: Callable[[int, int], None],
     checkpoint: Checkpoint = NO_CHECKPOINT,
-) -> Posterior:
+) -> Posterior[Fitted]:
     """`sample_posterior`, telling `report` of the draws done and their total."""
     if not can_read(key, model, data):
         raise ValueError("sample_posterior tunes itself on the host, so it cannot be traced.")

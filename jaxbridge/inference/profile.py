@@ -1,7 +1,7 @@
 """Profile likelihoods."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -41,7 +41,9 @@ class Profiler:
             shown = ", ".join(entries[:12]) + (", …" if len(entries) > 12 else "")
             raise ValueError(f"Cannot profile {name!r}: the free numbers are {shown}.") from None
 
-    def _values(self, name: str, index: int, given: ArrayLike | None) -> np.ndarray:
+    def _values(
+        self, name: str, index: int, given: ArrayLike | Sequence[float] | None
+    ) -> np.ndarray:
         space, steps = self.space, np.linspace(-3, 3, 13)
         value = space.to_natural(self.estimate.vector)[index]
         error = self.estimate.errors[space.places[index]]
@@ -71,7 +73,7 @@ class Profiler:
         objective.refine_until(search)
         return point, settled and point.error < LARGE_ERROR
 
-    def __call__(self, name: str, given: ArrayLike | None) -> Profile:
+    def __call__(self, name: str, given: ArrayLike | Sequence[float] | None) -> Profile:
         space, best, index = self.space, self.estimate.vector, self._index(name)
         values = self._values(name, index, given)
         targets = space.from_natural(np.outer(values, np.ones(len(best))))[:, index]

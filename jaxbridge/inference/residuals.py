@@ -1,12 +1,12 @@
 """The verb `residuals`."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.checks import cast_floats, check_count, check_key, detached, working_dtype
 from jaxbridge.core.compiling import bound, can_read, compiled
@@ -18,7 +18,7 @@ from jaxbridge.data.intervals import Intervals
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.panel import Moves
 from jaxbridge.inference.likelihood import Observed
-from jaxbridge.likelihoods.base import Model
+from jaxbridge.likelihoods.base import Model, RowSum
 from jaxbridge.likelihoods.factory import likelihood_for
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.matrices import cholesky, solve
@@ -77,11 +77,13 @@ def _exact_ranks(key: PRNGKeyArray, model: MarkovChain, rows: Moves) -> Ranks:
 
 
 @compiled
-def _ranks(common: tuple[PRNGKeyArray, Model, int], number: Any, rows: Any) -> Ranks:
+def _ranks(
+    common: tuple[PRNGKeyArray, Model, int], number: Int[Array, ""], rows: Intervals | Moves
+) -> Ranks:
     key, model, num_samples = fold_in(standard_key(common[0]), number), *common[1:]
     if isinstance(model, MarkovChain):
-        return _exact_ranks(key, model, rows)
-    return _simulated_ranks(key, model, rows, num_samples)
+        return _exact_ranks(key, model, cast(Moves, rows))
+    return _simulated_ranks(key, model, cast(Intervals, rows), num_samples)
 
 
 def residuals(
@@ -98,14 +100,14 @@ def residuals(
     check_count("num_samples", num_samples)
     size = max(1, 16 * lane_count(1) // num_samples)
 
-    def rows_of(model: Model) -> Any:
+    def rows_of(model: Model) -> Intervals | Moves:
         if not (likelihood := likelihood_for(key, model, data)).is_smooth:
             raise ValueError(
                 "Residuals from the transition law need exact observations of the state."
             )
         if not isinstance(data, Observations):
             raise ValueError("Counts have no intervals to give residuals: give jb.Observations.")
-        return likelihood.rows  # type: ignore[attr-defined]
+        return cast(RowSum, likelihood).rows
 
     if not can_read(key, model, data):
         model, rows = detached((cast_floats(model, working_dtype(model)), rows_of(model)))

@@ -2,18 +2,20 @@
 
 import dataclasses
 import numbers
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Generic, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 from scipy.special import ndtri
 
 from jaxbridge.core.status import warn
+from jaxbridge.inference.likelihood import Fitted_co
 from jaxbridge.inference.profile import Profile, Profiler
-from jaxbridge.inference.tables import format_rows
+from jaxbridge.inference.tables import Cell, format_rows
 from jaxbridge.likelihoods.base import Assessment
-from jaxbridge.models.parameters import entry_name
+from jaxbridge.models.parameters import ByName, Value, entry_name
 
 
 class Maximum(NamedTuple):
@@ -38,13 +40,13 @@ class Maximum(NamedTuple):
         return cls(assessment, 0.0, converged, count, name)
 
 
-def check_level(level: Any) -> None:
+def check_level(level: object) -> None:
     if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
-class Fit:
+class Fit(Generic[Fitted_co]):
     """A maximum-likelihood estimate.
 
     Attributes:
@@ -58,9 +60,9 @@ class Fit:
         flat: those along which it hardly falls, at least to one side.
     """
 
-    model: Any
-    params: dict[str, Any]
-    standard_errors: dict[str, Any]
+    model: Fitted_co
+    params: ByName
+    standard_errors: ByName
     log_likelihood: float
     converged: bool
     fixed: tuple[str, ...]
@@ -75,7 +77,7 @@ class Fit:
     _method_name: str
     _positive: tuple[str, ...]
     _data_note: str
-    _free: dict[str, Any]  # masks, like `params`
+    _free: ByName  # masks, like `params`
     _profile: Profiler | None = None
     _remarks: tuple[str, ...] = ()  # on the fitted model, which are no doubts about the fit
 
@@ -84,13 +86,13 @@ class Fit:
         """Akaike's criterion, counting the free parameters."""
         return 2 * self.num_parameters - 2 * self.log_likelihood
 
-    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+    def confidence_intervals(self, level: float = 0.95) -> dict[str, tuple[Value, Value]]:
         """Wald intervals by name, on the logarithmic scale for a positive parameter."""
         check_level(level)
         width = float(ndtri((1 + level) / 2))
 
-        def bound(name: str, sign: int) -> Any:
-            def shifted(value: Any, error: Any) -> Any:
+        def bound(name: str, sign: int) -> Value:
+            def shifted(value: Value, error: Value) -> Value:
                 if name not in self._positive:
                     return value + sign * width * error
                 with np.errstate(all="ignore"):
@@ -101,7 +103,7 @@ class Fit:
 
         return {name: (bound(name, -1), bound(name, 1)) for name in self.params}
 
-    def profile(self, name: str, values: ArrayLike | None = None) -> Profile:
+    def profile(self, name: str, values: ArrayLike | Sequence[float] | None = None) -> Profile:
         """The log-likelihood at each value of one number, maximised over the others.
 
         `name` is a parameter, an entry such as `"reversion[0,1]"`, or a chain's transition such as
@@ -129,11 +131,11 @@ class Fit:
         }
         return [text.format(", ".join(names)) for text, names in notes.items() if names]
 
-    def _summary(self, truth: dict[str, float]) -> str:
+    def _summary(self, truth: ByName) -> str:
         """With a column of true values, if there are any."""
         intervals = self.confidence_intervals()
 
-        def where_free(name: str, value: Any, word: str) -> Any:
+        def where_free(name: str, value: Value, word: str) -> list[Cell]:
             pairs = zip(_entries(value), _entries(self._free[name]), strict=True)
             return [entry if is_free else word for entry, is_free in pairs]
 
@@ -159,17 +161,17 @@ class Fit:
         )
 
 
-def _entries(value: Any) -> list[Any]:
+def _entries(value: PyTree) -> list[Cell]:
     return [entry for leaf in jax.tree.leaves(value) for entry in np.ravel(leaf)]
 
 
-def format_table(columns: dict[str, dict[str, Any]]) -> str:
+def format_table(columns: dict[str, dict[str, PyTree[Cell | np.ndarray]]]) -> str:
     """One line for each entry of each parameter of the first column."""
 
-    def cells(value: Any, count: int) -> list[Any]:
+    def cells(value: PyTree, count: int) -> list[Cell]:
         return [value] * count if isinstance(value, str) else _entries(value)
 
-    rows: list[Any] = []
+    rows: list[tuple[Cell, ...]] = []
     for name, first in next(iter(columns.values())).items():
         count = len(cells(first, 0))
         shape = getattr(first, "shape", (count,))

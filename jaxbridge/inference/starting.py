@@ -1,7 +1,6 @@
 """Starting values for any model, from the data alone."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ from jaxbridge.core.checks import cast_floats, working_dtype
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.inference.guesses import euler_starts
-from jaxbridge.likelihoods.base import check_moves
+from jaxbridge.likelihoods.base import Model, check_moves
 from jaxbridge.likelihoods.euler import EulerLikelihood
 from jaxbridge.likelihoods.vector import linear_regression
 from jaxbridge.models.diffusion import Diffusion
@@ -24,7 +23,7 @@ from jaxbridge.smoothing.layout import first_anchors, levels_of
 _NUM_TRIED = 8
 
 
-def starting_model(model_class: Any, data: Observations) -> Any:
+def starting_model(model_class: type[Diffusion | VectorDiffusion], data: Observations) -> Model:
     """The model that maximises the Euler approximation to the likelihood."""
     is_vector = issubclass(model_class, VectorDiffusion)
     if is_vector and np.ndim(data.values) != 2:

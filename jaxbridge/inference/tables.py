@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
+
+import numpy as np
 
 from jaxbridge.data.labels import escaped
 
@@ -10,6 +12,8 @@ _LEAST_DIGITS, _MOST_DIGITS = 5, 17  # the second tells any two floats apart
 _ERRORS = ("std. error", "std. dev.")
 _DIAGNOSTICS = ("effective", "R-hat")
 _CELL_WIDTH = 12
+
+Cell = str | float | np.number
 
 
 def _number(value: float, error: float) -> str:
@@ -21,7 +25,7 @@ def _number(value: float, error: float) -> str:
     return f"{value:.{_LEAST_DIGITS}g}"
 
 
-def _cells(row: dict[str, Any]) -> list[str]:
+def _cells(row: dict[str, Cell]) -> list[str]:
     numbers = {title: float(cell) for title, cell in row.items() if not isinstance(cell, str)}
     error = next((numbers[title] for title in _ERRORS if title in numbers), math.nan)
     # Heavy tails can make a standard deviation far wider than the interval.
@@ -30,7 +34,7 @@ def _cells(row: dict[str, Any]) -> list[str]:
 
     def cell(title: str) -> str:
         if title not in numbers:
-            return row[title]
+            return cast(str, row[title])
         if isinstance(row.get("std. error"), str) and row["std. error"] == "fixed":
             return f"{numbers[title]:.7g}"  # as it was given, to what float32 holds
         return _number(numbers[title], math.nan if title in _ERRORS + _DIAGNOSTICS else error)

@@ -2,14 +2,14 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterable
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import detached
@@ -17,11 +17,25 @@ from jaxbridge.core.compiling import is_traced, namespace
 from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.core.modules import Plain
 from jaxbridge.core.platforms import on_cpu, padded_count
+from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.intervals import Intervals
+from jaxbridge.data.observations import Observations
+from jaxbridge.models.chain import MarkovChain
+from jaxbridge.models.diffusion import Diffusion
+from jaxbridge.models.measurement import Measured
 from jaxbridge.models.parameters import Floats, HostVector, Mask, ParameterSpace
+from jaxbridge.models.vector import VectorDiffusion
 
-Model = Any  # whichever kind the likelihood was built for
-Terms = Float[AnyArray, "*rows"]
+if TYPE_CHECKING:  # mypy is told less than the checks at run time, or each use would need a cast
+    Model = Any  # whichever kind the likelihood was built for
+    FamilyData = Any  # whichever kind that model takes
+    MaybeNone = Any  # as in typeshed: `X | MaybeNone` is used as an X, with no test for None
+    Terms = Array
+else:
+    Model = Diffusion | VectorDiffusion | MarkovChain | Measured
+    FamilyData = Observations | TransitionCounts
+    MaybeNone = None
+    Terms = Float[AnyArray, "*rows"] | np.floating  # a total on the host is a NumPy scalar
 
 GOOD_ERROR, LARGE_ERROR = 0.1, 0.5  # of a log-likelihood
 _MANY_BLOCKS, _LARGE_BLOCK = 32, 8
@@ -104,7 +118,7 @@ class Likelihood(Plain):
         """A cheaper version, which will do far from the maximum."""
         return self
 
-    def blocks(self) -> list[Self]:
+    def blocks(self) -> Sequence["Likelihood"]:
         """Likelihoods of one shape that add up to this one, for a model that has passed `check`."""
         return [self]
 
@@ -119,7 +133,7 @@ class Likelihood(Plain):
         """The likelihood of some of the intervals."""
         raise ValueError("This likelihood is not a sum over intervals: omit intervals.")
 
-    def rounding_error(self) -> Any:
+    def rounding_error(self) -> float | Terms:
         """How far the rounding of the data may move the value."""
         return 0.0
 
@@ -158,12 +172,12 @@ class Likelihood(Plain):
 class RowSum(Likelihood):
     """A likelihood with one term for each row of `rows`, which may be split and padded."""
 
-    rows: Any
+    rows: PyTree  # None in the copy that `terms` is called on
     counts: Bool[np.ndarray, " rows"] | None = eqx.field(default=None, kw_only=True)
     checked: bool = eqx.field(static=True, default=False, kw_only=True)  # on the host
 
     @abc.abstractmethod
-    def terms(self, model: Model, rows: Any) -> Estimate:
+    def terms(self, model: Model, rows: PyTree) -> Estimate:
         """For some of the rows."""
 
     @property
@@ -191,7 +205,7 @@ class RowSum(Likelihood):
     def select(self, chosen: Int[ArrayLike, " chosen"]) -> Self:
         """Under tracing, a number out of range gives NaN."""
 
-        def column_of(column: Any) -> Any:
+        def column_of(column: AnyArray) -> AnyArray:
             if is_traced(chosen, column):
                 return jnp.asarray(column).at[chosen].get(mode="fill")
             return column[chosen]
@@ -206,7 +220,7 @@ class RowSum(Likelihood):
         rows = jax.tree.map(lambda column: np.asarray(column)[index], self.rows)
         return dataclasses.replace(self, rows=rows, counts=counts, devices=None, checked=True)
 
-    def blocks(self) -> list[Self]:
+    def blocks(self) -> Sequence[Likelihood]:
         size = self.block_size if on_cpu() else _ACCELERATED_BLOCK * self.block_size
         if self.num_rows > _MANY_BLOCKS * size:
             size *= _LARGE_BLOCK

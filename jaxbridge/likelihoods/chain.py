@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,14 @@ from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.core.platforms import padded_count
 from jaxbridge.data.panel import ChainData, Moves, moves_in
-from jaxbridge.likelihoods.base import Assessment, Estimate, Likelihood, RowSum, spoilt_unless
+from jaxbridge.likelihoods.base import (
+    Assessment,
+    Estimate,
+    Likelihood,
+    MaybeNone,
+    RowSum,
+    spoilt_unless,
+)
 from jaxbridge.likelihoods.rates import RateDerivatives
 from jaxbridge.models.chain import MarkovChain, check_chain, generator_faults
 from jaxbridge.models.parameters import HostVector, ParameterSpace
@@ -71,15 +78,15 @@ def expected_totals(
     return value, gradient, jnp.diag(gradient)
 
 
-def merged(moves: Any) -> Moves:
+def merged(moves: Moves) -> Moves:
     """Equal moves as one, with the sum of their weights."""
     distinct, inverse = np.unique(np.column_stack(moves[:3]), axis=0, return_inverse=True)
-    columns: Any = *distinct[:, :2].T.astype(np.int32), distinct[:, 2]
-    weights: Any = np.bincount(inverse.ravel(), moves.weight)
-    return Moves(columns[0], columns[1], columns[2], weights)
+    columns = *distinct[:, :2].T.astype(np.int32), distinct[:, 2]
+    weights = np.bincount(inverse.ravel(), moves.weight)
+    return Moves._make((*columns, weights))
 
 
-def crude_rates(moves: Any, allowed: np.ndarray) -> np.ndarray:
+def crude_rates(moves: Moves, allowed: np.ndarray) -> np.ndarray:
     """As if each observed move were one jump, with half a jump more of each allowed kind."""
     jumps = np.full(allowed.shape, 0.5)
     np.add.at(jumps, (moves.first, moves.last), moves.weight)
@@ -89,7 +96,7 @@ def crude_rates(moves: Any, allowed: np.ndarray) -> np.ndarray:
 
 
 class ChainLikelihood(RowSum):
-    rows: Moves
+    rows: Moves | MaybeNone
     is_exact = judges_itself = True
     not_finite = (
         "An observed move is too unlikely under these rates for the float type to hold its "

@@ -1,6 +1,6 @@
 """What the likelihoods of exactly observed diffusions share."""
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jaxbridge.core.checks import cast_floats, detached, working_dtype
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.data.observations import Observations, check_data
-from jaxbridge.likelihoods.base import GOOD_ERROR, Likelihood, RowSum, check_moves
+from jaxbridge.likelihoods.base import GOOD_ERROR, Likelihood, MaybeNone, RowSum, Terms, check_moves
 from jaxbridge.likelihoods.euler import EulerLikelihood
 from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model
 from jaxbridge.models.parameters import ParameterSpace
@@ -31,7 +31,7 @@ def scalar_intervals(model: Diffusion, data: Observations) -> tuple[Diffusion, I
 class DiffusionLikelihood(RowSum):
     """The density of the end of each interval, given its start."""
 
-    rows: Intervals
+    rows: Intervals | MaybeNone
 
     def check_informative(self, space: ParameterSpace) -> None:
         check_moves(self.rows, len(space.names))
@@ -39,9 +39,9 @@ class DiffusionLikelihood(RowSum):
     def approximation(self) -> Likelihood:
         return EulerLikelihood.of(self.rows)
 
-    def rounding_error(self) -> Any:
+    def rounding_error(self) -> Terms:
         """In float32, the states that an estimate is made of are rounded."""
-        xp: Any = jnp if is_traced(rows := detached(self.rows)) else np
+        xp: ModuleType = jnp if is_traced(rows := detached(self.rows)) else np
         start, end, duration = (xp.atleast_2d(xp.transpose(part)) for part in rows)
         rates = xp.mean((end - start) ** 2 / duration, axis=1, keepdims=True)
         sizes = xp.where(rates > 0, abs(end) / xp.sqrt(xp.where(rates > 0, rates, 1) * duration), 0)

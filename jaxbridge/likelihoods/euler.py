@@ -1,6 +1,6 @@
 """The Euler approximation, which serves only to find starting values."""
 
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.lamperti.bijector import Bijector
-from jaxbridge.likelihoods.base import Estimate, Model, RowSum
+from jaxbridge.likelihoods.base import Estimate, MaybeNone, Model, RowSum
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients, noise_at
 from jaxbridge.models.matrices import State, log_normal
 from jaxbridge.models.vector import VectorDiffusion, contains, drift_at, noise_matrix
@@ -41,7 +41,7 @@ def _scalar_term(
 class EulerLikelihood(RowSum):
     """It is not finite where the model cannot have produced the data."""
 
-    rows: Intervals
+    rows: Intervals | MaybeNone
     stride: int = eqx.field(static=True, default=1)  # between the rows that it has
     is_exact = True
 
@@ -52,6 +52,8 @@ class EulerLikelihood(RowSum):
         return cls(jax.tree.map(lambda column: np.asarray(column)[::stride], intervals), stride)
 
     def terms(self, model: Model, rows: Intervals) -> Estimate:
-        term: Any = _scalar_term if rows.start.ndim == 1 else _vector_term
+        term: Callable[..., tuple[Scalar, Array]] = (
+            _scalar_term if rows.start.ndim == 1 else _vector_term
+        )
         terms, possible = jax.vmap(term, (None, 0, 0, 0))(model, *rows)
         return Estimate.exact(jnp.where(possible, terms, -jnp.inf))

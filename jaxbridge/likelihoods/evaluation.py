@@ -7,7 +7,7 @@ choice of fixed parameters.
 import functools
 import time
 from collections.abc import Callable
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,10 @@ from jaxtyping import Array, Float
 
 from jaxbridge.core.compiling import Bound, bound, compiled
 from jaxbridge.core.feeding import spread
-from jaxbridge.likelihoods.base import GOOD_ERROR, Estimate, Likelihood, Model
+from jaxbridge.likelihoods.base import GOOD_ERROR, Estimate, Likelihood, MaybeNone, Model
 from jaxbridge.models.parameters import Floats, floats_of, with_floats
+
+Gradient = Float[np.ndarray, " slopes"]  # one for each float, or none if it was not asked for
 
 _WORTH_A_THREAD = 1e-3  # seconds
 _briefly = functools.partial(compiled, brief=True)  # more optimisation makes them no faster
@@ -30,7 +32,7 @@ def _value(block: tuple[Likelihood, Model], floats: Array, crudeness: Array) -> 
 
 @_briefly
 def _with_gradient(block: tuple[Likelihood, Model], floats: Array, crudeness: Array) -> Array:
-    def log_likelihood(floats: Array) -> tuple[Any, Array]:
+    def log_likelihood(floats: Array) -> tuple[Array, Array]:
         estimate = block[0](with_floats(block[1], floats))
         value = estimate.value + crudeness * (estimate.crude - estimate.value)
         return value, jnp.stack([value, *estimate[1:]])
@@ -52,19 +54,19 @@ class Evaluator:
         ]
         self._quickest = np.inf
 
-    def _home(self, number: int) -> Any:
+    def _home(self, number: int) -> jax.Device | None:
         return self._devices[number % len(self._devices)]
 
     def is_new(self, floats: Floats) -> bool:
         """A hint that a call would have to compile."""
         return self._programs[0].is_new(floats, np.zeros((), floats.dtype))
 
-    def __call__(self, floats: Floats, crudeness: float = 0) -> tuple[Estimate, Floats]:
+    def __call__(self, floats: Floats, crudeness: float = 0) -> tuple[Estimate, Gradient]:
         """With a `crudeness` of 1, the value and the gradient are those of the crude rule."""
         arguments, count = (floats, np.asarray(crudeness, floats.dtype)), len(self._programs)
-        results: list[Any] = [None] * count
+        results: list[np.ndarray | MaybeNone] = [None] * count
 
-        def run(number: int, _: Any = None) -> None:
+        def run(number: int, _: object = None) -> None:
             began = time.perf_counter()
             results[number] = np.asarray(self._programs[number](*arguments), float)
             self._quickest = min(self._quickest, time.perf_counter() - began)
@@ -79,6 +81,7 @@ class Evaluator:
             return Estimate._make(table.T[:5]).total(), table[:, 5:].sum(0)
 
 
+@runtime_checkable
 class Refinable(Protocol):
     def adapted(self, model: Model) -> Self: ...
     def refined(self, evidence: Any, accurate: bool, /) -> Self | None: ...
@@ -90,7 +93,7 @@ Version = TypeVar("Version", bound=Refinable)
 def refine(
     version: Version,
     centre: Callable[[], Model],
-    attempt: Callable[[Version], tuple[Version, Any, bool]],
+    attempt: Callable[[Version], tuple[Version, object, bool]],
 ) -> Version:
     """Tries ever finer versions, adapted to `centre()`, until one is accurate or none is left.
 

@@ -1,14 +1,13 @@
 """Finds the likelihood that suits a model."""
 
-from typing import Any
-
 from jaxtyping import PRNGKeyArray
 
 from jaxbridge.bridges.vector.problem import check_vector_data
 from jaxbridge.core.checks import check_count
 from jaxbridge.core.devices import Devices
 from jaxbridge.data.intervals import Intervals
-from jaxbridge.likelihoods.base import Likelihood, Model
+from jaxbridge.exact.densities import PoissonEstimator, RaoBlackwell
+from jaxbridge.likelihoods.base import FamilyData, Likelihood, Model
 from jaxbridge.likelihoods.chain import ChainLikelihood, checked_moves
 from jaxbridge.likelihoods.closed_form import ClosedFormLikelihood
 from jaxbridge.likelihoods.diffusion import scalar_intervals
@@ -34,11 +33,11 @@ def check_num_steps(num_steps: int | None) -> None:
 def likelihood_for(
     key: PRNGKeyArray,
     model: Model,
-    data: Any,
+    data: FamilyData,
     *,
     closed_form: bool = True,
     num_steps: int | None = None,
-    estimator: Any = None,
+    estimator: PoissonEstimator | RaoBlackwell | None = None,
     devices: Devices = None,
     in_a_fit: bool = False,
 ) -> Likelihood:

@@ -6,7 +6,8 @@ That is what lets the noise's own parameters be estimated without a Lamperti tra
 
 import dataclasses
 import math
-from typing import Any, NamedTuple, Self
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -26,7 +27,14 @@ from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.loops import Normals
 from jaxbridge.core.noise import Stream, standard_key
 from jaxbridge.core.platforms import power_of_two_above
-from jaxbridge.likelihoods.base import GOOD_ERROR, Estimate, RowSum, spoilt_unless
+from jaxbridge.likelihoods.base import (
+    GOOD_ERROR,
+    Estimate,
+    Likelihood,
+    MaybeNone,
+    RowSum,
+    spoilt_unless,
+)
 from jaxbridge.likelihoods.vector import VectorLikelihood
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.vector import VectorDiffusion, has_constant_noise
@@ -111,7 +119,7 @@ class _Rows(NamedTuple):
 class _Weights(RowSum):
     """The likelihood for one set of guides."""
 
-    rows: _Rows
+    rows: _Rows | MaybeNone
     key: PRNGKeyArray
     num_samples: int = eqx.field(static=True)
 
@@ -195,8 +203,8 @@ class GuidedLikelihood(VectorLikelihood):
     def __call__(self, model: VectorDiffusion) -> Estimate:
         return self._weights()(model)
 
-    def terms(self, model: VectorDiffusion, rows: Any) -> Estimate:
+    def terms(self, model: VectorDiffusion, rows: _Rows) -> Estimate:
         return self._weights().terms(model, rows)
 
-    def blocks(self) -> list[Any]:
+    def blocks(self) -> Sequence[Likelihood]:
         return self._weights().blocks()

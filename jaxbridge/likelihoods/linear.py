@@ -1,7 +1,7 @@
 """The exact likelihood of a linear vector model."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -34,8 +34,8 @@ class LinearLikelihood(VectorLikelihood):
         size = power_of_two_above(max(len(distinct), _FEW_DURATIONS))
         if size > min(self.num_rows, self.block_size) // 2:
             return self
-        padded: Any = np.pad(distinct, (0, size - len(distinct)), "edge")
-        return dataclasses.replace(self, durations=padded)
+        padded = np.pad(distinct, (0, size - len(distinct)), "edge")
+        return dataclasses.replace(self, durations=cast(AnyArray, padded))
 
     def terms(self, model: VectorDiffusion, rows: Intervals) -> Estimate:
         somewhere, durations, which = rows.start[0], rows.duration, jnp.arange(len(rows.duration))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import cast
 
 import jax.numpy as jnp
 from jax.scipy.stats import norm
@@ -14,27 +14,33 @@ from jaxbridge.models.diffusion import Diffusion, Scalar
 LogDensity = Callable[[Scalar, Scalar, Scalar], Scalar]
 
 
-def _brownian(model: Any, start: Scalar, end: Scalar, duration: Scalar) -> Scalar:
+def _brownian(model: scalar.BrownianMotion, start: Scalar, end: Scalar, duration: Scalar) -> Scalar:
     return norm.logpdf(end - start, model.mu * duration, model.sigma * jnp.sqrt(duration))
 
 
-def _geometric(model: Any, start: Scalar, end: Scalar, duration: Scalar) -> Scalar:
+def _geometric(
+    model: scalar.GeometricBrownianMotion, start: Scalar, end: Scalar, duration: Scalar
+) -> Scalar:
     mean, spread = (model.mu - model.sigma**2 / 2) * duration, model.sigma * jnp.sqrt(duration)
     return norm.logpdf(jnp.log(end / start), mean, spread) - jnp.log(end)
 
 
-def _ornstein_uhlenbeck(model: Any, start: Scalar, end: Scalar, duration: Scalar) -> Scalar:
+def _ornstein_uhlenbeck(
+    model: scalar.OrnsteinUhlenbeck, start: Scalar, end: Scalar, duration: Scalar
+) -> Scalar:
     mean = (start - model.mu) * jnp.expm1(-model.kappa * duration)
     variance = -jnp.expm1(-2 * model.kappa * duration) / (2 * model.kappa)
     return norm.logpdf(end - start, mean, model.sigma * jnp.sqrt(variance))
 
 
-def _square_root(model: Any, start: Scalar, end: Scalar, duration: Scalar) -> Scalar:
+def _square_root(
+    model: scalar.CoxIngersollRoss, start: Scalar, end: Scalar, duration: Scalar
+) -> Scalar:
     relaxations = jnp.minimum(model.kappa * duration, 36)  # by then the start is forgotten
     scale = 2 * model.kappa / (model.sigma**2 * -jnp.expm1(-relaxations))
     index = 2 * model.kappa * model.mu / model.sigma**2 - 1
     before, after = jnp.sqrt(scale * start) * jnp.exp(-relaxations / 2), jnp.sqrt(scale * end)
-    bessel = log_scaled_bessel(index, 2 * before * after, reach=24)
+    bessel = log_scaled_bessel(cast(Scalar, index), 2 * before * after, reach=24)
     power = index * (jnp.log(end / start) + relaxations) / 2
     spread = jnp.log(4 * jnp.pi * before * after) / 2
     return jnp.log(scale) - (before - after) ** 2 + power + bessel - spread

@@ -1,11 +1,10 @@
 """The likelihood by an unbiased estimator of each density, which the user chose."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jaxbridge.data.intervals import Intervals
+from jaxbridge.exact.densities import PoissonEstimator, RaoBlackwell
 from jaxbridge.likelihoods.base import Estimate
 from jaxbridge.likelihoods.diffusion import DiffusionLikelihood
 from jaxbridge.models.diffusion import Diffusion
@@ -13,7 +12,7 @@ from jaxbridge.models.diffusion import Diffusion
 
 class UnbiasedLikelihood(DiffusionLikelihood):
     key: PRNGKeyArray
-    estimator: Any
+    estimator: PoissonEstimator | RaoBlackwell
     is_direct = True
     not_finite = (
         "The method found no positive density for an interval, as happens at an outlier or a long "

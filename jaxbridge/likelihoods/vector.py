@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxbridge.bridges.vector.problem import build_vector_problem
 from jaxbridge.data.intervals import Intervals
@@ -35,8 +36,10 @@ def linear_regression(intervals: Intervals) -> MultivariateOrnsteinUhlenbeck:
             "The noise of these data is singular: a column is constant or follows from the others, "
             "or there are too few rows. Drop that column."
         )
-    sigma: Any = scale[:, None] * np.linalg.cholesky(covariance)
-    return MultivariateOrnsteinUhlenbeck(scale[:, None] * reversion / scale, mean, sigma)
+    sigma = scale[:, None] * np.linalg.cholesky(covariance)
+    return MultivariateOrnsteinUhlenbeck(
+        scale[:, None] * reversion / scale, mean, cast(Array, sigma)
+    )
 
 
 class VectorLikelihood(DiffusionLikelihood):

@@ -1,14 +1,14 @@
 """Finds the matrices that a model's law sees only through F Fᵀ, and fits their Cholesky factors."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
+from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.models.diffusion import parameter_fields
 from jaxbridge.models.matrices import cholesky, product
@@ -23,7 +23,7 @@ def _law_at(model: VectorDiffusion, states: Array) -> tuple[Array, Array]:
     return jax.vmap(lambda x: (drift_at(model, x), covariance_rate(model, x)))(states)
 
 
-def _with(model: VectorDiffusion, name: str, value: Any) -> VectorDiffusion:
+def _with(model: VectorDiffusion, name: str, value: Array | np.ndarray) -> VectorDiffusion:
     return eqx.tree_at(lambda model: getattr(model, name), model, value)
 
 
@@ -44,7 +44,7 @@ def _is_factor(model: VectorDiffusion, name: str, states: Array) -> bool:
 
 
 def _triangular_fields(
-    model: VectorDiffusion, fixed: tuple[str, ...], states: Any
+    model: VectorDiffusion, fixed: tuple[str, ...], states: Float[AnyArray, "rows dim"]
 ) -> tuple[str, ...]:
     size, generator = states.shape[-1], np.random.default_rng(0)
     candidates = [
@@ -54,7 +54,7 @@ def _triangular_fields(
         and not (field.name in fixed or field.metadata.get("positive"))
     ]
 
-    def generic(leaf: Any) -> Any:
+    def generic(leaf: PyTree) -> PyTree:
         """Nearby values with no zero among them, since a zero can hide what a matrix does."""
         if not eqx.is_inexact_array(leaf):
             return leaf
@@ -70,7 +70,7 @@ def _triangular_fields(
         return tuple(name for name in candidates if size > 1 and _is_factor(stand_in, name, probes))
 
 
-def identified(space: ParameterSpace, states: Any) -> ParameterSpace:
+def identified(space: ParameterSpace, states: Float[AnyArray, "rows dim"]) -> ParameterSpace:
     """The space with each such matrix replaced by its lower triangular factor."""
     model = space.model
     names = []

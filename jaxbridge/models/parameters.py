@@ -4,14 +4,15 @@ import dataclasses
 import functools
 import math
 import re
-from collections.abc import Iterable
-from typing import Any, NamedTuple, Self, TypeVar
+from collections.abc import Callable, Iterable
+from types import ModuleType
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from jaxbridge.core.compiling import is_traced, namespace
 from jaxbridge.core.modules import Plain
@@ -25,14 +26,26 @@ Mask = Bool[np.ndarray, " parameters"]
 Floats = Float[np.ndarray, " floats"]
 """Every number in a model, free or not, in the order of its fields."""
 
+# In NumPy or in JAX, as the model and the arguments are. Only the caller knows which.
+AnyVector = Float[Any, "*draws parameters"]
+AnyFloats = Float[Any, "*draws floats"]
 
-def floats_of(model: eqx.Module) -> Any:
+Value: TypeAlias = PyTree[float | np.ndarray]
+"""Of one field: a number, an array, or a tree of them if the field holds one."""
+ByName = dict[str, Value]
+
+
+def floats_of(model: eqx.Module) -> AnyFloats:
     leaves = list(filter(eqx.is_inexact_array, jax.tree.leaves(model)))
-    xp: Any = jnp if is_traced(leaves) else np
+    xp: ModuleType = jnp if is_traced(leaves) else np
     return xp.concatenate([xp.asarray(leaf).ravel() for leaf in leaves] or [xp.zeros(0)])
 
 
-def _refilled(tree: Any, floats: Any, convert: Any) -> Any:
+def _refilled(
+    tree: PyTree,
+    floats: Shaped[Array | np.ndarray, "*draws floats"],
+    convert: Callable[..., object],
+) -> PyTree:
     """The tree with its float arrays cut from the last axis of `floats`."""
     (leaves, definition), used = jax.tree.flatten(tree), 0
     for index, leaf in enumerate(leaves):
@@ -42,7 +55,7 @@ def _refilled(tree: Any, floats: Any, convert: Any) -> Any:
     return jax.tree.unflatten(definition, leaves)
 
 
-def with_floats(model: Tree, floats: Any) -> Tree:
+def with_floats(model: Tree, floats: AnyFloats) -> Tree:
     """The inverse of `floats_of`."""
     return _refilled(model, floats, lambda piece, dtype: jnp.asarray(piece.astype(dtype)))
 
@@ -58,7 +71,7 @@ class _Field(NamedTuple):
     is_generator: bool
 
 
-def _fields_and_values(model: eqx.Module) -> list[tuple[dataclasses.Field, Any]]:
+def _fields_and_values(model: eqx.Module) -> list[tuple[dataclasses.Field, PyTree]]:
     """The fields that hold numbers. A process's parameters count as those of its measurement."""
     own = [(field, getattr(model, field.name)) for field in parameter_fields(model)]
     if isinstance(model, Measured):
@@ -68,7 +81,7 @@ def _fields_and_values(model: eqx.Module) -> list[tuple[dataclasses.Field, Any]]
 
 
 def _fields(model: eqx.Module) -> tuple[_Field, ...]:
-    def described(field: dataclasses.Field, value: Any) -> _Field:
+    def described(field: dataclasses.Field, value: PyTree) -> _Field:
         shape = getattr(value, "shape", (sum(leaf.size for leaf in jax.tree.leaves(value)),))
         marks = (bool(field.metadata.get(mark)) for mark in ("positive", "generator"))
         return _Field(field.name, shape, *marks)
@@ -115,7 +128,7 @@ def _coordinates(
     )
 
 
-def _transitions(model: Any) -> dict[str, str]:
+def _transitions(model: eqx.Module) -> dict[str, str]:
     return model._transitions() if hasattr(model, "_transitions") else {}
 
 
@@ -142,7 +155,7 @@ class ParameterSpace(Plain):
     ordinary maximum, where on a logarithmic scale it would be infinitely far away.
     """
 
-    model: Any
+    model: Any  # of any family, or None in the state of EM
     fields: tuple[_Field, ...] = eqx.field(static=True)
     fixed: tuple[str, ...] = eqx.field(static=True, default=())
     triangular: tuple[str, ...] = eqx.field(static=True, default=())  # Cholesky factors
@@ -207,13 +220,13 @@ class ParameterSpace(Plain):
         return tuple(dict.fromkeys(chosen))
 
     @property
-    def vector(self) -> Any:
+    def vector(self) -> AnyVector:
         return self.vector_of(self.model)
 
-    def vector_of(self, model: eqx.Module) -> Any:
+    def vector_of(self, model: eqx.Module) -> AnyVector:
         return self.from_natural(floats_of(model)[self.places])
 
-    def _mapped(self, values: Any, logarithms: str, roots: str) -> Any:
+    def _mapped(self, values: AnyVector, logarithms: str, roots: str) -> AnyVector:
         xp = namespace(values)
         for mask, name in ((self.is_logarithm, logarithms), (self.is_root, roots)):
             if mask.any():
@@ -221,10 +234,10 @@ class ParameterSpace(Plain):
                     values = xp.where(mask, getattr(xp, name)(xp.where(mask, values, 1)), values)
         return values
 
-    def from_natural(self, values: Any) -> Any:
+    def from_natural(self, values: AnyVector) -> AnyVector:
         return self._mapped(values, "log", "sqrt")
 
-    def to_natural(self, vector: Any) -> Any:
+    def to_natural(self, vector: AnyVector) -> AnyVector:
         return self._mapped(vector, "exp", "square")
 
     def stretch(self, vector: HostVector) -> HostVector:
@@ -232,7 +245,7 @@ class ParameterSpace(Plain):
         others = np.where(self.is_root, 2 * vector, 1)
         return np.where(self.is_logarithm, self.to_natural(vector), others)
 
-    def floats_at(self, vector: Any) -> Any:
+    def floats_at(self, vector: AnyVector) -> AnyFloats:
         """On the host, `vector` may have leading axes."""
         values, floats = self.to_natural(vector), floats_of(self.model)
         if (xp := namespace(values, floats)) is np:
@@ -259,13 +272,13 @@ class ParameterSpace(Plain):
         floats[self.places] = errors * np.abs(self.stretch(vector))
         return floats
 
-    def model_at(self, vector: Any) -> Any:
+    def model_at(self, vector: AnyVector) -> Any:
         return with_floats(self.model, self.floats_at(vector))
 
     def around(self, vector: HostVector) -> Self:
         return dataclasses.replace(self, model=self.model_at(vector))
 
-    def by_name(self, floats: Floats) -> dict[str, Any]:
+    def by_name(self, floats: Shaped[np.ndarray, "*draws floats"]) -> ByName:
         """The last axis cut into fields, with Python floats for single numbers."""
         fields = [(field.name, value) for field, value in _fields_and_values(self.model)]
         values = _refilled(
@@ -275,7 +288,7 @@ class ParameterSpace(Plain):
         )
         return {name: value for (name, _), value in zip(fields, values, strict=True)}
 
-    def draws_by_name(self, vectors: Float[np.ndarray, "*draws parameters"]) -> dict[str, Any]:
+    def draws_by_name(self, vectors: Float[np.ndarray, "*draws parameters"]) -> ByName:
         """Natural values, for the fields that have a free entry."""
         fields = self.by_name(self.floats_at(vectors))
         return {name: values for name, values in fields.items() if name in self.names}

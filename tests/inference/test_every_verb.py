@@ -1,6 +1,7 @@
 """Fixed entries, profiles, forecasts and residuals of vector models and chains."""
 
 import jax
+import jaxtyping
 import numpy as np
 import pytest
 from jump.cases import ILLNESS, generator, panel
@@ -106,7 +107,7 @@ def test_vector_residuals_expose_a_wrong_correlation(key):
     assert abs(np.corrcoef(found.T)[0, 1]) < 4 / 300**0.5 < abs(np.corrcoef(wrong.T)[0, 1])
 
 
-def test_a_chains_forecast_and_residuals(key):
+def test_a_chains_forecast_and_residuals(key, monkeypatch):
     data = jb.Observations([0, 1, 0, 2], ["well", "dead", "well", "mild"], [*"aabb"])
     result = jb.forecast(key, CHAIN, data, [1, 4], subject="b")
     exact = np.stack([expm(time * ILLNESS)[1] for time in (1, 4)])
@@ -125,5 +126,6 @@ def test_a_chains_forecast_and_residuals(key):
     assert (
         stats.kstest(jb.residuals(key, jb.MarkovChain(3 * ILLNESS), PANEL), "uniform").pvalue < 1e-3
     )
+    monkeypatch.setattr(jaxtyping.config, "jaxtyping_disable", True)  # the type is wrong on purpose
     with pytest.raises(ValueError, match="Counts have no"):
         jb.forecast(key, CHAIN, jb.TransitionCounts(np.eye(4)), [1])

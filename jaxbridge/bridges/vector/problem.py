@@ -19,6 +19,7 @@ from jaxbridge.bridges.problem import (
     Grid,
     check_durations,
 )
+from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import cast_floats, detached, working_dtype
 from jaxbridge.core.compiling import bound, can_read, compiled, is_traced, namespace
 from jaxbridge.core.feeding import in_blocks
@@ -47,12 +48,12 @@ _ROWS_IN_A_BLOCK = 32
 class VectorInterval(NamedTuple):
     """One interval, or arrays of them."""
 
-    start: Float[Array, "*rows dim"]
-    end: Float[Array, "*rows dim"]
-    duration: Float[Array, "*rows"]
-    relaxations: Float[Array, "*rows"]  # the duration in relaxation times
-    unevenness: Float[Array, "*rows"]  # by what share the noise changes over the interval
-    valid: Bool[Array, "*rows"]
+    start: Float[AnyArray, "*rows dim"]
+    end: Float[AnyArray, "*rows dim"]
+    duration: Float[AnyArray, "*rows"]
+    relaxations: Float[AnyArray, "*rows"]  # the duration in relaxation times
+    unevenness: Float[AnyArray, "*rows"]  # by what share the noise changes over the interval
+    valid: Bool[AnyArray, "*rows"]
 
 
 class OwnScale(eqx.Module):

@@ -6,8 +6,9 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
+from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.compiling import can_read, compiled, is_traced
 from jaxbridge.core.devices import Devices
 from jaxbridge.core.modules import Plain
@@ -17,12 +18,13 @@ from jaxbridge.data.observations import Observations
 from jaxbridge.engine.method import Method
 from jaxbridge.engine.result import Bridges
 from jaxbridge.inference.augmentations.joint import Joint, Latent, Marginal, Prior
-from jaxbridge.inference.augmentations.m_step import Diagnostics, EMInfo, m_step
-from jaxbridge.likelihoods.base import Likelihood, Model
+from jaxbridge.inference.augmentations.m_step import Diagnostics, EMInfo, Flag, m_step
+from jaxbridge.likelihoods.base import FamilyData, Likelihood, MaybeNone, Model
 from jaxbridge.models.parameters import ParameterSpace
 from jaxbridge.smoothing.resolution import GridError
 
 Rows = TypeVar("Rows")
+StepInfo = Any  # an `EMInfo`, or a family's own record of a step
 
 _BRIDGES_PER_STEP = 2**13
 
@@ -31,8 +33,8 @@ class Imputation(NamedTuple):
     """How the paths of an E-step are drawn. Before `Augmentation.init`, sizes may be None."""
 
     sampler: Method
-    num_samples: Any
-    num_steps: Any
+    num_samples: int | MaybeNone
+    num_steps: int | MaybeNone
     devices: Devices = None
 
 
@@ -42,11 +44,11 @@ class Completed(Plain):
     diagnostics: Diagnostics
 
     @abc.abstractmethod
-    def latent(self) -> Any:
+    def latent(self) -> PyTree:
         """The paths in a form that has a density for every value of the noise's parameters."""
 
     @abc.abstractmethod
-    def log_density(self, model: Model, latent: Any) -> Float[Array, "rows samples"]:
+    def log_density(self, model: Model, latent: PyTree) -> Float[Array, "rows samples"]:
         """Of the data together with each path."""
 
     def maximised(self, space: ParameterSpace) -> tuple[Model, EMInfo]:
@@ -70,22 +72,22 @@ class Augmentation(Plain):
 
     @abc.abstractmethod
     def init(
-        self, space: ParameterSpace, data: Any, imputation: Imputation
+        self, space: ParameterSpace, data: FamilyData, imputation: Imputation
     ) -> tuple[Self, Imputation]:
         """Chooses the sizes that the caller leaves open."""
 
     @abc.abstractmethod
     def step(
-        self, key: PRNGKeyArray, space: ParameterSpace, data: Any, imputation: Imputation
-    ) -> tuple[Self, Model, Any]:
+        self, key: PRNGKeyArray, space: ParameterSpace, data: FamilyData, imputation: Imputation
+    ) -> tuple[Self, Model, StepInfo]:
         """One E-step and one M-step, with what they learnt. It works under jit."""
 
     @abc.abstractmethod
-    def augmented(self, prior: Prior, data: Any, num_steps: int | None) -> Joint:
+    def augmented(self, prior: Prior, data: FamilyData, num_steps: int | None) -> Joint:
         """The posterior of the parameters together with the paths."""
 
     def joint(
-        self, prior: Prior, likelihood: Likelihood, data: Any, num_steps: int | None
+        self, prior: Prior, likelihood: Likelihood, data: FamilyData, num_steps: int | None
     ) -> Joint:
         if likelihood.is_exact:
             return Marginal(prior, likelihood.adapted(prior.space.model).padded())
@@ -94,10 +96,12 @@ class Augmentation(Plain):
     def is_random(self, imputation: Imputation) -> bool:
         return True
 
-    def grid_error(self, model: Model, data: Any, num_steps: int) -> GridError:
+    def grid_error(self, model: Model, data: FamilyData, num_steps: int) -> GridError:
         return GridError(0, 0)
 
-    def touching(self, model: Model, data: Any) -> tuple[Bool[np.ndarray, " intervals"], str]:
+    def touching(
+        self, model: Model, data: FamilyData
+    ) -> tuple[Bool[np.ndarray, " intervals"], str]:
         """Where paths reach a bound, and what to use in place of EM if they do."""
         return np.zeros(0, bool), ""
 
@@ -118,16 +122,16 @@ def maximise_over_bridges(
     space: ParameterSpace,
     data: Observations,
     bridges: Bridges,
-    flaws: tuple[Any, Any],
+    flaws: tuple[Flag, Bool[AnyArray, " rows"]],
     rows: Rows,
-    complete: Callable[[Diagnostics, Rows, Array], Completed],
+    complete: Callable[[Diagnostics, Rows, AnyArray], Completed],
 ) -> tuple[Model, EMInfo]:
     """The M-step for independent bridges. `flaws` are a fatal flag, and one for a coarse grid.
 
     Outside jit the `rows` and the paths are padded, so that data of a like size share the program.
     """
     count, stats = len(bridges.paths), bridges.stats
-    columns: Any = rows, bridges.paths, stats.effective_sample_size
+    columns = rows, bridges.paths, stats.effective_sample_size
     counts, ok = (
         np.ones(count, bool),
         (bridges.status == 0).all() if is_traced(bridges) else np.True_,

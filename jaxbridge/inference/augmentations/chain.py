@@ -1,7 +1,7 @@
 """EM for a chain, with an exact E-step or a sampled one (Baltazar-Larios and Esparza, 2.1.1)."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -44,7 +44,11 @@ Free = Bool[Array | np.ndarray, "states states"]
 
 @compiled
 def _maximised(
-    model: MarkovChain, free: Free, jumps: Matrix, times: Array, least: Any
+    model: MarkovChain,
+    free: Free,
+    jumps: Matrix,
+    times: Array,
+    least: Float[Array | np.ndarray, ""],
 ) -> tuple[MarkovChain, ChainEMInfo]:
     rates = off_diagonal(model.generator)
     ok = jnp.isfinite(jumps).all() & jnp.isfinite(times).all()
@@ -94,9 +98,15 @@ class Jumps(Augmentation):
         count = imputation.num_samples or int(
             np.clip(_BRIDGES_PER_STEP // rows.weights.size, 8, 4096)
         )
-        options: Any = {"method": imputation.sampler, "devices": imputation.devices}
         draws = count * rows.weights.shape[1]
-        paths = sample_bridges(key, detached(model), *rows[:3], num_samples=draws, **options)
+        paths = sample_bridges(
+            key,
+            detached(model),
+            *rows[:3],
+            num_samples=draws,
+            method=imputation.sampler,
+            devices=imputation.devices,
+        )
         jumps, times = totals(paths, rows.weights / count)
         least = np.asarray(_LEAST_COUNT / count, times.dtype)
         return self, *_maximised(model, free, jumps, times, least)

@@ -7,7 +7,7 @@ also move with the path held fixed, by the conjugate step of Bladt, Finch and SÃ
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -25,10 +25,11 @@ from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.augmentations.joint import Draws, Joint, Latent, some_draws
 from jaxbridge.inference.augmentations.linear import Conjugate
+from jaxbridge.likelihoods.base import MaybeNone
 from jaxbridge.likelihoods.guided import fitted_guides
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.matrices import log_determinant
-from jaxbridge.models.parameters import HostVector, Vector
+from jaxbridge.models.parameters import AnyVector, HostVector, Vector
 from jaxbridge.models.vector import VectorDiffusion
 
 Normals = Float[Array, "rows steps dim"]
@@ -70,9 +71,9 @@ class NoiseJoint(Joint):
 
     data: Observations
     given_steps: int | None = eqx.field(static=True)
-    guides: Any = None
+    guides: VectorGuide | MaybeNone = None
     conjugate: Conjugate | None = None
-    mode: Any = None  # in natural values
+    mode: AnyVector | MaybeNone = None  # in natural values
 
     def _problem(self, model: VectorDiffusion) -> VectorProblem:
         return build_vector_problem(*check_vector_data(model, self.data))
@@ -169,7 +170,7 @@ class NoiseJoint(Joint):
 
 
 @compiled
-def _typical_normals(key: PRNGKeyArray, joint: NoiseJoint, vector: Any) -> Normals:
+def _typical_normals(key: PRNGKeyArray, joint: NoiseJoint, vector: AnyVector) -> Normals:
     def renew(turn: Array, normals: Normals) -> Normals:
         return joint.renew(Stream.of(fold_in(standard_key(key), turn), turn), vector, normals)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.noise import split
 from jaxbridge.core.status import SamplingError, Status
 from jaxbridge.data.panel import Moves
@@ -22,7 +23,7 @@ from jaxbridge.jump.result import totals
 from jaxbridge.jump.uniformization import Uniformization
 from jaxbridge.jump.verbs import as_jump_paths
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.parameters import HostVector, Vector, floats_of, with_floats
+from jaxbridge.models.parameters import AnyVector, HostVector, Vector, floats_of, with_floats
 from jaxbridge.models.semigroup import Matrix, off_diagonal
 
 _LEAST_RATE = 1e-100  # a gamma draw of a tiny shape can underflow, and zero means "not allowed"
@@ -32,21 +33,21 @@ class GibbsJoint(Joint):
     """Draws bridges given the rates, and then the rates given the bridges."""
 
     problem: JumpProblem
-    weights: Float[Array, "rows width"]
-    shape: Vector  # of a gamma prior, or of one that stands in for the real prior
-    rate: Vector
+    weights: Float[AnyArray, "rows width"]
+    shape: AnyVector  # of a gamma prior, or of one that stands in for the real prior
+    rate: AnyVector
     is_gibbs, is_local = True, False
 
     @classmethod
     def of(cls, prior: Prior, moves: Moves) -> Self:
         model, places, rows = prior.space.model, prior.space.places, move_rows(moves)
         family, roomy = Uniformization().family, with_floats(model, 2 * floats_of(model))
-        problem: Any = family.build_problem(family.check(roomy, *rows[:3]), 1, 1, False)
+        problem = family.build_problem(family.check(roomy, *rows[:3]), 1, 1, False)
         if isinstance(prior.function, GammaPrior):
             matrices = prior.function._matrices(np.asarray(model.generator) > 0)
             return cls(prior, problem, rows.weights, *(own.ravel()[places] for own in matrices))
         # The stand-in is nearly flat. Its rate only keeps the draw finite for a state not visited.
-        ones: Any = np.ones(len(places))
+        ones = np.ones(len(places))
         return cls(prior, problem, rows.weights, ones, ones * moves.duration.mean() / 10)
 
     def log_density(self, vector: Vector, latent: Latent, searching: bool = False) -> Scalar:

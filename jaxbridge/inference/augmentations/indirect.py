@@ -5,13 +5,13 @@ so that each step needs few sweeps.
 """
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.checkpoint import with_arrays
 from jaxbridge.core.compiling import compiled
@@ -22,6 +22,7 @@ from jaxbridge.inference.augmentations.joint import Joint, Latent, Prior
 from jaxbridge.inference.augmentations.m_step import Diagnostics, EMInfo
 from jaxbridge.inference.augmentations.paths import PathJoint
 from jaxbridge.inference.augmentations.scalar import POINTS_PER_CHUNK, TOUCHING_INDEX
+from jaxbridge.likelihoods.base import MaybeNone
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.parameters import ParameterSpace
 from jaxbridge.smoothing.blocks import first_chains, recentred, run_sweeps
@@ -64,9 +65,9 @@ def _step(
 
 
 class WholePaths(Augmentation):
-    layout: Any = None
-    chains: Any = None
-    sweeps: Any = None  # that the chains need next
+    layout: KnotLayout | MaybeNone = None
+    chains: PathNormals | MaybeNone = None
+    sweeps: Int[Array, ""] | MaybeNone = None  # that the chains need next
     tolerance = 0.06
 
     def init(

@@ -1,20 +1,24 @@
 """What the posterior sampler knows of a model: a density over parameters and latent variables."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbridge.core.modules import Plain
-from jaxbridge.likelihoods.base import Likelihood, Model
+from jaxbridge.likelihoods.base import Likelihood, MaybeNone, Model
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.parameters import HostVector, ParameterSpace, Vector
 
 Latent = dict[str, Array]
 """The latent variables of one chain, by the names that a checkpoint gives them."""
+
+Saved = dict[str, Any]
+"""A checkpoint's state: arrays, numbers, and lists and dicts of them."""
 
 Draws = Float[np.ndarray, "chains draws parameters"]
 
@@ -23,7 +27,8 @@ class Prior(eqx.Module):
     """The user's prior, over the coordinates of a `ParameterSpace`."""
 
     space: ParameterSpace
-    function: Any  # None is flat in those coordinates, which leaves the likelihood
+    # None is flat in those coordinates, which leaves the likelihood.
+    function: Callable[[Model], ArrayLike] | MaybeNone
 
     def natural(self, values: Vector) -> Scalar:
         model = self.space.model_at(self.space.from_natural(values))
@@ -92,7 +97,7 @@ class Marginal(Joint):
     likelihood: Likelihood
     is_local = False
 
-    def log_density(self, vector: Vector, latent: Latent, searching: bool = False) -> Any:
+    def log_density(self, vector: Vector, latent: Latent, searching: bool = False) -> Scalar:
         return self.prior(vector) + self.likelihood(self.prior.space.model_at(vector)).value
 
 

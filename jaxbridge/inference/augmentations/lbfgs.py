@@ -1,14 +1,13 @@
 """Maximisation under jit by optax's L-BFGS, in coordinates that do not depend on units."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxbridge.inference.maximiser import PROXIMITY
 from jaxbridge.models.diffusion import Scalar
@@ -80,7 +79,7 @@ def traced_maximum(
         point, state = optax.tree.where(better, (point + update, new_state), (point, state))
         return point, state, better, count + 1
 
-    def unsettled(carry: tuple) -> Any:
+    def unsettled(carry: tuple) -> Bool[Array, ""]:
         _, state, improved, count = carry
         steep = jnp.linalg.norm(optax.tree.get(state, "grad")) > _TOLERANCE
         return improved & steep & (count < max_steps)

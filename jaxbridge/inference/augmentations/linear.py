@@ -13,6 +13,7 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
+from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.compiling import can_read, compiled
 from jaxbridge.core.noise import Stream
 from jaxbridge.inference.augmentations.joint import Prior
@@ -25,7 +26,7 @@ _MOST_PARAMETERS = 32
 
 
 @compiled
-def _tabulate(space: ParameterSpace, settings: Array, states: Array) -> tuple[Array, Array]:
+def _tabulate(space: ParameterSpace, settings: Array, states: AnyArray) -> tuple[Array, Array]:
     def at(values: Vector) -> tuple[Array, Array]:
         model = space.model_at(space.from_natural(values))
         if states.ndim == 2:
@@ -36,7 +37,7 @@ def _tabulate(space: ParameterSpace, settings: Array, states: Array) -> tuple[Ar
     return jax.vmap(at)(settings)
 
 
-def linear_coordinates(space: ParameterSpace, states: Array) -> tuple[int, ...]:
+def linear_coordinates(space: ParameterSpace, states: AnyArray) -> tuple[int, ...]:
     """The parameters that only the drift uses, if it is affine in them together; else none."""
     size = len(space.names)
     if size > _MOST_PARAMETERS or not can_read(space, states):
@@ -99,7 +100,7 @@ class Conjugate(eqx.Module):
     pull: Array  # the precision times the mean
 
     @classmethod
-    def near(cls, prior: Prior, vector: HostVector, states: Array) -> "Conjugate | None":
+    def near(cls, prior: Prior, vector: HostVector, states: AnyArray) -> "Conjugate | None":
         if not (linear := linear_coordinates(prior.space, states)):
             return None
         natural, chosen = jnp.asarray(prior.space.to_natural(vector)), np.array(linear)

@@ -10,11 +10,16 @@ import optax
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxbridge.core.arrays import AnyArray
 from jaxbridge.inference.augmentations.lbfgs import Matrix, traced_maximum
+from jaxbridge.likelihoods.base import Model
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.parameters import ParameterSpace, Vector
 
 _M_STEP_ITERATIONS = 25
+
+AnyMatrix = Float[AnyArray, "parameters parameters"]
+Flag = Bool[Any, ""]  # in JAX, in NumPy, or a NumPy scalar
 
 
 class EMInfo(NamedTuple):
@@ -24,20 +29,20 @@ class EMInfo(NamedTuple):
     positive ones.
     """
 
-    score: Vector
-    score_covariance: Matrix  # of its Monte Carlo error
-    information: Matrix  # observed, by the formula of Louis (1982)
-    complete_information: Matrix
-    ok: Bool[Array, ""]  # if not, the new model holds NaN
-    mixed: Bool[Array, " intervals"]
-    step_too_coarse: Bool[Array, " intervals"]
+    score: Float[AnyArray, " parameters"]
+    score_covariance: AnyMatrix  # of its Monte Carlo error
+    information: AnyMatrix  # observed, by the formula of Louis (1982)
+    complete_information: AnyMatrix
+    ok: Bool[AnyArray, ""]  # if not, the new model holds NaN
+    mixed: Bool[AnyArray, " intervals"]
+    step_too_coarse: Bool[AnyArray, " intervals"]
 
 
 class Diagnostics(NamedTuple):
     """What the M-step must know of the imputed paths."""
 
-    ok: Bool[Array, ""]
-    effective: Float[Array, " rows"]  # the number of independent samples
+    ok: Flag
+    effective: Float[AnyArray, " rows"]  # the number of independent samples
     counts: Bool[Array | np.ndarray, " rows"]  # False for padding
 
 
@@ -71,7 +76,7 @@ def _with_hessian(
 
 def m_step(
     space: ParameterSpace,
-    log_density: Callable[[Any], Float[Array, "rows samples"]],
+    log_density: Callable[[Model], Float[Array, "rows samples"]],
     diagnostics: Diagnostics,
     held: tuple[int, ...] = (),
 ) -> tuple[Vector, EMInfo]:

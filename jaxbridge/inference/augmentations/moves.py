@@ -1,11 +1,12 @@
 """Bridges for all the moves in the data, laid out so that equal moves share a row."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.data.panel import Moves
 from jaxbridge.likelihoods.chain import merged
@@ -17,13 +18,13 @@ _MOST_BRIDGES = 2**22
 class MoveRows(NamedTuple):
     """Intervals, and for each the weights of a few bridges: the moves that each stands for."""
 
-    first: Int[Array, " rows"]
-    last: Int[Array, " rows"]
-    duration: Float[Array, " rows"]
-    weights: Float[Array, "rows width"]
+    first: Int[AnyArray, " rows"]
+    last: Int[AnyArray, " rows"]
+    duration: Float[AnyArray, " rows"]
+    weights: Float[AnyArray, "rows width"]
 
 
-def move_rows(moves: Any, favour_rare: bool = False) -> MoveRows:
+def move_rows(moves: Moves, favour_rare: bool = False) -> MoveRows:
     """One bridge for each move. Under tracing, one for each entry, which carries its weight.
 
     Rare moves say the most about small rates. With `favour_rare`, up to as many bridges again
@@ -37,7 +38,7 @@ def move_rows(moves: Any, favour_rare: bool = False) -> MoveRows:
             f"The data hold {moves.weight.sum():g} moves, and each would need a bridge in every "
             "step. Use jb.MaximumLikelihood() or jb.EM(), whose cost does not grow with the counts."
         )
-    distinct: Moves = merged(moves)
+    distinct = merged(moves)
     seen = np.asarray(distinct.weight)
     counts = seen.astype(int) + favour_rare * (int(seen.mean()) - 1)
     width = min(
@@ -46,7 +47,7 @@ def move_rows(moves: Any, favour_rare: bool = False) -> MoveRows:
     repeats = -(-counts // width)
     source = np.repeat(np.arange(len(counts)), repeats)
     earlier = np.arange(len(source)) - (np.cumsum(repeats) - repeats)[source]
-    weights: Any = np.arange(width) < (counts[source] - earlier * width)[:, None]
+    weights = np.arange(width) < (counts[source] - earlier * width)[:, None]
     weights = weights * (seen / counts)[source, None]
     return MoveRows(
         distinct.first[source], distinct.last[source], distinct.duration[source], weights

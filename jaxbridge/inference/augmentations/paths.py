@@ -2,13 +2,13 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbridge.bridges.problem import COARSE_STEP
 from jaxbridge.core.compiling import compiled
@@ -17,10 +17,11 @@ from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.augmentations.joint import Draws, Joint, Latent, some_draws
 from jaxbridge.inference.augmentations.linear import Conjugate, sufficient_statistics
+from jaxbridge.likelihoods.base import MaybeNone
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.parameters import HostVector, Vector
+from jaxbridge.models.parameters import AnyVector, HostVector, Vector
 from jaxbridge.smoothing.blocks import recentred, sweep
-from jaxbridge.smoothing.layout import Model, lay_out
+from jaxbridge.smoothing.layout import KnotLayout, Model, lay_out
 from jaxbridge.smoothing.target import PathNormals, Target
 
 _MOST_STEPS, _REFINEMENT = 256, 4
@@ -30,17 +31,18 @@ class PathJoint(Joint):
     data: Observations
     given_steps: int | None = eqx.field(static=True)
     num_steps: int | None = eqx.field(static=True, default=None)  # once refined
-    layout: Any = None
+    layout: KnotLayout | MaybeNone = None
     conjugate: Conjugate | None = None
-    limit: Any = math.inf  # on the links' stiffness; beyond it the grid means nothing
+    # On the links' stiffness; beyond it the grid means nothing.
+    limit: Float[ArrayLike, ""] = math.inf
 
-    def _target(self, vector: Vector) -> Target:
+    def _target(self, vector: AnyVector) -> Target:
         return Target.of(self.prior.space.model_at(vector), self.layout)
 
     def _log_resolved(self, target: Target) -> Scalar:
         return jnp.where(target.reference.links.stiffness.max() < self.limit, 0, -jnp.inf)
 
-    def log_density(self, vector: Vector, latent: Latent, searching: bool = False) -> Scalar:
+    def log_density(self, vector: AnyVector, latent: Latent, searching: bool = False) -> Scalar:
         target = self._target(vector)
         density = target.log_path_density(PathNormals(**latent), searching) + target.log_constant()
         return self.prior(vector) + density + self._log_resolved(target)
@@ -144,6 +146,6 @@ class PathJoint(Joint):
 
 
 @compiled
-def _stiffness(joint: PathJoint, vector: Any) -> Scalar:
+def _stiffness(joint: PathJoint, vector: AnyVector) -> Scalar:
     """The longest time step, in relaxation times."""
     return joint._target(vector).reference.links.stiffness.max()

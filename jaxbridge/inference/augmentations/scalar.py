@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbridge.auto import Auto, auto_for
 from jaxbridge.bridges.problem import Problem
 from jaxbridge.bridges.vector.gaussian import Gaussian
+from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.devices import Devices, over_rows
@@ -69,7 +70,7 @@ def _complete_log_likelihoods(
 
 class _Bridged(Completed):
     rows: Intervals
-    paths: Float[Array, "rows samples times"]
+    paths: Float[AnyArray, "rows samples times"]
     transformed: LampertiDiffusion  # under which the paths were drawn
     linear: tuple[int, ...] = eqx.field(static=True)
     devices: Devices
@@ -123,7 +124,7 @@ class _Bridged(Completed):
             self.rows,
         )
         counts, chosen = self.diagnostics.counts, np.array(self.linear)
-        ends: Any = rows.start, jnp.where(counts, rows.end, rows.start)
+        ends = rows.start, jnp.where(counts, rows.end, rows.start)
         steps = jnp.where(counts, rows.duration / (latent.shape[2] - 1), 0)
         first, second = sufficient_statistics(
             space, vector, self.linear, transformed, ends, self._chords(transformed) + latent, steps
@@ -182,7 +183,7 @@ class ScalarBridges(Augmentation):
             finer = sampler.family.rebuild_problem((model, *intervals), imputation.num_steps, 1)
         bridges = run_stages(key, sampler, finer, imputation.num_samples, imputation.devices)
 
-        def complete(diagnostics: Diagnostics, rows: Intervals, paths: Array) -> Completed:
+        def complete(diagnostics: Diagnostics, rows: Intervals, paths: AnyArray) -> Completed:
             return _Bridged(
                 diagnostics, rows, paths, problem.transformed, self.linear, imputation.devices
             )

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from jaxbridge.auto import Auto, auto_for
 from jaxbridge.bridges.vector.guide import VectorGuide
 from jaxbridge.bridges.vector.problem import build_vector_problem, check_vector_data
+from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.data.observations import Observations
@@ -35,7 +36,7 @@ Normals = Float[Array, "rows samples steps dim"]
 
 class _Guided(Completed):
     guides: VectorGuide
-    paths: Float[Array, "rows samples times dim"]
+    paths: Float[AnyArray, "rows samples times dim"]
     model: VectorDiffusion  # under which the paths were drawn
     devices: Devices
 
@@ -77,7 +78,7 @@ class VectorBridges(Augmentation):
         bridges = run_stages(key, sampler, drawn, imputation.num_samples, imputation.devices)
         problem = build_vector_problem(*arguments).on_grid(imputation.num_steps, 1)
 
-        def complete(diagnostics: Diagnostics, guides: VectorGuide, paths: Array) -> Completed:
+        def complete(diagnostics: Diagnostics, guides: VectorGuide, paths: AnyArray) -> Completed:
             return _Guided(diagnostics, guides, paths, arguments[0], imputation.devices)
 
         flaws, guides = (problem.drift_jumps, problem.too_coarse), fitted_guides(problem)

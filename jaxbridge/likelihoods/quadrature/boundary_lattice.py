@@ -16,7 +16,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import expit
 
-from jaxbridge.bridges.problem import Interval
 from jaxbridge.core.checks import detached
 from jaxbridge.lamperti.bijector import integrate, sum_outwards
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
@@ -25,6 +24,7 @@ from jaxbridge.likelihoods.quadrature.lattice import (
     SPACING,
     STRIDES,
     Levels,
+    Row,
     fitted_step,
     reach,
     relaxed_in_a_step,
@@ -87,7 +87,7 @@ def with_only(transformed: LampertiDiffusion, served: Served) -> LampertiDiffusi
 
 
 def _extent(
-    transformed: LampertiDiffusion, row: Interval, route: Route, served: Served
+    transformed: LampertiDiffusion, row: Row, route: Route, served: Served
 ) -> tuple[Scalar, Scalar, Array]:
     """The ends of the lattice, and the most steps that its spacing can resolve."""
     num_steps = len(route) - 1
@@ -108,7 +108,7 @@ def _extent(
 
 
 def meets_boundary(
-    transformed: LampertiDiffusion, row: Interval, route: Route, served: Served
+    transformed: LampertiDiffusion, row: Row, route: Route, served: Served
 ) -> tuple[Bool[Array, ""], Bool[Array, ""], Int[Array, ""]]:
     """Whether this lattice should serve the interval, whether neither can, and its `Served`."""
 
@@ -154,7 +154,7 @@ def _out_of_reach(transformed: LampertiDiffusion) -> Scalar:
 
 
 def _heights(
-    transformed: LampertiDiffusion, row: Interval, nodes: Array, distances: list[Array]
+    transformed: LampertiDiffusion, row: Row, nodes: Array, distances: list[Array]
 ) -> Array:
     """∫ μ dy up to each node, and then up to the start and to the end."""
     states = transformed.from_lamperti(
@@ -201,7 +201,7 @@ def _conserving(log_kernel: Array, heights: Array, weights: Array, share: Array)
 
 def boundary_levels(
     transformed: LampertiDiffusion,
-    row: Interval,
+    row: Row,
     route: Route,
     pushed: Bool[Array, ""],
     thrifty: bool,

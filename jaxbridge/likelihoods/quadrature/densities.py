@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxbridge.bridges.guide import chord, likely_offset
-from jaxbridge.bridges.problem import Interval
 from jaxbridge.core.checks import detached
 from jaxbridge.core.platforms import on_cpu
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
@@ -24,6 +23,7 @@ from jaxbridge.likelihoods.quadrature.boundary_lattice import (
 from jaxbridge.likelihoods.quadrature.lattice import (
     BEST,
     CRUDE,
+    Row,
     least,
     moving_levels,
     relaxed_in_a_step,
@@ -44,7 +44,7 @@ def _in_chunks(function: Callable[[Array], Array], order: Array, height: int) ->
 
 def log_densities(
     transformed: LampertiDiffusion,
-    intervals: Interval,
+    intervals: Row,
     num_steps: int,
     served: Served,
     thrifty: bool,
@@ -55,7 +55,7 @@ def log_densities(
     """
     everyone, dtype = jnp.arange(len(intervals.duration)), intervals.duration.dtype
 
-    def row_at(index: Array) -> Interval:
+    def row_at(index: Array) -> Row:
         return jax.tree.map(lambda column: column[index], intervals)
 
     transformed = transformed.with_plain(

@@ -7,7 +7,8 @@ bridge's likely route and is scaled to the step, so that every interval shares t
 """
 
 import math
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,14 @@ from jaxtyping import Array, Float
 
 from jaxbridge.bridges.guide import chord
 from jaxbridge.bridges.problem import Interval
+from jaxbridge.core.arrays import AnyArray
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Scalar
+
+if TYPE_CHECKING:  # in a block, the fields after `duration` are None
+    Row = Interval
+else:
+    Row = tuple
 
 Levels = Float[Array, "5"]
 """The log mean with steps of δ, 2δ and 4δ, and again with δ on a poorer lattice. The last
@@ -112,7 +119,9 @@ def _potentials(
     return [squares / 2, *(jnp.maximum(slope + own, floor) / 2 for own in (fine, rough)), fine]
 
 
-def _kernels(half: int, variances: Any, xp: Any) -> Any:
+def _kernels(
+    half: int, variances: Float[Array | np.ndarray, " levels"], xp: ModuleType
+) -> Float[AnyArray, "levels nodes nodes"]:
     """Each level's matrix for a normal step, with these variances in units of δ."""
     index = np.arange(-half, half + 1)
     squares = (SPACING * (index[:, None] - index[None])) ** 2
@@ -130,7 +139,7 @@ def _log_free(half: int, num_steps: int) -> np.ndarray:
 
 
 def moving_levels(
-    transformed: LampertiDiffusion, row: Interval, offset: Float[Array, " times"], relaxed: Scalar
+    transformed: LampertiDiffusion, row: Row, offset: Float[Array, " times"], relaxed: Scalar
 ) -> Levels:
     """The log means for one interval, on a lattice centred `offset` away from its chord.
 

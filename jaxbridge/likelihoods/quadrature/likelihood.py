@@ -1,6 +1,7 @@
 """The likelihood of a scalar model that gives only its equation."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Self
 
 import equinox as eqx
@@ -14,7 +15,7 @@ from jaxbridge.core.compiling import can_read, is_traced, to_host
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.lamperti.bijector import Bijector, Window
 from jaxbridge.lamperti.diffusion import LampertiDiffusion, is_regular_at
-from jaxbridge.likelihoods.base import Estimate, spoilt_unless
+from jaxbridge.likelihoods.base import Estimate, Likelihood, spoilt_unless
 from jaxbridge.likelihoods.diffusion import DiffusionLikelihood
 from jaxbridge.likelihoods.quadrature.boundary_lattice import Served, with_only
 from jaxbridge.likelihoods.quadrature.densities import log_densities
@@ -89,7 +90,7 @@ class QuadratureLikelihood(DiffusionLikelihood):
     def block_size(self) -> int:
         return int(np.clip(1024 / self.num_steps**0.75 // 16 * 16, 8, 256))
 
-    def blocks(self) -> list[Self]:
+    def blocks(self) -> Sequence[Likelihood]:
         """Rows share their steps' matrices, so those that are alike go together."""
         alike = self.select(np.argsort(self.rows.duration, kind="stable"))
         # What does not change the program must not be part of its name.
