@@ -208,7 +208,7 @@ def run_chains(
     tally = Tally.of(
         problem,
         accepted=chains.moves.sum(1),
-        proposed=in_use.sum(1) * (chains.steps - 1),
+        proposed=in_use.sum(1, dtype=jnp.int32) * (chains.steps - 1),
         effective=effective_size(statistic(paths), good),
         stuck=chains.stuck.sum(1),
         weight=chains.weight.sum(1),

@@ -123,7 +123,8 @@ def _squared_radius(uniform: Array) -> Array:
     """−2 log u to rounding error. `jnp.log` spends time on zeros, infinities and subnormals."""
     bits = lax.bitcast_convert_type(uniform.astype(jnp.float32), jnp.int32)
     exponent = (bits - _BITS_OF_ROOT_HALF) >> 23
-    excess = uniform * lax.bitcast_convert_type((127 - exponent) << 23, jnp.float32) - 1
+    scale = lax.bitcast_convert_type((127 - exponent) << 23, jnp.float32)
+    excess = uniform * scale.astype(uniform.dtype) - 1
     slope = _polynomial("logarithm", 7 if uniform.dtype == jnp.float32 else 19, excess)
     return excess * slope + exponent.astype(uniform.dtype) * (-2 * math.log(2))
 

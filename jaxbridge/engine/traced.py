@@ -196,7 +196,7 @@ def fill(task: Task, share: Share, progress: Progress) -> Progress:
         end = jnp.where(first < end, end, 0)
 
     def more(carry: tuple[Array, Progress]) -> Array:
-        return (carry[0] * height < end) & ~carry[1].notes.stopped
+        return (carry[0] * height < jnp.asarray(end, carry[0].dtype)) & ~carry[1].notes.stopped
 
     def one_chunk(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
         chunk, (paths, status, notes) = carry

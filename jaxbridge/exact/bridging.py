@@ -123,7 +123,7 @@ def count_candidates(problem: Problem, in_layer: Array, status: Array, tries: Ar
     status, tries = (x.reshape(problem.num_rows, -1) for x in (status, tries))
     accepted = ((tries > 0) & (status == Status.OK.value)).sum(1)
     in_layers = tries.astype(problem.dtype).sum(1) * in_layer
-    proposed = namespace(tries).maximum(in_layers, accepted)
+    proposed = namespace(tries).maximum(in_layers, accepted.astype(in_layers.dtype))
     return Tally.of(problem, accepted=accepted, proposed=proposed, effective=accepted)
 
 

@@ -106,7 +106,7 @@ class PoissonStep(NamedTuple):
     @property
     def onward(self) -> Place:
         elapsed, height = (jnp.where(self.at_end, 0, x) for x in (self.elapsed, self.height))
-        return Place(self.start.steps + 1, self.start.leg + self.at_end, elapsed, height)
+        return Place(self.start.steps + 1, self.start.leg + jnp.int32(self.at_end), elapsed, height)
 
     def times(self, outline: Outline) -> tuple[Scalar, Scalar]:
         """When the step starts and ends, on the path's own clock."""
@@ -187,7 +187,7 @@ def judge(
             (breaks(value, bounds, outline.before + outline.after), Status.BOUND_BREACHED),
             (chance < mark, REJECTED),
             (place.leg == 2, Status.OK),
-            (place.steps - place.leg + (not form.split) > max_points, Status.BUFFER_FULL),
+            (place.steps - place.leg + int(not form.split) > max_points, Status.BUFFER_FULL),
             otherwise=WALKING,
         )
         return place, chance, verdict

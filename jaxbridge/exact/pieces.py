@@ -179,7 +179,9 @@ def cross_gap(
         status = jnp.where(drawn, outcome, jnp.where(broken, Status.NOT_FINITE.value, status))
         status = jnp.where(stalled & (status == Status.OK.value), cause, status)
         left = jnp.where(drawn & ~arrived, left - length, left)
-        crossed = Crossed(Travellers(end, usual, status), tickets, left, num_pieces + drawn)
+        crossed = Crossed(
+            Travellers(end, usual, status), tickets, left, num_pieces + jnp.int32(drawn)
+        )
         return number + 1, moving & ~arrived & (status == Status.OK.value), crossed
 
     begin = Crossed(travellers, Ticket.blank(count, dtype), gap, jnp.zeros(count, jnp.int32))

@@ -125,7 +125,7 @@ def _points(form: Form, size: int, ticket: Ticket, duration: Array) -> tuple[Arr
             lax.dynamic_update_index_in_dim(
                 heights, jnp.where(done, outline.last, step.height), slot, 0
             ),
-            num_back + (step.start.leg == 0),
+            num_back + jnp.int32(step.start.leg == 0),
         )
 
     # Slot 0 holds the origin, and the others hold the end until the walk writes to them.

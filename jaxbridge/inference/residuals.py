@@ -64,7 +64,7 @@ def _simulated_ranks(key: PRNGKeyArray, model: Model, rows: Intervals, num_sampl
 
 def _exact_ranks(key: PRNGKeyArray, model: MarkovChain, rows: Moves) -> Ranks:
     """A uniform place within the state's share of the distribution function."""
-    dtype, states = model.generator.dtype, jnp.arange(model.num_states)[None]
+    dtype, states = model.generator.dtype, jnp.arange(model.num_states, dtype=jnp.int32)[None]
     starts = (states == rows.first[:, None]).astype(dtype)
     generator = generator_of(model.generator)
     below, upto = (

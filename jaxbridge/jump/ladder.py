@@ -116,4 +116,6 @@ class Ladder(NamedTuple):
 
 def log_indicator(states: Int[Array, " columns"], size: int, dtype: np.dtype) -> Array:
     """One column for each state: 0 there, and −∞ elsewhere."""
-    return jnp.where(jnp.arange(size)[:, None] == states[None], 0, -jnp.inf).astype(dtype)
+    return jnp.where(
+        jnp.arange(size, dtype=states.dtype)[:, None] == states[None], 0, -jnp.inf
+    ).astype(dtype)

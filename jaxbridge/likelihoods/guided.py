@@ -94,7 +94,7 @@ def _one_interval(
         weights = jnp.where(weights == -jnp.inf, -1e30, weights)
         return jnp.logaddexp(weights[:pairs], weights[pairs:]) - math.log(2)
 
-    normals = jax.vmap(draw)(row * pairs + jnp.arange(pairs))
+    normals = jax.vmap(draw)(row * pairs + jnp.arange(pairs, dtype=row.dtype))
     fine = weigh(guides[0], normals)
     coarse = weigh(guides[1], (normals[:, ::2] + normals[:, 1::2]) * 0.5**0.5)
     (value, variance), rough = _log_mean(fine), _log_mean(coarse)[0]

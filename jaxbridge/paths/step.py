@@ -51,7 +51,9 @@ def row_sizes(noise: Noise) -> State:
         return jnp.abs(noise)
     top = jnp.abs(noise).max(1)
     safe = jnp.where(top > 0, top, 1)
-    return top * jnp.sqrt(jnp.sum((noise / safe[:, None]) ** 2, axis=1) + (top == 0))
+    return top * jnp.sqrt(
+        jnp.sum((noise / safe[:, None]) ** 2, axis=1) + (top == 0).astype(top.dtype)
+    )
 
 
 def milstein_term(

@@ -281,8 +281,12 @@ def walk(
             )
         x = jnp.where((walkers.left > 0)[:, None], jnp.nan, walkers.x)
         walkers, elapsed = walkers._replace(x=x), elapsed + lax.stop_gradient(gap)
-        doubt = walkers.burden / (_HEAVY * elapsed) if rule.substeps else _FORCED * walkers.forced
-        doubt += 2 * (walkers.longest > 2 * safe_step)
+        doubt = (
+            walkers.burden / (_HEAVY * elapsed)
+            if rule.substeps
+            else jnp.where(walkers.forced, _FORCED, 0)
+        )
+        doubt += jnp.where(walkers.longest > 2 * safe_step, 2, 0)
         states = x if box is None else jnp.where(jnp.isfinite(x), jax.vmap(box.clip)(x), jnp.nan)
         return (walkers, elapsed), (states, walkers.num_steps.max(), doubt.astype(dtype), turns)
 

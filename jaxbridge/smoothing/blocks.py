@@ -80,7 +80,7 @@ def sweep(
         in_links = uniforms[0] * len(_BLOCK_LENGTHS) < _NUM_IN_LINKS
         forgetting = jnp.where(in_links, 1, 1 - jnp.abs(target.chain.decay))
         pinned = cuts * pick(_BLOCK_LENGTHS, uniforms[0]) < forgetting
-    block = jnp.cumsum(pinned, dtype=jnp.int32) - pinned[0]
+    block = jnp.cumsum(pinned, dtype=jnp.int32) - jnp.int32(pinned[0])
     memory, noise = pick(_MEMORIES, styles)[block], fresh_normals(stream, normals)
     novelty = jnp.sqrt(1 - memory**2)
     modes = memory[:-1, None] * normals.modes + novelty[:-1, None] * noise.modes
@@ -112,7 +112,7 @@ def run_sweeps(
         chains, renewed = jax.vmap(lambda lane, own: sweep(Stream.of(subkey, lane), target, own))(
             lanes, carry[0]
         )
-        return chains, carry[1] + renewed
+        return chains, carry[1] + jnp.int32(renewed)
 
     return lax.fori_loop(0, count, advance, (chains, jnp.zeros(chains.modes.shape[:2], jnp.int32)))
 

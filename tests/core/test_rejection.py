@@ -58,7 +58,7 @@ def test_every_job_gets_its_own_outcome(ceilings):
 
 def test_a_hopeless_group_is_given_up_and_the_other_is_served(key):
     groups = jnp.repeat(jnp.arange(2), 500)
-    ceilings, wanted = groups * 0.5, groups >= 0
+    ceilings, wanted = jnp.where(groups > 0, 0.5, 0.0), groups >= 0
     _, status, tries = below(key, ceilings, wanted, 1000, GiveUp(groups, False))
     assert set(status[:500].tolist()) == {Status.TRIES_USED_UP, Status.ABANDONED}
     assert (status[500:] == Status.OK).all()

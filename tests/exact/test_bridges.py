@@ -29,7 +29,7 @@ class Bounded(jb.Diffusion):
     def drift(self, x):
         z = x / self.unit
         drift = self.sine * jnp.sin(z) - self.hyperbolic * z / jnp.sqrt(1 + z**2)
-        return (drift + self.jump * (z > 1)) * self.unit / self.clock
+        return (drift + jnp.where(z > 1, self.jump, 0)) * self.unit / self.clock
 
     def diffusion(self, x):
         return self.unit / jnp.sqrt(self.clock)

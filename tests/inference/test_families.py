@@ -75,6 +75,7 @@ def euler(point):
     return multivariate_normal.logpdf(misses, cov=GAP * sigma @ sigma.T).sum() + LOG_JACOBIAN
 
 
+@pytest.mark.slow
 def test_the_likelihood_of_a_curved_model_and_its_gradient(key):
     def height(point):
         return jb.log_likelihood(key, Bent(*point, MEAN), observations(), num_steps=STEPS)
@@ -115,6 +116,7 @@ def log_prior(rate, scale, xp=np):
     return xp.log(rate) - 3 * rate + 7 * xp.log(scale) - 4 * scale
 
 
+@pytest.mark.slow
 def test_the_posterior_of_a_curved_model(key):
     posterior = jb.sample_posterior(
         key,

@@ -35,7 +35,7 @@ def derive(model, states):
     return (
         y - y[0],
         unit.from_lamperti(y),
-        [(wall.distance(y[0]), wall.index) for wall in unit.walls],
+        [(boundary.distance(y[0]), boundary.index) for boundary in unit.boundaries],
     )
 
 

@@ -71,9 +71,10 @@ def traced_maximum(
     def improve(carry: tuple) -> tuple:
         point, state, _, count = carry
         value, slope = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
-        update, new_state = solver.update(
-            slope, state, point, value=value, grad=slope, value_fn=loss
-        )
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes its counters' types
+            update, new_state = solver.update(
+                slope, state, point, value=value, grad=slope, value_fn=loss
+            )
         better = optax.tree.get(new_state, "value") < value
         new_state = optax.tree.cast_like(new_state, state)
         point, state = optax.tree.where(better, (point + update, new_state), (point, state))

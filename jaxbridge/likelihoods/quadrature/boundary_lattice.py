@@ -119,13 +119,13 @@ def meets_boundary(
 
     fits = _extent(transformed, row, route, served)[2] > 0
     serves = is_near(served) & fits
-    needed = jnp.where(is_near(Served.AT_BOUNDS), 1, 2 * is_near(Served.ALL))
+    needed = jnp.where(is_near(Served.AT_BOUNDS), 1, jnp.where(is_near(Served.ALL), 2, 0))
     # A boundary with a large index keeps paths at a distance that the other lattice resolves.
     weak = [
         (boundary.distance(route).min() ** 2 < 2 * row.duration) & (boundary.index < 1.5)
         for boundary in transformed.boundaries
     ]
-    return serves, jnp.array(weak).any() & ~serves, needed * fits
+    return serves, jnp.array(weak).any() & ~serves, jnp.where(fits, needed, 0)
 
 
 def is_pushed(transformed: LampertiDiffusion, duration: Scalar) -> Bool[Array, ""]:
@@ -271,7 +271,8 @@ def boundary_levels(
 
     def share_of(step: Scalar) -> Array:
         """0 where a step may rightly lose mass, off the lattice or into a boundary, and else 1."""
-        return lax.stop_gradient(jnp.clip(jnp.minimum(*room) * lax.rsqrt(step) - 4, 0, 1)) * returns
+        share = lax.stop_gradient(jnp.clip(jnp.minimum(*room) * lax.rsqrt(step) - 4, 0, 1))
+        return jnp.where(returns, share, 0)
 
     counts = count / jnp.asarray(STRIDES, dtype)
     steps = row.duration / counts
