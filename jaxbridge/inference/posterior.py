@@ -107,8 +107,9 @@ def _draw(
         runs.append(run_chains(run_key, ready, shape, first, lengths, report, checkpoint, resumed))
         return joint, runs[-1], joint.resolves(runs[-1])
 
+    centre = joint.prior.space.model_at(shape.mean)
     joint = joint.resized(saved["sizes"]) if saved else joint
-    refine(joint, lambda: joint.prior.space.model_at(shape.mean), attempt)
+    refine(joint.adapted(centre), lambda: centre, attempt)
     return runs[-1]
 
 

@@ -90,7 +90,7 @@ def test_methods_and_verbs_that_do_not_fit(key):
         jb.jump.Bisection(max_jumps=0)
     with pytest.raises(ValueError, match="simulated exactly"):
         jb.simulate(key, ABSORBING, 0, [0, 1], method=jb.Euler())
-    with pytest.raises(ValueError, match="must be jb.Observations"):
+    with pytest.raises(ValueError, match=r"must be jb\.Observations"):
         jb.residuals(key, ABSORBING, [0, 1])
     with pytest.raises(ValueError, match="no derivative"):
         jax.grad(lambda rate: jb.sample_bridges(key, chain(rate), 0, 1, 1.0).times.sum())(1.0)

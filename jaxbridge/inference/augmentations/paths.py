@@ -88,8 +88,7 @@ class PathJoint(Joint):
         return {"num_steps": self.layout.num_steps}
 
     def resized(self, sizes: dict[str, int]) -> Self:
-        steps = sizes.get("num_steps", self.layout.num_steps)
-        return dataclasses.replace(self, layout=dataclasses.replace(self.layout, num_steps=steps))
+        return dataclasses.replace(self, num_steps=sizes.get("num_steps"))
 
     def update(
         self, key: PRNGKeyArray, lane: Array, vector: Vector, latent: Latent
