@@ -122,6 +122,18 @@ def _round(
     return point, most
 
 
+def _off_a_saddle(
+    function: Function, point: Point, upwards: HostVector, is_logarithm: Mask
+) -> Point | None:
+    """A higher point along a direction in which the function curves upwards, if there is one."""
+    move = upwards / max(1, np.abs(upwards * is_logarithm).max() / _LONGEST_STEP)
+    for share in (1, -1, 0.3, -0.3, 0.1, -0.1):
+        trial = function(point.vector + share * move)
+        if trial.finite and trial.value - point.value > 1e-4 + max(0, trial.error - point.error):
+            return trial
+    return None
+
+
 def maximise(
     function: Function,
     start: Point,
@@ -154,7 +166,15 @@ def maximise(
         if report is not None:
             report(total, distance)
         if measured and (stalled or total >= max_iterations or distance < _CLOSE):
-            return Optimum(point, information, root @ root.T, bool(least > -1e-4), distance, total)
+            concave = bool(least > -1e-4)
+            if (
+                concave
+                or total >= max_iterations
+                or not (higher := _off_a_saddle(function, point, root[:, 0], is_logarithm))
+            ):
+                return Optimum(point, information, root @ root.T, concave, distance, total)
+            point, total, stalled, information = higher, total + 1, False, None
+            continue
         damping = PROXIMITY * min(1, distance) ** 2
         whitening, _ = _whitening(information + np.diag(damping * is_logarithm))
         allowed = min(_STEPS_A_ROUND * (2 if thorough else 1), max_iterations - total)

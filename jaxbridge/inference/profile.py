@@ -14,8 +14,6 @@ from jaxbridge.inference.objective import Objective
 from jaxbridge.likelihoods.base import GOOD_ERROR, LARGE_ERROR, Assessment, Likelihood
 from jaxbridge.models.parameters import HostVector, ParameterSpace, standard_name
 
-_SMALL_RATE = 1e-4  # beside the largest, as a start for a rate that was zero
-
 
 class Profile(NamedTuple):
     """A profile likelihood."""
@@ -38,7 +36,8 @@ class Profiler:
         try:
             return entries.index(standard_name(self.space.model, name))
         except ValueError:
-            shown = ", ".join(entries[:12]) + (", …" if len(entries) > 12 else "")
+            names = self.space.names_of(self.space.is_root) or entries
+            shown = ", ".join(names[:12]) + (", …" if len(names) > 12 else "")
             raise ValueError(f"Cannot profile {name!r}: the free numbers are {shown}.") from None
 
     def _values(
@@ -61,6 +60,17 @@ class Profiler:
             raise ValueError(f"Give a vector of values that {name} can take, not {values}.")
         return values
 
+    def _starts(self, near: HostVector, index: int, target: float) -> list[HostVector]:
+        """Rates get several, as each set of them that is zero can have a maximum of its own."""
+        best, is_root, starts = self.estimate.vector, self.space.is_root, [near]
+        if is_root.any():
+            top = np.abs(best[is_root]).max()
+            pairs = (near, 0.01), (best, 0.01), (best, 0.3)
+            starts = [
+                np.where(is_root, np.maximum(np.abs(own), share * top), own) for own, share in pairs
+            ]
+        return [np.where(np.arange(len(best)) == index, target, start) for start in starts]
+
     def _maximum(self, objective: Objective, start: HostVector, index: int) -> tuple[Point, bool]:
         point, settled = Point(start, np.nan, start), False
 
@@ -81,12 +91,14 @@ class Profiler:
         with jax.enable_x64(True):
             objective = Objective(self.likelihood(), space)
             for place in np.argsort(np.abs(targets - best[index])):
-                start = min(found, key=lambda vector: abs(vector[index] - targets[place]))
-                # At zero a root has no slope, so a search could not raise its rate.
-                least = _SMALL_RATE**0.5 * np.abs(best).max(where=space.is_root, initial=0)
-                start = np.where(space.is_root, np.maximum(np.abs(start), least), start)
-                start[index] = targets[place]
-                point, reliable = self._maximum(objective, start, index)
+                near = min(found, key=lambda vector: abs(vector[index] - targets[place]))
+                starts = self._starts(near, index, targets[place])
+                point, reliable = max(
+                    (self._maximum(objective, start, index) for start in starts),
+                    key=lambda result: np.nan_to_num(
+                        result[0].value + 1e-3 * result[1], nan=-np.inf
+                    ),
+                )
                 if reliable:
                     results[place] = point.value
                     found.append(point.vector)

@@ -31,6 +31,8 @@ def _cells(row: dict[str, Cell]) -> list[str]:
     # Heavy tails can make a standard deviation far wider than the interval.
     reach = (numbers.get("97.5%", math.nan) - numbers.get("2.5%", math.nan)) / 4
     error = min((size for size in (error, reach) if size > 0), default=math.nan)
+    if reach == 0 and "std. dev." in numbers:  # it is held, and any spread is rounding
+        numbers["std. dev."], error = 0.0, math.nan
 
     def cell(title: str) -> str:
         if title not in numbers:

@@ -12,7 +12,7 @@ from jaxbridge.data.intervals import Intervals
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.likelihoods.base import GOOD_ERROR, Likelihood, MaybeNone, RowSum, Terms, check_moves
 from jaxbridge.likelihoods.euler import EulerLikelihood
-from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model
+from jaxbridge.models.diffusion import Diffusion, check_model
 from jaxbridge.models.parameters import ParameterSpace
 
 
@@ -23,8 +23,6 @@ def scalar_intervals(model: Diffusion, data: Observations) -> tuple[Diffusion, I
     dtype = working_dtype(model)
     start, end = (values.astype(dtype) for values in data.end_points())
     duration = check_durations(start.shape, end.shape, data.durations, dtype)
-    for name, states in (("start", start), ("end", end)):  # which rounding may have put on a bound
-        check_in_domain(name, model, states)
     return cast_floats(model, dtype), Intervals(start, end, duration)
 
 

@@ -18,6 +18,9 @@ Matrix = Float[np.ndarray, "parameters parameters"]
 
 _FEW_JUMPS = 0.5  # a rate that explains fewer may belong on the boundary
 _FLAT = 1e-12  # the share of the complete information below which a direction has none
+_UNCERTAIN = 0.3  # a standard error, as a share of the rate
+_NO_FALL = 0.25  # over two standard errors, in which a parabola falls by 2
+_PROBE_STEPS = 40
 _VAGUE = 100.0  # a standard error, in units of the one that complete paths would give
 
 
@@ -82,13 +85,26 @@ class RateDerivatives:
         while zero.any():  # each round restores a rate
             trial = self.slope(np.where(zero, 0, rates))
             if np.isfinite(trial.value) and (trial.score[zero] < 0).all():
-                if trial.value >= slope.value - 1e-9:
+                if trial.value >= slope.value - 1e-9 - 1e-13 * abs(slope.value):
                     return np.where(zero, 0, rates), trial
             elif np.isfinite(trial.value):
                 zero &= trial.score < 0
                 continue
             zero[np.where(zero, rates * slope.exposure, -1).argmax()] = False
         return rates, slope
+
+    def _hardly_falls(self, rates: HostVector, value: float, ridge: HostVector, index: int) -> bool:
+        """Whether the top of a rate's interval is nearly as likely. `ridge` is its covariances."""
+        rate, error = rates[index], np.sqrt(ridge[index])
+        rise = rate * np.expm1(2 * error / rate) if error < rate else 2 * error
+        probe, last = np.maximum(rates + rise * ridge / ridge[index], rates / 10), -np.inf
+        for left in range(_PROBE_STEPS, 0, -1):  # of EM in the other rates, as the ridge may curve
+            level, score, exposure = self.slope(probe)
+            if level > value - _NO_FALL or not (level - last) * left > value - _NO_FALL - level:
+                break
+            factors = 1 + score / np.where(exposure > 0, exposure, np.inf)
+            probe, last = np.where(np.arange(len(rates)) == index, probe, probe * factors), level
+        return level > value - _NO_FALL
 
     def assess(self, rates: HostVector) -> Assessment:
         """Standard errors from the observed information, with the rates at zero held there.
@@ -107,6 +123,8 @@ class RateDerivatives:
         steps = np.abs(root @ (root.T @ slope.score))[free] / spread[free]
         vague = ~seen
         vague[free] = spread[free] > _VAGUE * scale
+        for index in np.flatnonzero(free & ~vague & (spread > _UNCERTAIN * rates)):
+            vague[index] = self._hardly_falls(rates, slope.value, root @ root[index], index)
 
         errors = np.zeros(self.space.model.generator.size)
         errors[self.space.places] = np.where(free, spread, np.where(seen, np.nan, np.inf))

@@ -78,7 +78,12 @@ def identified(space: ParameterSpace, states: Float[AnyArray, "rows dim"]) -> Pa
         matrix = getattr(model, name)
         if not any(entry.startswith(f"{name}[") for entry in space.fixed):
             model = _with(model, name, cholesky(product(matrix, matrix.T)))
-        elif is_traced(matrix) or np.triu(matrix, 1).any() or not (np.diag(matrix) > 0).all():
+        elif is_traced(matrix) or np.triu(matrix, 1).any():
             continue  # to rotate it would move the entries that are held
+        elif not (np.diag(matrix) > 0).all():
+            raise ValueError(
+                f"{name} is fitted as a Cholesky factor. To hold an entry of it, give it a "
+                "positive diagonal: changing the sign of a column leaves the model as it is."
+            )
         names.append(name)
     return dataclasses.replace(space, model=model, triangular=tuple(names))

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from jaxbridge.core.compiling import is_traced, namespace
 from jaxbridge.core.modules import Plain
+from jaxbridge.data.labels import in_a_row
 from jaxbridge.models.diffusion import parameter_fields
 from jaxbridge.models.measurement import Measured
 
@@ -135,7 +136,10 @@ def _transitions(model: eqx.Module) -> dict[str, str]:
 def standard_name(model: eqx.Module, name: str) -> str:
     """A parameter or one of its entries, as tables write it. Raises for an unknown one."""
     fields = {field.name: field for field in _fields(model)}
-    text = _transitions(model).get(name, name)
+    transitions = _transitions(model)
+    text = transitions.get(name) or transitions.get(
+        re.sub(r"\s*(->|→)\s*", " -> ", str(name)), name
+    )
     if isinstance(text, str) and (match := re.fullmatch(r"(\w+)((?:\[[\d\s,]+\])*)", text.strip())):
         index = tuple(map(int, re.findall(r"\d+", match[2])))
         if (field := fields.get(match[1])) and index:
@@ -145,6 +149,9 @@ def standard_name(model: eqx.Module, name: str) -> str:
                 raise ValueError("the diagonal of a generator follows from its rates.")
         if field:
             return entry_name(field.name, index)
+    if transitions:
+        states = in_a_row(dict.fromkeys(words.split(" -> ")[0] for words in transitions))
+        raise ValueError(f"name a rate like {next(iter(transitions))!r}. The chain has {states}.")
     raise ValueError(f"{type(model).__name__} has {', '.join(fields)}.")
 
 

@@ -55,7 +55,7 @@ def test_counts_are_redrawn_size_biased_when_the_parameters_move(key):
     """Redrawing them as plain geometrics, as the approximate variant does, is biased."""
 
     def trembling(index):
-        return jb.models.OrnsteinUhlenbeck(0.5 + 1e-4 * (index % 2), 0.0, 1.0)
+        return jb.models.OrnsteinUhlenbeck(jnp.where(index % 2 == 1, 0.5001, 0.5), 0.0, 1.0)
 
     _, after, _ = run(key, jb.PseudoMarginal(jb.Crossing()), trembling, (-1.5, -1.5, 1.0), 30)
     assert np.abs(errors(after, TRUTH)).max() < TOLERANCE

@@ -62,6 +62,24 @@ def test_a_rate_is_held_by_every_method_and_profiled(key):
             jb.fit(key, CHAIN, PANEL, fixed=[name])
 
 
+def fit_counts(key, counts):
+    everywhere = generator(np.full(np.shape(counts), 0.3))
+    return jb.fit(key, jb.MarkovChain(everywhere), jb.TransitionCounts(np.array(counts)))
+
+
+def test_a_rate_that_the_data_cannot_bound_is_flat(key):
+    """These counts are nearly as likely if the chain has forgotten its start."""
+    with pytest.warns(jb.AccuracyWarning, match="hardly identify"):
+        assert fit_counts(key, [[51, 49], [49, 51]]).flat == ("0 -> 1", "1 -> 0")
+    assert fit_counts(key, [[8, 1], [2, 9]]).flat == ()
+
+
+def test_a_profile_does_not_depend_on_the_other_values_asked_for(key):
+    result = fit_counts(key, [[80, 15, 1, 4], [10, 70, 20, 3], [0, 10, 90, 9], [3, 1, 20, 50]])
+    alone, second = (result.profile("0->1", values) for values in ([0], [0, 0.01]))
+    assert second.log_likelihood[0] == pytest.approx(alone.log_likelihood[0], abs=1e-3)
+
+
 def test_an_entry_of_a_matrix_is_held_and_profiled(key):
     def log_likelihood(point, held=0.0):
         reversion = np.insert(point, 1, held).reshape(2, 2)

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbridge.auto import Auto, auto_for
-from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.problem import Problem, check_intervals
 from jaxbridge.bridges.vector.gaussian import Gaussian
 from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import detached
@@ -139,7 +139,9 @@ class _Bridged(Completed):
 
 def _problem(model: Diffusion, data: Observations, num_steps: int | None) -> Problem:
     """The intervals of the data, on a grid fit for imputed paths."""
-    problem = continuous_problem(*scalar_intervals(model, data))
+    model, rows = scalar_intervals(model, data)
+    check_intervals(model, *rows)  # rounding may have put a state on a bound
+    problem = continuous_problem(model, rows)
     if not is_traced(pushes := detached(problem.drift_jumps)) and pushes:
         raise ValueError(
             f"The drift of {type(model).__name__} pushes against a reflecting boundary, which EM "
