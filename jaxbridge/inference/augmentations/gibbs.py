@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbridge.core.arrays import AnyArray
@@ -26,6 +27,7 @@ from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.parameters import AnyVector, HostVector, Vector, floats_of, with_floats
 from jaxbridge.models.semigroup import Matrix, off_diagonal
 
+_COMMON_MOVES = 4
 _LEAST_RATE = 1e-100  # a gamma draw of a tiny shape can underflow, and zero means "not allowed"
 
 
@@ -70,7 +72,7 @@ class GibbsJoint(Joint):
         return jnp.where(ok, jnp.log(drawn), vector), {"ok": latent["ok"] & ok}
 
     def _draw(self, key: PRNGKeyArray, rates: Array, jumps: Matrix, times: Array) -> Array:
-        gamma_key, *keys = split(key, 4)
+        gamma_key, *keys = split(key, 5)
         places = self.prior.space.places
         counts, exposure = jumps.ravel()[places], times[places // len(times)]
         fresh = jax.random.gamma(gamma_key, counts + self.shape) / (exposure + self.rate)
@@ -98,7 +100,18 @@ class GibbsJoint(Joint):
             rates = rates.at[index].set(jnp.where(accepted, new, old))
             return rates, jnp.where(accepted, new_prior, prior)
 
-        return lax.fori_loop(0, 2 * len(rates), metropolis, (rates, self.prior.natural(rates)))[0]
+        def together(carry: tuple[Array, Array], noise: Array) -> tuple[tuple[Array, Array], None]:
+            rates, prior = carry
+            change = 2 * ndtri(noise[0]) * lax.rsqrt(counts.sum() + len(rates))
+            new = jnp.maximum(rates * jnp.exp(change), _LEAST_RATE)
+            ratio = jnp.sum((counts + 1) * change - exposure * (new - rates))
+            new_prior = self.prior.natural(new)
+            accepted = jnp.log(noise[1]) < ratio + new_prior - prior
+            return (jnp.where(accepted, new, rates), jnp.where(accepted, new_prior, prior)), None
+
+        moved = lax.fori_loop(0, 2 * len(rates), metropolis, (rates, self.prior.natural(rates)))
+        # A prior that ties the rates to each other lets them go far only by a common factor.
+        return lax.scan(together, moved, jax.random.uniform(keys[3], (_COMMON_MOVES, 2)))[0][0]
 
     def enlarged(self, vectors: Array, latent: Latent) -> Self | None:
         """The same noise in a larger buffer gives the same paths, so to go again is no redraw."""
