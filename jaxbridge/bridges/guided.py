@@ -26,6 +26,7 @@ from jaxbridge.bridges.proposal import first_failure, row_failure
 from jaxbridge.bridges.refresh import LONG_GAP
 from jaxbridge.bridges.vector.guide import VectorGuide
 from jaxbridge.bridges.vector.problem import Diffusions, VectorProblem
+from jaxbridge.bridges.vector.scouting import contradicted, released, suspects
 from jaxbridge.bridges.weighing import Weigher
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import compiled, namespace
@@ -46,7 +47,7 @@ from jaxbridge.engine.stage import (
 )
 
 NUM_PARTICLES = 32
-_MAX_BURN_IN = 48
+_MAX_BURN_IN, _MAX_RELEASED_BURN_IN = 48, 256
 _MANY_ROWS = 256
 _MOST_CHAINS_ON_CPU = 512  # in a block outside jit, which even one draw pays for
 _QUICK_BURN_IN = 24  # beyond this another stage is likely to be cheaper
@@ -59,8 +60,9 @@ class Guided(Kernel):
     It reaches what `Crossing` cannot: outliers, short gaps, and models with no stationary law. The
     proposal is a Gaussian path fitted to each interval; for a vector model, the model's own steps,
     steered as its linearisation would be. Where its weights are uneven,
-    `sample_bridges` draws each proposal with a particle filter; `init` and `step` never do. The
-    drift must be continuous. Over a long gap with several wells, prefer `Auto`.
+    `sample_bridges` draws each proposal with a particle filter; `init` and `step` never do. If free
+    paths show a route that a vector's guide misses, it steers only near the end. The drift must
+    be continuous. Over a long gap with several wells, prefer `Auto`.
 
     Attributes:
         substeps: time steps for each step of the output.
@@ -116,6 +118,19 @@ compiled_guides = compiled(fit_guides)
 
 def _guides(block: Block) -> Any:
     return fit_guides(block.problem)
+
+
+def _contradicted(block: Block) -> Array:
+    return contradicted(block.key, block.problem.transformed.model, block.details, block.wanted)
+
+
+def _missing_routes(problem: Any, rows: Array, guides: Any, trials: Trials) -> Array | None:
+    """Those of these rows whose guides miss a route, or None if it is known that there are none."""
+    if not isinstance(problem, VectorProblem) or (long := suspects(problem)) is None:
+        return None
+    if namespace(rows := rows & long) is np and not rows.any():
+        return None
+    return rows & trials.each_row(_contradicted, rows, guides)
 
 
 def draw_weighted(
@@ -195,16 +210,27 @@ class GuidedStage(Stage):
         if rehearses:
             trials.foresee(_guides, lambda guides: (guides, Pilot.blank(problem)), length)
         guides = trials.each_row(_guides, active)
+        astray = None if self.optional else _missing_routes(problem, active, guides, trials)
+        if astray is not None:
+            guides = released(guides, astray)
         if rehearses:
             log_weights = trials.rehearsal(active, size, (guides, Pilot.blank(problem)), length)
         else:
             log_weights = trials.each_path(self._weights, active, size, guides)
         pilot = read_pilot(log_weights, _MAX_BURN_IN)
+        if astray is not None:
+            patient = read_pilot(log_weights, _MAX_RELEASED_BURN_IN)
+            pilot = jax.tree.map(lambda *own: namespace(astray).where(astray, *own), patient, pilot)
         status, taken = row_failure(_status_of(log_weights)), active
         if self.optional:
             taken = taken & (pilot.burn_in <= _QUICK_BURN_IN) & (status == Status.OK.value)
         safe = (problem.rows.relaxations <= LONG_GAP) | (pilot.weight_variance < _GAUSSIAN)
         taken = taken & ((safe & ~problem.drift_jumps) | ~self.wary)
+        if (
+            self.optional
+            and (astray := _missing_routes(problem, taken, guides, trials)) is not None
+        ):
+            taken = taken & ~astray
         coarse = problem.too_coarse | problem.drift_jumps
         details = guides, pilot
         return Plan(taken, status, coarse, details, length, pilot.burn_in, pilot.tally(problem))

@@ -20,12 +20,13 @@ from jaxbridge.bridges.guided import compiled_guides
 from jaxbridge.bridges.problem import TARGET_STEP
 from jaxbridge.bridges.vector.guide import VectorGuide
 from jaxbridge.bridges.vector.problem import VectorInterval, VectorProblem, build_vector_problem
+from jaxbridge.bridges.vector.scouting import Rows, contradicted, released, suspects
 from jaxbridge.bridges.vector.steering import Gains
 from jaxbridge.core.checks import detached
-from jaxbridge.core.compiling import can_read, is_traced
+from jaxbridge.core.compiling import can_read, compiled, is_traced, to_host
 from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.loops import Normals
-from jaxbridge.core.noise import Stream, standard_key
+from jaxbridge.core.noise import Stream, fold_in, standard_key
 from jaxbridge.core.platforms import power_of_two_above
 from jaxbridge.likelihoods.base import (
     GOOD_ERROR,
@@ -48,6 +49,7 @@ _POINTS_PER_CHUNK = 2**18
 _FIRST_POINTS, _MOST_POINTS, _MOST_POINTS_IN_A_FIT = 2**20, 2**27, 2**24
 _THINNING, _FEWEST_PATHS = 32, 32
 _GUIDES_IN_A_BLOCK = 32
+_SCOUTS = 1  # sets their noise apart from that of the weights
 
 
 def fitted_guides(problem: VectorProblem) -> VectorGuide:
@@ -64,6 +66,24 @@ def fitted_guides(problem: VectorProblem) -> VectorGuide:
             problem.rows, in_blocks(of_block, still.on_host().rows, _GUIDES_IN_A_BLOCK)
         )
     return VectorGuide(problem.rows, of_block(0, still.rows))
+
+
+_contradicted = compiled(contradicted)
+
+
+def missing_routes(key: PRNGKeyArray, problem: VectorProblem, guides: VectorGuide) -> Rows | None:
+    """The rows whose guides miss a route, or None if it is known that there are none."""
+    if (long := suspects(problem)) is None:
+        return None
+    model, key = problem.transformed.model, fold_in(standard_key(key), _SCOUTS)
+    if not can_read(key, model, guides):
+        return _contradicted(key, model, guides, long)
+
+    def of_block(number: int, block: tuple[VectorGuide, Rows]) -> Rows:
+        real = number * _GUIDES_IN_A_BLOCK + np.arange(_GUIDES_IN_A_BLOCK) < len(long)
+        return _contradicted(jax.random.fold_in(key, number), model, block[0], block[1] & real)
+
+    return in_blocks(of_block, to_host((guides, long)), _GUIDES_IN_A_BLOCK)
 
 
 def _log_mean(log_weights: Float[Array, " pairs"]) -> tuple[Scalar, Scalar]:
@@ -173,6 +193,8 @@ class GuidedLikelihood(VectorLikelihood):
             count = min(max(count, _FEWEST_PATHS), 1024)
         steps = max(steps, self.num_steps)
         fine, coarse = (fitted_guides(problem.on_grid(steps // part, 1)) for part in (1, 2))
+        if (astray := missing_routes(self.key, problem.on_grid(steps, 1), fine)) is not None:
+            fine, coarse = released(fine, astray), released(coarse, astray)
         return dataclasses.replace(self, num_steps=steps, num_samples=count, guides=(fine, coarse))
 
     def refined(self, estimate: Estimate, accurate: bool) -> Self | None:

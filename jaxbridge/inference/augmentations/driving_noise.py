@@ -18,6 +18,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbridge.bridges.vector.guide import VectorGuide
 from jaxbridge.bridges.vector.problem import VectorProblem, build_vector_problem, check_vector_data
+from jaxbridge.bridges.vector.scouting import released
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import Stream, fold_in, split, standard_key
 from jaxbridge.core.platforms import power_of_two_above
@@ -26,7 +27,7 @@ from jaxbridge.data.observations import Observations
 from jaxbridge.inference.augmentations.joint import Draws, Joint, Latent, some_draws
 from jaxbridge.inference.augmentations.linear import Conjugate
 from jaxbridge.likelihoods.base import MaybeNone
-from jaxbridge.likelihoods.guided import fitted_guides
+from jaxbridge.likelihoods.guided import fitted_guides, missing_routes
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.matrices import log_determinant
 from jaxbridge.models.parameters import AnyVector, HostVector, Vector
@@ -82,7 +83,9 @@ class NoiseJoint(Joint):
         """The grid never becomes coarser."""
         problem, least = self._problem(model), 0 if self.guides is None else self.guides.num_steps
         steps = min(max(least, power_of_two_above(problem.enough_steps())), _MOST_STEPS)
-        guides = fitted_guides(problem.on_grid(self.given_steps or steps, 1))
+        guides = fitted_guides(problem := problem.on_grid(self.given_steps or steps, 1))
+        if (astray := missing_routes(jax.random.key(0), problem, guides)) is not None:
+            guides = released(guides, astray)
         return dataclasses.replace(self, guides=guides)
 
     def init(self, key: PRNGKeyArray, vector: HostVector) -> Latent:
