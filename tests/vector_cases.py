@@ -136,3 +136,20 @@ def log_stretch(y):
 def rescaled(parameters, units):
     reversion, mean, sigma = parameters
     return units[:, None] * reversion / units, units * mean, units[:, None] * sigma
+
+
+class Lorenz(jb.VectorDiffusion):
+    """Paths pass round either of two lobes, and the straight line between two ends shows neither."""
+
+    sigma: float = jb.positive()
+
+    def drift(self, x):
+        return jnp.stack(
+            [10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]]
+        )
+
+    def diffusion(self, x):
+        return jnp.full(3, self.sigma)
+
+
+LORENZ_START = np.array([1.5, -1.5, 25])
