@@ -139,7 +139,7 @@ def rescaled(parameters, units):
 
 
 class Lorenz(jb.VectorDiffusion):
-    """Paths pass round either of two lobes, and the straight line between two ends shows neither."""
+    """Paths pass round either of two lobes, and the line between two ends shows neither."""
 
     sigma: float = jb.positive()
 
