@@ -123,7 +123,7 @@ class RateDerivatives:
         steps = np.abs(root @ (root.T @ slope.score))[free] / spread[free]
         vague = ~seen
         vague[free] = spread[free] > _VAGUE * scale
-        for index in np.flatnonzero(free & ~vague & (spread > _UNCERTAIN * rates)):
+        for index in np.flatnonzero(free & ~vague & (spread > _UNCERTAIN * rates)).tolist():
             vague[index] = self._hardly_falls(rates, slope.value, root @ root[index], index)
 
         errors = np.zeros(self.space.model.generator.size)

@@ -50,8 +50,8 @@ def released(guides: VectorGuide, chosen: Bool[AnyArray, "*rows"]) -> VectorGuid
     def unless_free(own: Array, plain: np.ndarray | int) -> Array:
         return xp.where(free.reshape(*free.shape, *[1] * (own.ndim - free.ndim)), plain, own)
 
-    pairs = zip(gains, (identity, 0, identity, 0, 0, 0), strict=True)
-    return VectorGuide(guides.interval, Gains(*(unless_free(*pair) for pair in pairs)))
+    plain: list[np.ndarray | int] = [identity, 0, identity, 0, 0, 0]
+    return VectorGuide(guides.interval, Gains._make(map(unless_free, gains, plain)))
 
 
 def _missed(key: PRNGKeyArray, model: VectorDiffusion, guide: VectorGuide, row: Array) -> Scalar:
