@@ -14,7 +14,8 @@ def test_lorenz(key, shared_data, index):
     references = json.loads((shared_data / "references-general.json").read_text())
     truth, model = references["lorenz"]["bridges"][index], Lorenz(3.0)
     end = np.array(truth["end"])
-    bridges = jb.sample_bridges(key, model, LORENZ_START, end, 1.0, num_samples=20_000)
+    # A route with a share of 0.014 makes half of a variance, which is then known to about 1%.
+    bridges = jb.sample_bridges(key, model, LORENZ_START, end, 1.0, num_samples=120_000)
     middle = np.asarray(bridges.paths[:, 50])
     assert np.mean(middle[:, 0] > 0) == pytest.approx(truth["share_positive"], abs=0.03)
     assert np.abs((middle.mean(0) - truth["mean"]) / truth["sd"]).max() < 0.05
