@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxbridge.bridges.problem import Problem, build_problem, check_intervals
 from jaxbridge.core.checks import cast_floats
+from jaxbridge.core.limits import check_memory
 from jaxbridge.engine.batch import Arguments, Batch, Family
 from jaxbridge.engine.result import Bridges
 
@@ -39,6 +40,7 @@ class ScalarDiffusions(Family):
             grid = problem.num_steps, problem.substeps, bool(problem.stop_at_failure)
             arguments: Any = jax.device_put(model), *intervals
             wide = draw(self.build_problem(arguments, *grid).on_host())
+        check_memory(wide.paths.shape, np.float64, on_host=True)
         narrow = cast_floats(jax.device_get(wide), np.float32)
         # Rounding can put a state on a bound.
         narrow.paths[..., 1:-1] = problem.transformed.bijector.clip(narrow.paths[..., 1:-1])

@@ -15,6 +15,7 @@ from jaxbridge.bridges.vector.problem import require_full_noise
 from jaxbridge.core.checks import check_count, check_key, detached
 from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.noise import standard_key
+from jaxbridge.core.placement import placed, size_of
 from jaxbridge.core.status import Status, warn
 from jaxbridge.engine.batch import Batch, Family, along_paths, fine_path_shape
 from jaxbridge.engine.method import Method
@@ -67,6 +68,7 @@ class Kernel(Method):
     ) -> Move:
         """Moves the chains that are alive."""
 
+    @placed(lambda start, end, duration: max(map(size_of, (start, end, duration))))
     def init(
         self,
         key: PRNGKeyArray,
@@ -91,6 +93,7 @@ class Kernel(Method):
             )
         return _init(key, self, problem, arguments[1:], self.family.settled(model))
 
+    @placed(lambda state: max(map(size_of, state._intervals)))
     def step(self, key: PRNGKeyArray, state: ChainState, model: Any) -> tuple[ChainState, StepInfo]:
         """One step of every chain. The model may differ from step to step, as in Gibbs sampling."""
         check_key(key)

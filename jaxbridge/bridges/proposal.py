@@ -19,7 +19,7 @@ from jaxbridge.core.noise import Stream
 from jaxbridge.core.platforms import lane_count, on_cpu, power_of_two_above
 from jaxbridge.core.rejection import Attempt, GiveUp, Outcome, rejection_sample, verdict
 from jaxbridge.core.status import Status
-from jaxbridge.engine.batch import Batch, Family, point_shape
+from jaxbridge.engine.batch import Batch, Family, fine_path_shape, point_shape
 from jaxbridge.engine.method import Method
 from jaxbridge.engine.stage import (
     Block,
@@ -146,17 +146,14 @@ def propose(
     *,
     paths: Float[Array, "rows samples fine_times *point"] | None = None,
     max_tries: Int[ArrayLike, "#rows #samples"] | None = None,
-    stride: int = 1,
 ) -> Outcome:
-    """A fresh approximate bridge, at every `stride` points, where one is wanted; else `paths`."""
+    """A fresh approximate bridge where one is wanted, and else `paths`."""
 
     def attempt(stream: Stream, job: Array) -> tuple[Path, Array]:
-        path, code = proposal.candidate(stream, problem, problem.row(job // wanted.shape[1]))
-        return path[::stride], code
+        return proposal.candidate(stream, problem, problem.row(job // wanted.shape[1]))
 
     if paths is None:
-        shape = (*wanted.shape, problem.fine_steps // stride + 1, *point_shape(problem))
-        paths = jnp.zeros(shape, problem.dtype)
+        paths = jnp.zeros((*wanted.shape, *fine_path_shape(problem)), problem.dtype)
     max_tries = proposal.max_tries if max_tries is None else max_tries
     return _pooled(key, problem, attempt, paths, wanted, max_tries, give_up=True)
 
@@ -249,11 +246,22 @@ class _Uncorrected(Stage):
 
     def draw(self, block: Block) -> Draws:
         key, problem, _, _, wanted = block
+
+        def attempt(stream: Stream, job: Array) -> tuple[Path, Array]:
+            row = job // wanted.shape[1]
+            path, code = self.proposal.candidate(stream, problem, problem.row(row))
+            states = problem.take(row[None]).states(path[None, None, :: problem.substeps])[0, 0]
+            return jnp.where(code == Status.OK.value, states, jnp.nan), code
+
+        shape = (*wanted.shape, problem.num_steps + 1, *point_shape(problem))
+        blank, most = jnp.full(shape, jnp.nan, problem.dtype), self.proposal.max_tries
         with deeply_fused():
-            paths, status, tries = propose(
-                key, self.proposal, problem, wanted, stride=problem.substeps
-            )
+            paths, status, tries = _pooled(key, problem, attempt, blank, wanted, most, True)
         accepted = (wanted & (status == Status.OK.value)).sum(1)
         proposed = tries.astype(problem.dtype).sum(1)
         tally = Tally.of(problem, accepted=accepted, proposed=proposed, effective=accepted)
         return Draws(paths, status, tally)
+
+    def draw_states(self, block: Block) -> Draws:
+        """Each candidate is finished while it is in the cache, which spares the block a pass."""
+        return self.draw(block)

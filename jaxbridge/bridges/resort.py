@@ -15,6 +15,7 @@ from jaxbridge.bridges.lattice.drawing import draw_on_lattice, has_several_wells
 from jaxbridge.bridges.problem import STICKY_INDEX, Problem
 from jaxbridge.bridges.refresh import LONG_GAP
 from jaxbridge.core.devices import Devices
+from jaxbridge.core.limits import check_memory
 from jaxbridge.core.status import Status
 from jaxbridge.engine.method import run_in_turn
 from jaxbridge.engine.result import Bridges, BridgeStats
@@ -64,6 +65,8 @@ class _Rows:
         wanted, self.untried = wanted & self.untried, self.untried & ~wanted
         if not wanted.any():
             return
+        shape = self.problem.num_rows, self.num_samples, self.problem.num_steps + 1
+        check_memory(shape, self.problem.dtype, on_host=True)
         imprecise = np.asarray(self.problem.rows.imprecise)
         for rows, paths in draw_on_lattice(self.key, self.problem, wanted, self.num_samples):
             statistics = (1, self.num_samples, True, 0, imprecise[rows], self.names.index(LATTICE))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, Literal, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,8 @@ _WIDE_VECTORS = ("xla_cpu_prefer_vector_width", 512)
 _QUICK_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
 # JAX 0.12 takes some loops over many lanes for small ones, and makes scalar code of them.
 _SEPARATE_KERNELS = ("xla_disable_hlo_passes", "small-while-loop-hoisting")
+# Otherwise a loop copies most of what it carries at each turn, with a kernel for each copy.
+_FEWER_COPIES = ("xla_cpu_copy_insertion_use_region_analysis", True)
 # Level 0 saves little more time, and its code is three times as slow.
 _LITTLE_OPTIMISATION = (
     ("xla_backend_optimization_level", 1),
@@ -152,9 +154,9 @@ class Bound:
             is_plain = self._staged or is_traced(rest) or not on_cpu()
             return self._plain if is_plain else self._tuned(), frames, rest
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: Any, **gift: Any) -> Any:
         program, frames, rest = self._prepared(args)
-        frame, arrays = program(frames, self._first, rest)
+        frame, arrays = program(frames, self._first, rest, gift)
         if program is not self._plain and arrays:
             jax.block_until_ready(arrays[0])  # Ctrl-C ends this wait, but would not end NumPy's
         return frame.filled(arrays, *frames)
@@ -162,7 +164,7 @@ class Bound:
     def shapes(self, *args: Any) -> Any:
         """Those of the result. This traces the function, but does not compile it."""
         program, frames, rest = self._prepared(args)
-        frame, arrays = program.eval_shape(frames, self._first, rest)
+        frame, arrays = program.eval_shape(frames, self._first, rest, {})
         return frame.filled(arrays, *frames)
 
     def is_new(self, *args: Any) -> bool:
@@ -177,40 +179,38 @@ class Bound:
 def compiled(
     function: Function,
     *,
-    donate: Literal["none", "all-except-first"] = "none",
     rejects: bool = False,
     merge_loops: bool = True,
     brief: bool = False,
 ) -> Function:
     """`jax.jit` of a function's arrays, with one program for all models that have one stamp.
 
+    An array that is given as `into=` is handed on under that name, and its memory is donated.
     Our compiler options apply wherever JAX allows them: outside a trace. `rejects` says that the
     function spends its time in the rejection loop. `merge_loops` lets the compiler turn a loop that
     looks small into one kernel. A `brief` function has too little work to repay much optimisation.
     """
 
-    def flat(frames: tuple[_Frame, _Frame], first: list[Any], rest: list[Any]) -> Any:
+    def flat(frames: tuple[_Frame, _Frame], first: list[Any], rest: list[Any], gift: Any) -> Any:
         # A GPU would otherwise round the factors of a model's own products to 10 bits.
         with jax.default_matmul_precision("highest"), on_platform_of(frames[1].devices):
-            result = function(*frames[0].filled(first), *frames[1].filled(rest))
+            result = function(*frames[0].filled(first), *frames[1].filled(rest), **gift)
         arrays: list[Any] = []
         return _Frame(result, arrays), arrays
 
     flat.__name__ = flat.__qualname__ = function.__name__
-    donated = () if donate == "none" else (2,)
-    plain = jax.jit(flat, donate_argnums=donated)
+    plain = jax.jit(flat, donate_argnums=3)
 
     @functools.cache  # lazily, so that importing jaxbridge starts no backend
     def tuned() -> Any:
         wanted: list[tuple[str, Any]] = [_WIDE_VECTORS]
-        if not rejects:
-            wanted.append(_QUICK_GENERATOR)
+        wanted.append(_FEWER_COPIES if rejects else _QUICK_GENERATOR)
         if not merge_loops:
             wanted.append(_SEPARATE_KERNELS)
         if brief:
             wanted += _LITTLE_OPTIMISATION
         options = dict(option for option in wanted if _is_known(*option))
-        return jax.jit(flat, donate_argnums=donated, compiler_options=options)
+        return jax.jit(flat, donate_argnums=3, compiler_options=options)
 
     met: set[int] = set()
 
@@ -218,8 +218,8 @@ def compiled(
         return Bound(plain, tuned, met, common, place)
 
     @functools.wraps(function)
-    def call(common: Any, *args: Any) -> Any:
-        return given(common)(*args)
+    def call(common: Any, *args: Any, **gift: Any) -> Any:
+        return given(common)(*args, **gift)
 
     call.given = given  # type: ignore[attr-defined]
     return cast(Function, call)

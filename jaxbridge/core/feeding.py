@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxbridge.core.compiling import to_host
-from jaxbridge.core.platforms import default_device, num_cores, on_cpu
+from jaxbridge.core.platforms import default_device, host_device, num_cores, on_cpu
 
 _ALIGNMENT = 64  # in bytes
 _MOST_THREADS = 32  # more would only queue for the interpreter
@@ -127,12 +127,18 @@ def _next(queue: collections.deque[int]) -> int | None:
         return None
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: Any, zeroed: bool = False) -> np.ndarray:
     """Memory that a CPU device can take over as it is."""
     # NumPy asks for huge pages, which saves most of the cost of first touching the memory.
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.empty(size + _ALIGNMENT, np.uint8)
+    room = (np.zeros if zeroed else np.empty)(size + _ALIGNMENT, np.uint8)
     return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def in_host_memory(tree: Any) -> Any:
+    """NumPy's arrays as JAX's, with no copy. JAX moves them to any device that needs them."""
+    with jax.default_device(default_device() if on_cpu() else host_device()):
+        return jax.device_put(tree, may_alias=True)
 
 
 def in_blocks(program: Callable[[int, Any], Any], rows: Any, size: int) -> Any:

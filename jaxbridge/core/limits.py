@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxbridge.core.feeding import num_threads
 from jaxbridge.core.memory import memory_limits
-from jaxbridge.core.platforms import SCRATCH_BYTES, default_device, on_cpu
+from jaxbridge.core.platforms import SCRATCH_BYTES, default_device, host_device, on_cpu
 
 MOST_ROWS = 20_000_000
 MOST_STATES = 2_000
@@ -20,6 +20,7 @@ MOST_FILE_BYTES = 4 * 10**9
 _MEMORY_IF_UNKNOWN = 2**36
 _SCRATCH_PER_CORE = 2**26
 
+FEWER = "Make several smaller calls."
 AS_A_JOB = (
     "Run it as a job with `jaxbridge sample` or `jaxbridge impute`, which write to disk chunk by "
     "chunk, or make several smaller calls."
@@ -39,9 +40,19 @@ def _memory_of(device: Any) -> int:
 
 
 def check_memory(
-    shape: tuple[int, ...], dtype: Any, num_devices: int = 1, remedy: str = AS_A_JOB
+    shape: tuple[int, ...],
+    dtype: Any,
+    num_devices: int = 1,
+    remedy: str = AS_A_JOB,
+    on_host: bool = False,
 ) -> None:
-    """Refuses paths that would take more than half of what the samplers' scratch leaves free."""
+    """Refuses paths that would take more than half of what the samplers' scratch leaves free.
+
+    Paths that are put together `on_host` must fit there, whichever device draws them.
+    """
+    if on_host and not on_cpu() and (host := host_device()) is not None:
+        with jax.default_device(host):
+            check_memory(shape, dtype, remedy=remedy)
     needed = math.prod(map(int, shape)) * np.dtype(dtype).itemsize
     free = max(device_memory() - scratch_bytes(), device_memory() // 16)
     if needed > (limit := free * (1 if on_cpu() else num_devices) // 2):

@@ -71,14 +71,13 @@ class Normals(NamedTuple):
     twins: bool = False
 
     def pairs(self, count: int, first: Array | int = 0) -> Array:
-        return self.stream.normal_pairs(
-            count, self.dtype, first + self.number * _COUNTERS_PER_SOURCE
-        )
+        first += self.number * _COUNTERS_PER_SOURCE
+        return self.stream.normal_pairs(count, self.dtype, first, in_bulk=True)
 
     def stored(self) -> tuple[Array, Callable[[Array], Array]]:
         """What a loop reads at each step, and how to turn that into the step's normals."""
         if self.twins:
-            pairs = self.stream.normal_pairs(self.steps, self.dtype)
+            pairs = self._replace(number=0).pairs(self.steps)
             return pairs, jnp.imag if self.number else jnp.real
         if not self.shape:
             halves = self.pairs((self.steps + 1) // 2)

@@ -19,6 +19,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PRNGKeyArray, UInt32
 from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxbridge.core.modules import Plain
+from jaxbridge.core.platforms import on_cpu
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
@@ -142,17 +143,27 @@ def box_muller(words: Words, dtype: DTypeLike) -> Complex[Array, "..."]:
     return lax.complex(radius * (1 - 2 * sine**2), radius * 2 * sine * cosine)
 
 
+def _in_memory(words: Words) -> Words:
+    """The same words, stored by one kernel. A kernel has one output, so they share an array."""
+    both = lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in words))
+    both = lax.optimization_barrier(both)
+    first, second = (lax.bitcast_convert_type(x, jnp.uint32) for x in (both.real, both.imag))
+    return first, second
+
+
 @functools.cache
-def _pair_generator(dtype: DTypeLike) -> Callable[[Array, Array, Array], Array]:
+def _pair_generator(dtype: DTypeLike, apart: bool) -> Callable[[Array, Array, Array], Array]:
     """Normal pairs for lanes × counters, laid out in memory with the lanes innermost.
 
     That is how a loop over time reads them. Plain `vmap` would put the lanes outermost, and the
-    compiler would then transpose the whole array.
+    compiler would then transpose the whole array. With `apart`, the hashing is a pass of its own:
+    a CPU overlaps more of the turns of two short loops than of one long loop.
     """
 
     def plain(words: Array, lanes: Array, counter: Array) -> Array:
         counter = counter.reshape(-1, *(1,) * lanes.ndim)
-        return jnp.moveaxis(box_muller(threefry(words, lanes[None], counter), dtype), 0, -1)
+        bits = threefry(words, lanes[None], counter)
+        return jnp.moveaxis(box_muller(_in_memory(bits) if apart else bits, dtype), 0, -1)
 
     generate = jax.custom_batching.custom_vmap(plain)
 
@@ -191,11 +202,13 @@ class Stream(Plain):
         return cls(jax.random.key_data(key), lane.astype(jnp.uint32))
 
     def normal_pairs(
-        self, count: int, dtype: DTypeLike, first: Array | int = 0
+        self, count: int, dtype: DTypeLike, first: Array | int = 0, in_bulk: bool = False
     ) -> Complex[Array, " count"]:
         """Normals as real and imaginary parts: as two arrays, each would repeat the hashing."""
         counter = jnp.arange(count, dtype=jnp.uint32) + jnp.asarray(first, jnp.uint32)
-        return _pair_generator(jnp.dtype(dtype))(self.words, self.lane, counter)
+        return _pair_generator(jnp.dtype(dtype), in_bulk and on_cpu())(
+            self.words, self.lane, counter
+        )
 
     def normal_array(self, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "*shape"]:
         """The numbers of `normal_pairs` as one real array, for work that is not a loop over it."""

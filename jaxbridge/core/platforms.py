@@ -12,13 +12,28 @@ import numpy as np
 SCRATCH_BYTES = 2**31
 """The most that a sampler takes on an accelerator, besides its output."""
 
+WIDE = 2**17
+"""The numbers side by side from which a call is given to an accelerator, and gets large blocks."""
+
+SMALL_BLOCK = 16
+"""A narrower call that is sent to an accelerator has blocks of one in so many of the usual size."""
+
 _LANE_BYTES = 2**26  # one array over all the lanes of an accelerator
+_MOST_GROWTH = 64
 
 
 def default_device() -> Any:
     """The device that the user chose with `jax.default_device`, or None."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined, unused-ignore]
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+def host_device() -> Any:
+    """The host's CPU, or None if `JAX_PLATFORMS` leaves it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
 
 
 def on_cpu() -> bool:
@@ -46,7 +61,12 @@ def lane_count(values_per_lane: int, dtype: Any = np.float64) -> int:
     if on_cpu():
         return max(16, min(1024, power_of_two_above(2**19 / values_per_lane) // 2))
     fitting = _LANE_BYTES // (values_per_lane * np.dtype(dtype).itemsize)
-    return max(1, min(2**17, power_of_two_above(fitting + 1) // 2))
+    return max(1, min(WIDE, power_of_two_above(fitting + 1) // 2))
+
+
+def sized_up(size: int, count: float = np.inf) -> int:
+    """A block of `size` suits a CPU's cache. An accelerator's is larger, if `count` can fill it."""
+    return size if on_cpu() else size * power_of_two_above(min(count / size, _MOST_GROWTH))
 
 
 def padded_count(count: int, least: int = 32) -> int:

@@ -17,8 +17,16 @@ from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxbridge.core.compiling import bound, compiled, to_host
-from jaxbridge.core.feeding import in_blocks, num_threads, side_by_side, spread
+from jaxbridge.core.feeding import (
+    aligned_empty,
+    in_blocks,
+    in_host_memory,
+    num_threads,
+    side_by_side,
+    spread,
+)
 from jaxbridge.core.noise import Seeds, fold_in, key_from
+from jaxbridge.core.platforms import on_cpu
 from jaxbridge.core.progress import counter
 from jaxbridge.core.status import Status
 from jaxbridge.engine.batch import Batch, point_shape
@@ -26,7 +34,7 @@ from jaxbridge.engine.notes import Notes, first_status, summarise
 from jaxbridge.engine.output import Output, output_for
 from jaxbridge.engine.result import Bridges
 from jaxbridge.engine.slots import Line, locate
-from jaxbridge.engine.stage import Block, Draws, Layout, Plan, Stage, Trial
+from jaxbridge.engine.stage import Block, Draws, Layout, Plan, Stage, Trial, cut_to_size
 
 Mask = Any  # an array in NumPy with a flag for each row
 
@@ -50,7 +58,17 @@ def _on_rows(work: _Work, words: Array, rows: Array, wanted: Array) -> Any:
     return _part(work, key_from(words), rows, wanted)
 
 
-def _on_slots(common: tuple[_Work, Array, Layout], words: Array, place: Array) -> Any:
+def _on_slots(
+    common: tuple[_Work, Array, Layout], words: Array, place: Array, into: Array | None = None
+) -> Any:
+    """Draws may be written `into` the paths of an earlier block: fresh pages are slow to touch."""
+    results = _slots(common, words, place)
+    if into is None:
+        return results
+    return results._replace(paths=lax.dynamic_update_slice_in_dim(into, results.paths, 0, 0))
+
+
+def _slots(common: tuple[_Work, Array, Layout], words: Array, place: Array) -> Any:
     work, queue, (_, _, slots, width, repeats) = common
     positions, _, wanted = locate(place, slots * repeats, width)
     if repeats == 1:
@@ -92,6 +110,7 @@ class _Chunk:
         self.layout, self.devices = layout, devices
         filling: Any = np.arange(layout.chunk, dtype=np.int32) % problem.num_rows
         self._filling, self._filled = filling, problem.take(filling)
+        self.spares = threading.local()
 
     def padded(self, column: np.ndarray) -> np.ndarray:
         """With as many entries as the largest chunk has, since programs know only that shape."""
@@ -128,12 +147,29 @@ class _Chunk:
     def blocks(
         self, work: _Work, rows: Mask, count: int, layout: Layout
     ) -> tuple[Line, Int[np.ndarray, " chunk"], Callable[[int, Any], Any]]:
-        """The line of slots, the rows in their order there, and a function that runs a block."""
+        """The line of slots, the rows in their order there, and a function that runs a block.
+
+        The paths that a thread gets from it last only until that thread runs another block.
+        """
         line = Line(int(rows.sum()), count, layout.slots * layout.repeats, layout.width)
         queue, seeds = self.padded(np.flatnonzero(rows).astype(np.int32)), self.seeds.fresh()
         program, common = _program(_on_slots, **self.stage.tuning), (work, queue, layout)
         on = functools.cache(lambda device: bound(program, common, device, line.num_blocks > 4))
-        return line, queue, lambda block, device: on(device)(seeds.words(block), line.place(block))
+        reuses = on_cpu() and work.trial == self.stage.draw_states
+
+        def run(block: int, device: Any) -> Any:
+            arguments = seeds.words(block), line.place(block)
+            if not reuses:
+                return on(device)(*arguments)
+            if (spare := vars(self.spares).pop("paths", None)) is None:
+                problem = self.problem
+                shape = line.slots, line.width, problem.num_steps + 1, *point_shape(problem)
+                spare = jnp.zeros(shape, problem.dtype, device=device)
+            draws = on(device)(*arguments, into=spare)
+            self.spares.paths = draws.paths
+            return draws
+
+        return line, queue, run
 
     def _gather(
         self, work: _Work, rows: Mask, count: int, layout: Layout, pick: Callable[[Any], Any]
@@ -156,7 +192,8 @@ class _Chunk:
 
     def each_path(self, trial: Trial, rows: Mask, count: int, details: Any = None) -> Any:
         work = self.work(trial, details)
-        return self._gather(work, rows, count, self.stage.layout(self._filled, 1), lambda own: own)
+        layout = cut_to_size(self.stage.layout(self._filled, 1), self.problem, count)
+        return self._gather(work, rows, count, layout, lambda results: results)
 
     def rehearsal(self, rows: Mask, count: int, details: Any, shared: Any) -> Any:
         work = self.work(self.stage.draw_states, details, shared)
@@ -190,9 +227,15 @@ class _Run:
             problem.batch_shape, num_samples, tail, problem.dtype, devices
         )
         self.notes: Any = Notes.blank(problem)
-        self.status = np.repeat(first_status(problem)[:, None], num_samples, axis=1)
+        # Only failures are written here, so a call with none never touches it.
+        self.status = aligned_empty((problem.num_rows, num_samples), np.int32, zeroed=True)
+        self.has_failures, self.unserved = False, np.ones(problem.num_rows, bool)
         self.count = counter("bridges", problem.num_rows * num_samples)
         self.stopped_at = np.inf  # the first chunk with a failure, if that ends the call
+
+    def fail(self, rows: Any, samples: slice, codes: Any) -> None:
+        if np.size(rows) and np.any(codes):
+            self.status[rows, samples], self.has_failures = codes, True
 
     def _note_failure(self, chunk: int) -> None:
         if self.problem.stop_at_failure:
@@ -207,7 +250,7 @@ class _Run:
         """Offers the stage the open rows, and draws those that it takes."""
         rows = np.flatnonzero((self.notes.stage < 0) & stage.offered(self.problem))
         problem = stage.prepare(self.problem)
-        layout = stage.layout(problem, self.num_samples)
+        layout = cut_to_size(stage.layout(problem, self.num_samples), problem, self.num_samples)
         chunks: Any = np.split(rows.astype(np.int32), range(layout.chunk, len(rows), layout.chunk))
 
         def serve(index: int, _: Any = None) -> None:
@@ -240,13 +283,15 @@ class _Run:
         notes.disputed[rows] |= plan.disputed
         for total, part in zip(notes.tally, plan.tally or (), strict=False):
             total[own] += part[taken]
-        self.status[rows[failed]] = plan.status[failed, None]
+        self.fail(rows[failed], slice(None), plan.status[failed, None])
+        self.unserved[rows[failed]] = False
         return failed
 
     def _draw(self, chunk: _Chunk, index: int, plan: Plan, alive: Mask, rows: np.ndarray) -> None:
         work = chunk.work(chunk.stage.draw_states, plan.details, plan.shared)
         line, queue, run = chunk.blocks(work, alive, self.num_samples, chunk.layout)
         rows, books = rows[queue], threading.Lock()
+        self.unserved[rows[: line.num_rows]] = False
         failed_at = np.full(line.num_rows, line.num_blocks)  # each row's first block that failed
         tallies: dict[int, list[tuple[slice, np.ndarray]]] = {}
 
@@ -255,15 +300,17 @@ class _Run:
             own = failed_at[pieces[0].rows.start : pieces[-1].rows.stop]
             ended = index == self.stopped_at and failed_at.min() < block
             if ended or index > self.stopped_at or own.max() < block:
+                for piece in pieces:
+                    self.fail(rows[piece.rows], piece.samples, Status.ABANDONED.value)
                 return
             draws: Draws = run(block, device)
             self.output.write(draws.paths, line, block, rows)
             status, tally = np.asarray(draws.status), np.stack(draws.tally, axis=1)
             tallies[block] = [(piece.rows, piece.by_row(tally).sum(1)) for piece in pieces]
             for piece in pieces:
-                self.status[rows[piece.rows], piece.samples] = codes = piece.of(status)
-                self.count(codes.size)
+                self.count((codes := piece.of(status)).size)
                 if codes.any():
+                    self.fail(rows[piece.rows], piece.samples, codes)
                     with books:
                         first = failed_at[piece.rows]
                         first[codes.any(1) & (first > block)] = block
@@ -301,6 +348,8 @@ def run_fed(
             is_open = (run.notes.stage < 0) & stage.offered(problem)
             if run.stopped_at == np.inf and is_open.any() and stage.is_needed(problem):
                 run.offer(seeds.part(number), stage, number)
+        left = np.flatnonzero(run.unserved)
+        run.fail(left, slice(None), first_status(problem)[left, None])
         rest = summarise(problem, run.status, run.notes, names)
-    paths = run.output.finish(run.status != Status.OK.value if run.status.any() else None)
-    return Bridges(paths, *jax.device_put(rest))
+    paths = run.output.finish(run.status != Status.OK.value if run.has_failures else None)
+    return Bridges(paths, *in_host_memory(rest))

@@ -1,7 +1,6 @@
 """Gathers blocks into one array of paths, where the paths are to stay and with no second copy."""
 
 import abc
-import functools
 import math
 import threading
 from typing import Any
@@ -16,7 +15,10 @@ from jaxbridge.core.compiling import compiled
 from jaxbridge.core.devices import mesh_of, usual_device
 from jaxbridge.core.feeding import aligned_empty
 from jaxbridge.core.platforms import on_cpu
+from jaxbridge.engine.batch import along_paths
 from jaxbridge.engine.slots import Line, locate
+
+_SMALL_BYTES = 2**25
 
 
 def split_axis(batch_shape: tuple[int, ...], num_samples: int, num_devices: int) -> int | None:
@@ -91,19 +93,19 @@ class _OnHost(Output):
         )
 
 
-@functools.partial(compiled, donate="all-except-first")
-def _scatter(block: tuple[Array, Any, Any, Any], part: Array) -> Array:
+@compiled
+def _scatter(block: tuple[Array, Any, Any, Any], into: Array) -> Array:
     paths, place, queue, corner = block
     positions, samples, exists = locate(place, *paths.shape[:2])
-    flat = part.reshape(-1, *part.shape[1 - paths.ndim :])
+    flat = into.reshape(-1, *into.shape[1 - paths.ndim :])
     rows, samples = queue[positions][:, None] - corner[0], samples - corner[1]
     rows = jnp.where(exists & (rows >= 0) & (samples >= 0), rows, len(flat))
-    return flat.at[rows, samples].set(paths, mode="drop").reshape(part.shape)
+    return flat.at[rows, samples].set(paths, mode="drop").reshape(into.shape)
 
 
-@functools.partial(compiled, donate="all-except-first")
-def _blank(failed: Any, part: Array) -> Array:
-    return jnp.where(failed.reshape(failed.shape + (1,) * (part.ndim - failed.ndim)), jnp.nan, part)
+@compiled
+def _blank(failed: Any, into: Array) -> Array:
+    return jnp.where(along_paths(failed, into), jnp.nan, into)
 
 
 class _OnDevices(Output):
@@ -131,16 +133,25 @@ class _OnDevices(Output):
             own = jax.device_put(paths, holder or usual_device())
             with self.turn:
                 block_there = own, line.place(block), queue, corner
-                self.parts[holder] = _scatter(block_there, self.parts[holder])
+                self.parts[holder] = _scatter(block_there, into=self.parts[holder])
 
     def finish(self, failed: Bool[np.ndarray, "rows samples"] | None) -> Array:
         parts = list(self.parts.values())
         if failed is not None:
             failed = failed.reshape(self.shape[: len(self.shape) - len(self.flat_shape) + 2])
-            parts = list(map(_blank, np.split(failed, len(parts), self.axis or 0), parts))
+            masks = np.split(failed, len(parts), self.axis or 0)
+            parts = [_blank(mask, into=part) for mask, part in zip(masks, parts, strict=True)]
         return self.joined(parts)
 
 
-def output_for(*arguments: Any) -> Output:
-    """An `Output` on the platform in use."""
-    return (_OnHost if on_cpu() else _OnDevices)(*arguments)
+def output_for(
+    batch_shape: tuple[int, ...],
+    num_samples: int,
+    tail: tuple[int, ...],
+    dtype: Any,
+    devices: tuple[Any, ...],
+) -> Output:
+    """Gathering on an accelerator takes a program for each shape, which few paths do not repay."""
+    size = math.prod((*batch_shape, num_samples, *tail)) * np.dtype(dtype).itemsize
+    on_host = on_cpu() or size <= _SMALL_BYTES
+    return (_OnHost if on_host else _OnDevices)(batch_shape, num_samples, tail, dtype, devices)

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.compiling import namespace
-from jaxbridge.core.platforms import on_cpu, power_of_two_above
+from jaxbridge.core.platforms import SMALL_BLOCK, WIDE, on_cpu, power_of_two_above
 from jaxbridge.core.status import Status
 from jaxbridge.engine.batch import Batch, along_paths
 
-_BULK = 2**17  # paths
+_USUAL_STEPS = 128
+_SMALL_CHUNK = 32  # as SMALL_BLOCK, for the rows that are planned together
 
 
 class Tally(NamedTuple):
@@ -176,7 +177,19 @@ def laid_out(size: int, width: int, row_values: int = 1, repeats: int = 1) -> La
 
 def is_bulk(problem: Batch, num_samples: int) -> bool:
     """Whether a call on a CPU is large enough for blocks that a small one should not pay for."""
-    return on_cpu() and problem.num_rows * num_samples >= _BULK
+    length = max(1, problem.fine_steps / _USUAL_STEPS)
+    return on_cpu() and problem.num_rows * num_samples * length >= WIDE
+
+
+def cut_to_size(layout: Layout, problem: Batch, num_samples: int) -> Layout:
+    """An accelerator's layout has a small version, for a call that would leave most of it idle."""
+    if on_cpu():
+        return layout
+    if problem.num_rows * max(num_samples, layout.width) < WIDE:
+        layout = layout._replace(slots=max(layout.slots // SMALL_BLOCK, 1))
+    if problem.num_rows <= (chunk := layout.chunk // _SMALL_CHUNK):
+        layout = layout._replace(chunk=chunk, group=min(layout.group, chunk))
+    return layout
 
 
 def slot_width() -> int:

@@ -15,6 +15,8 @@ from jaxbridge.bridges.problem import build_problem, check_intervals
 from jaxbridge.core.checks import check_count, check_key, without_derivative
 from jaxbridge.core.compiling import inside_jit, is_traced
 from jaxbridge.core.devices import followed
+from jaxbridge.core.limits import FEWER, check_memory
+from jaxbridge.core.placement import placed, size_of
 from jaxbridge.core.platforms import on_platform_of, power_of_two_above
 from jaxbridge.core.status import raise_for_failure
 from jaxbridge.engine.batch import Family
@@ -59,6 +61,7 @@ class ExactAlgorithm(Method, PathSampler):
     def stages(self) -> tuple[Stage, ...]:
         return (ExactStage(self._sampler()),)
 
+    @placed(lambda start, end, duration, num_samples: size_of(start, end, duration) * num_samples)
     def skeletons(
         self,
         key: PRNGKeyArray,
@@ -96,6 +99,8 @@ class ExactAlgorithm(Method, PathSampler):
             if self.max_points is None:
                 longest = np.max(tickets.num_steps, where=status == 0, initial=0)
                 size = max(_LEAST_SIZE, power_of_two_above(int(longest) + 1))
+            shape = 3, problem.num_rows, count, size  # times, heights and values
+            check_memory(shape, problem.dtype, remedy=FEWER, on_host=True)
             return unveil(form, problem, found, size, device)
 
     def _free_paths(

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 from jaxbridge.bridges.problem import Problem
 from jaxbridge.core.compiling import bound, compiled, inside_jit, is_traced
 from jaxbridge.core.feeding import in_blocks
+from jaxbridge.core.platforms import sized_up
 from jaxbridge.core.status import Status
 from jaxbridge.engine.stage import Plan, Trials
 from jaxbridge.exact.bounds import BoundTable, potential
@@ -42,7 +43,8 @@ class OptionalExactStage(ExactStage):
             return False
         glance = bound(_glance, problem.take(np.zeros(1, np.int32)))  # type: ignore[arg-type]
         level = self.sampler.proposal.levels[0]
-        seems = in_blocks(lambda _, legs: glance(legs, level), legs_of(problem), _ROWS_IN_A_GLANCE)
+        size = sized_up(_ROWS_IN_A_GLANCE, problem.num_rows)
+        seems = in_blocks(lambda _, legs: glance(legs, level), legs_of(problem), size)
         return bool(seems.all()) and _has_bounds(problem.transformed, np.ones(1, problem.dtype))
 
     def plan(self, problem: Problem, active: Array, num_samples: int, trials: Trials) -> Plan:

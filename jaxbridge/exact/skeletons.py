@@ -15,6 +15,7 @@ from jaxbridge.core.checks import check_key, first_index, real_array, subscript
 from jaxbridge.core.compiling import bound, compiled, is_traced, namespace
 from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.noise import fold_in, standard_key
+from jaxbridge.core.placement import placed
 from jaxbridge.core.platforms import on_cpu
 from jaxbridge.core.status import Status, describe_failures, raise_for_failure
 from jaxbridge.exact.candidate import Form, PoissonStep, Ticket, in_lanes, replay
@@ -72,6 +73,7 @@ class Skeletons(eqx.Module):
         lower, upper = jnp.where(self.ok[None], states, jnp.nan)
         return lower, upper
 
+    @placed(lambda self: self.status.size)
     def fill(
         self, key: PRNGKeyArray, times: ArrayLike, *, throw: bool = True
     ) -> tuple[Float[Array, "*batch samples times"], "Skeletons"]:

@@ -21,6 +21,7 @@ from jaxbridge.bridges.vector.splitting import Points
 from jaxbridge.core.checks import detached
 from jaxbridge.core.loops import fused_scan
 from jaxbridge.core.noise import box_muller, open_unit_interval, threefry
+from jaxbridge.core.scattering import group_sums
 from jaxbridge.core.unrolling import together
 from jaxbridge.hidden.guide import Guide, steered
 from jaxbridge.hidden.steps import Grid, Stage, Stepper
@@ -154,7 +155,7 @@ def _resampled(
     count, dtype = len(heights), heights.dtype
     shares, level = normalised(heights)
     parents = systematic(shares, uniform_from(seed, 0, dtype))
-    masses = jax.ops.segment_sum(shares, swarm.families, count // 2)
+    masses = group_sums(shares, swarm.families, count // 2)
     variance = jnp.sum((masses - 2 / count) ** 2)
     # When few families are left they cannot show the variance. It is booked, and they start anew.
     anew = is_last | (variance > min(_FEWEST_FAMILIES / count, 0.2))

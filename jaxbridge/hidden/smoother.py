@@ -20,7 +20,7 @@ from jaxbridge.bridges.vector.splitting import Points
 from jaxbridge.core.checks import cast_floats, working_dtype
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.each import at, for_each
-from jaxbridge.core.platforms import on_cpu, power_of_two_above
+from jaxbridge.core.platforms import on_cpu, power_of_two_above, sized_up
 from jaxbridge.core.status import Status
 from jaxbridge.data.observations import Observations
 from jaxbridge.engine.result import Bridges, BridgeStats
@@ -124,7 +124,7 @@ class _Source(NamedTuple):
         (view, _, count, num_steps), links = self.common, self.proposal.links
         lanes, length = links.row.shape
         each = length * max(count, num_steps * view.width, self.proposal.num_steps * view.width)
-        room = _NUMBERS_IN_A_BLOCK * (1 if on_cpu() else 64) / each
+        room = sized_up(_NUMBERS_IN_A_BLOCK) / each
         size = min(power_of_two_above(room), max(512 // count, 1) if on_cpu() else 2**12)
         parts = []
         for first in range(0, len(numbers), turn := size * max(2, 16 // lanes)):

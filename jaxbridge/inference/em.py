@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbridge.auto import Auto
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
+from jaxbridge.core.placement import placed
 from jaxbridge.engine.method import Method
 from jaxbridge.inference.augmentations.base import Augmentation, Imputation
 from jaxbridge.inference.augmentations.chain import ChainEMInfo
@@ -17,7 +18,7 @@ from jaxbridge.inference.augmentations.m_step import EMInfo
 from jaxbridge.inference.augmentations.multistate import MultistateEMInfo
 from jaxbridge.inference.likelihood import Data, Observed
 from jaxbridge.likelihoods.base import Model
-from jaxbridge.likelihoods.factory import likelihood_for
+from jaxbridge.likelihoods.factory import likelihood_for, likelihood_width
 from jaxbridge.models.inhomogeneous import precisely
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.parameters import ParameterSpace
@@ -71,6 +72,7 @@ class EM(eqx.Module):
         if self.tolerance is not None and not self.tolerance > 0:
             raise ValueError(f"tolerance must be positive, not {self.tolerance!r}.")
 
+    @placed(likelihood_width)
     def init(
         self,
         key: PRNGKeyArray,
@@ -98,6 +100,7 @@ class EM(eqx.Module):
         )
         return EMState(space.model, space.fixed, *sizes, bare, augmentation)
 
+    @placed(lambda state, data: likelihood_width(state.model, data))
     def step(
         self,
         key: PRNGKeyArray,

@@ -11,6 +11,7 @@ from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint
 from jaxbridge.core.checks import cast_floats, check_key, working_dtype
 from jaxbridge.core.compiling import can_read
 from jaxbridge.core.devices import check_devices
+from jaxbridge.core.placement import placed
 from jaxbridge.core.progress import report_step, watched
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
@@ -26,7 +27,7 @@ from jaxbridge.inference.profile import Profiler
 from jaxbridge.inference.result import Fit
 from jaxbridge.inference.rounding import rounded_model
 from jaxbridge.inference.starting import as_instance
-from jaxbridge.likelihoods.factory import likelihood_for, rows_that_count
+from jaxbridge.likelihoods.factory import likelihood_for, likelihood_width, rows_that_count
 from jaxbridge.models.measurement import model_name
 from jaxbridge.models.parameters import floats_of
 
@@ -69,6 +70,7 @@ def fit(
     return fit_and_report(key, start, data, method, fixed, report_step, devices)
 
 
+@placed(likelihood_width)
 def fit_and_report(
     key: PRNGKeyArray,
     model: Fitted,

@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.captions import Captions
 from jaxbridge.core.checks import cast_floats, check_key, real_array
+from jaxbridge.core.placement import placed, size_of
 from jaxbridge.core.progress import watched
 from jaxbridge.data.covariates import as_columns, for_each_time
 from jaxbridge.data.intervals import Inputs, inputs_at
@@ -134,6 +135,7 @@ def forecast(
     **options: object,
 ) -> Forecast: ...
 @watched("Forecasting", "paths")  # type: ignore[misc]
+@placed(lambda data, num_samples: size_of(data.values[0]) * num_samples)
 def forecast(
     key: PRNGKeyArray,
     model: Observed | Measured,

@@ -14,6 +14,7 @@ from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import cast_floats, check_key, detached, working_dtype
 from jaxbridge.core.compiling import can_read, compiled, inside_jit, is_traced
 from jaxbridge.core.devices import check_devices, replicated
+from jaxbridge.core.placement import placed
 from jaxbridge.core.precision import in_float64
 from jaxbridge.core.progress import watched
 from jaxbridge.core.status import warn
@@ -22,7 +23,7 @@ from jaxbridge.data.observations import Observations
 from jaxbridge.exact.densities import PoissonEstimator, RaoBlackwell
 from jaxbridge.likelihoods.base import LARGE_ERROR, Estimate, Likelihood, Model, Terms
 from jaxbridge.likelihoods.evaluation import accurate_estimate
-from jaxbridge.likelihoods.factory import likelihood_for, rows_that_count
+from jaxbridge.likelihoods.factory import likelihood_for, likelihood_width, rows_that_count
 from jaxbridge.models.diffusion import Diffusion, Scalar
 from jaxbridge.models.jump_process import JumpProcess
 from jaxbridge.models.measurement import Measured
@@ -125,6 +126,7 @@ def log_likelihood(
     **options: object,
 ) -> Scalar: ...
 @watched("Evaluating the likelihood")  # type: ignore[misc]
+@placed(likelihood_width)
 def log_likelihood(
     key: PRNGKeyArray,
     model: Observed | Measured,

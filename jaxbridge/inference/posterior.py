@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from jaxbridge.core.checkpoint import NO_CHECKPOINT, Checkpoint
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
 from jaxbridge.core.compiling import can_read, compiled
+from jaxbridge.core.placement import placed
 from jaxbridge.core.progress import reporter, watched
 from jaxbridge.core.stamps import UserFunction
 from jaxbridge.inference.augmentations.factory import augmentation_for
@@ -25,7 +26,7 @@ from jaxbridge.inference.starting import as_instance
 from jaxbridge.jump.prior import GammaPrior
 from jaxbridge.likelihoods.base import Likelihood
 from jaxbridge.likelihoods.evaluation import refine
-from jaxbridge.likelihoods.factory import likelihood_for, rows_that_count
+from jaxbridge.likelihoods.factory import likelihood_for, likelihood_width, rows_that_count
 from jaxbridge.models.parameters import AnyVector, HostVector, ParameterSpace
 
 _ADAPTATIONS = 3
@@ -148,6 +149,7 @@ def sample_posterior(
     )
 
 
+@placed(likelihood_width)
 def sample_and_report(
     key: PRNGKeyArray,
     model: Fitted,

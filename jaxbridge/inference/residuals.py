@@ -12,7 +12,8 @@ from jaxbridge.core.checks import cast_floats, check_count, check_key, detached,
 from jaxbridge.core.compiling import bound, can_read, compiled
 from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.noise import fold_in, standard_key
-from jaxbridge.core.platforms import lane_count
+from jaxbridge.core.placement import placed
+from jaxbridge.core.platforms import sized_up
 from jaxbridge.core.progress import counter, watched
 from jaxbridge.core.status import Status, warn
 from jaxbridge.data.intervals import Intervals, inputs_at
@@ -30,10 +31,12 @@ from jaxbridge.models.matrices import cholesky, solve
 from jaxbridge.models.measurement import Measured, is_hidden
 from jaxbridge.models.semigroup import generator_of, propagate
 from jaxbridge.models.vector import is_unbounded
+from jaxbridge.models.width import path_width
 from jaxbridge.paths.boundary import Box
 from jaxbridge.paths.stepping import draw_paths
 from jaxbridge.paths.walk import Rule
 
+_PATHS_IN_A_BLOCK = 2**14
 _RANKING = Rule(fewest=4)  # most gaps of a series are short, and each gets a thousand paths
 Flags = Bool[Array, " rows"]
 Ranks = tuple[Float[Array, " rows *point"], Flags, Flags]
@@ -104,6 +107,7 @@ def _ranks(
 
 
 @watched("Finding the residuals", "residuals")
+@placed(lambda model, data, num_samples: path_width(model, data) * num_samples)
 def residuals(
     key: PRNGKeyArray,
     model: Observed | Measured,
@@ -137,7 +141,7 @@ def residuals(
         with jax.enable_x64(True):
             ranks = hidden_residuals(key, cast_floats(model, np.float64), data, num_samples)
         return jnp.asarray(ranks.astype(working_dtype(model)))
-    size = max(1, 16 * lane_count(1) // num_samples)
+    size = max(1, sized_up(_PATHS_IN_A_BLOCK, path_width(model, data) * num_samples) // num_samples)
 
     def rows_of(model: Model, data: Observations) -> Intervals | Moves:
         likelihood = likelihood_for(key, model, data)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from scipy.special import ndtri
 
+from jaxbridge.core.placement import placed
 from jaxbridge.core.progress import watched
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
@@ -20,6 +21,7 @@ from jaxbridge.inference.names import words_for
 from jaxbridge.inference.profile import Profile, Profiler
 from jaxbridge.inference.tables import Cell, format_rows
 from jaxbridge.likelihoods.base import Assessment
+from jaxbridge.likelihoods.factory import likelihood_width
 from jaxbridge.models.logit import from_logit, log_slope, to_logit
 from jaxbridge.models.parameters import ByName, Value, entry_name
 
@@ -162,6 +164,7 @@ class Fit(Generic[Fitted_co]):
         words = words_for(self._precise_model)
         return pd.Index([words.get(x, x) for x in self._profile.space.entries], name="parameter")
 
+    @placed()
     def derived(self, function: Callable[[Fitted_co], ArrayLike], level: float = 0.95) -> Derived:
         """The value of `function(model)`, with a standard error by the delta method.
 
@@ -208,6 +211,7 @@ class Fit(Generic[Fitted_co]):
         return {name: (bound(name, -1), bound(name, 1)) for name in self.params}
 
     @watched("Profiling", "values")
+    @placed(lambda self: likelihood_width(self.model, self._data))
     def profile(
         self, name: str, values: ArrayLike | Sequence[float] | None = None, *, progress: bool = True
     ) -> Profile:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxbridge.bridges.vector.problem import check_vector_data
 from jaxbridge.core.checks import cast_floats, working_dtype
 from jaxbridge.core.compiling import can_read
+from jaxbridge.core.placement import placed
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.data.observations import Observations, check_data
@@ -108,6 +109,7 @@ def starting_model(model_class: Any, data: Observations) -> Model:
         ) from None
 
 
+@placed()
 def as_instance(model: Any, data: Any, fixed: Iterable[str]) -> Any:
     """The model itself, or for a class the starting values that the data suggest."""
     if not isinstance(model, type) or not can_read(data):

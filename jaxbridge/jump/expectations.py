@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxbridge.core.checks import cast_floats, detached
 from jaxbridge.core.compiling import compiled, inside_jit, is_traced
+from jaxbridge.core.placement import placed, size_of
 from jaxbridge.jump.ladder import (
     MAX_RUNGS,
     log_indicator,
@@ -31,6 +32,7 @@ class Statistics(NamedTuple):
     occupation: Float[Array, "*batch states"]
 
 
+@placed(lambda model, start, end, duration: size_of(start, end, duration) * model.num_states**2)
 def expected_statistics(
     model: MarkovChain, start: ArrayLike, end: ArrayLike, duration: ArrayLike
 ) -> Statistics:

@@ -15,6 +15,7 @@ from jaxbridge.core.checks import real_array
 from jaxbridge.core.compiling import can_read, compiled, namespace, to_host
 from jaxbridge.core.devices import followed, usual_device
 from jaxbridge.core.labelled import as_dataset
+from jaxbridge.core.placement import placed
 from jaxbridge.core.platforms import lane_count, on_cpu
 from jaxbridge.core.status import Status, describe_failures
 from jaxbridge.engine.result import BridgeStats
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Points = Float[Array, "*batch points 2"]
+
+_where_they_were_drawn = placed(lambda self: self.status.size)
 
 
 class JumpPaths(eqx.Module):
@@ -54,6 +57,7 @@ class JumpPaths(eqx.Module):
         """The state from each of `times` on."""
         return self._read(_states, self._points)
 
+    @_where_they_were_drawn
     def at(self, time: ArrayLike) -> Int[Array, "*batch"]:
         """The state at one time, or at one for each interval; −1 outside the interval."""
         times = real_array("time", time).astype(self._points.dtype)
@@ -68,12 +72,14 @@ class JumpPaths(eqx.Module):
         at: Any = _state_at if self._is_on_host(times) else _at
         return self._read(lambda *own: at(*own, shape), self._points, self._duration, times)
 
+    @_where_they_were_drawn
     def occupation(self) -> Float[Array, "*batch states"]:
         """The time spent in each state."""
         if self._is_on_host():
             return self._add_up(tallies.stays, (self._num_states,))
         return _occupation(self._points, self._duration, self._num_states, None)
 
+    @_where_they_were_drawn
     def transitions(self) -> Float[Array, "*batch states states"]:
         """The number of jumps from each state to each other one."""
         if self._is_on_host():
@@ -87,6 +93,7 @@ class JumpPaths(eqx.Module):
         homes = self._points.devices() if isinstance(self._points, jax.Array) else [usual_device()]
         return [home.platform for home in homes] == ["cpu"]
 
+    @_where_they_were_drawn
     def _read(self, function: Callable[..., Any], *arrays: Any) -> Array:
         """In NumPy if possible, since JAX would compile the function for each shape."""
         if not self._is_on_host(arrays):

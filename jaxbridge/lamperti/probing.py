@@ -10,10 +10,12 @@ import numpy as np
 
 from jaxbridge.core.compiling import bound, compiled, to_host
 from jaxbridge.core.feeding import in_blocks
+from jaxbridge.core.platforms import WIDE, on_cpu
 from jaxbridge.lamperti.bijector import Points
 from jaxbridge.lamperti.diffusion import LampertiDiffusion, Local, is_regular_at
 
 _BLOCK = 1056  # the searches for jumps then fit into one
+_MANY_BLOCKS = 64
 
 
 def _both_ways(transformed: LampertiDiffusion, points: Points) -> tuple[Points, Local]:
@@ -34,7 +36,7 @@ class ProbedDiffusion(LampertiDiffusion):
 
     @classmethod
     def around(cls, transformed: LampertiDiffusion) -> "ProbedDiffusion":
-        program = bound(_probe, dataclasses.replace(transformed, boundaries=()))
+        program = bound(_probe, dataclasses.replace(transformed, boundaries=()), often=True)
         return cls(
             transformed.model,
             to_host(transformed.bijector),
@@ -44,7 +46,10 @@ class ProbedDiffusion(LampertiDiffusion):
         )
 
     def _at(self, points: Any) -> Any:
-        values = in_blocks(lambda _, block: self.program(block), np.ravel(points), _BLOCK)
+        size = _BLOCK
+        if np.size(points) > _MANY_BLOCKS * _BLOCK:
+            size = 16 * _BLOCK if on_cpu() else 2 * WIDE
+        values = in_blocks(lambda _, block: self.program(block), np.ravel(points), size)
         return jax.tree.map(lambda column: column.reshape(np.shape(points)), values)
 
     def to_lamperti(self, x: Any) -> Any:

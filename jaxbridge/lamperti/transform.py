@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxbridge.core.modules import Plain
 from jaxbridge.core.platforms import on_cpu
+from jaxbridge.core.scattering import looked_up
 from jaxbridge.lamperti.bijector import (
     Bijector,
     Points,
@@ -96,12 +97,14 @@ class Table(Plain):
         w = self.bijector.to_line(x)
         cell = _locate(self.nodes, w)
         rest = integrate(
-            lambda v: _slope(self.model, self.bijector, v), self.nodes[cell], w, order=3
+            lambda v: _slope(self.model, self.bijector, v), looked_up(self.nodes, cell), w, order=3
         )
-        return self.values[cell] + rest
+        return looked_up(self.values, cell) + rest
 
     def inverse(self, y: Scalar) -> Scalar:
-        base, scale, constant, linear, square, cube = self.cubics[_locate(self.values, y)]
+        base, scale, constant, linear, square, cube = looked_up(
+            self.cubics, _locate(self.values, y)
+        )
         t = (y - base) * scale
         t = jnp.where(t < 0, 0, jnp.where(t > 1, 1, t))  # jnp.clip halves the derivative at a node
         return self.bijector.from_line(constant + t * (linear + t * (square + t * cube)))

@@ -16,7 +16,7 @@ from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import is_traced, namespace
 from jaxbridge.core.devices import Devices, over_rows
 from jaxbridge.core.modules import Plain
-from jaxbridge.core.platforms import on_cpu, padded_count
+from jaxbridge.core.platforms import padded_count, sized_up
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.data.observations import Observations
@@ -43,7 +43,6 @@ else:
 GOOD_ERROR, LARGE_ERROR = 0.1, 0.5  # of a log-likelihood
 MOST_CORRECTION = 10.0  # by extrapolation; more would make a hopeless point look like the best
 _MANY_BLOCKS, _LARGE_BLOCK = 32, 8
-_ACCELERATED_BLOCK = 64
 
 
 class Estimate(NamedTuple):
@@ -242,7 +241,7 @@ class RowSum(Likelihood):
         return dataclasses.replace(self, rows=rows, counts=counts, devices=None, checked=True)
 
     def blocks(self) -> Sequence[Likelihood]:
-        size = self.block_size if on_cpu() else _ACCELERATED_BLOCK * self.block_size
+        size = sized_up(self.block_size, self.num_rows / len(self.devices or [None]))
         if self.num_rows > _MANY_BLOCKS * size:
             size *= _LARGE_BLOCK
         return [self.block(first, size) for first in range(0, self.num_rows, size)]

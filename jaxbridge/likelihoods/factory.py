@@ -31,6 +31,9 @@ from jaxbridge.models.jump_process import JumpProcess, is_multistate
 from jaxbridge.models.measurement import is_hidden
 from jaxbridge.models.signatures import is_inhomogeneous, reads_covariates, require_homogeneous
 from jaxbridge.models.vector import VectorDiffusion, is_linear
+from jaxbridge.models.width import matrix_width, path_width
+
+_POINTS_FOR_A_ROW = 32  # the fewest nodes of a lattice, or paths of a Monte Carlo estimate
 
 
 def check_num_steps(num_steps: int | None) -> None:
@@ -38,6 +41,13 @@ def check_num_steps(num_steps: int | None) -> None:
         check_count("num_steps", num_steps, least=4)
         if num_steps % 4:
             raise ValueError(f"num_steps must be a multiple of 4, not {num_steps}.")
+
+
+def likelihood_width(model: Model, data: FamilyData) -> int:
+    """The numbers that an evaluation moves side by side, or about that many."""
+    if isinstance(model, JumpProcess):
+        return matrix_width(model, data)
+    return path_width(model, data) * _POINTS_FOR_A_ROW
 
 
 def rows_that_count(model: Model, data: FamilyData) -> FamilyData:

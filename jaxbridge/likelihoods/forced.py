@@ -12,6 +12,7 @@ from jaxtyping import Array, Int
 
 from jaxbridge.core.compiling import bound, can_read, compiled, to_host
 from jaxbridge.core.feeding import in_blocks
+from jaxbridge.core.platforms import sized_up
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.likelihoods.base import Estimate, spoilt_unless
 from jaxbridge.likelihoods.vector import VectorLikelihood
@@ -52,7 +53,8 @@ class ForcedLinearLikelihood(VectorLikelihood):
             pieces = self.pieces or (_PIECES_UNDER_TRACING if varies else 1)
             return dataclasses.replace(self, pieces=pieces)
         program = bound(_pieces_needed, model)
-        needed = in_blocks(lambda _, own: program(own), to_host(self.rows), _ROWS_IN_A_BLOCK)
+        size = sized_up(_ROWS_IN_A_BLOCK, self.num_rows)
+        needed = in_blocks(lambda _, block: program(block), to_host(self.rows), size)
         return dataclasses.replace(self, pieces=max(self.pieces, int(np.max(needed))))
 
     def refined(self, estimate: Estimate, accurate: bool) -> Self | None:

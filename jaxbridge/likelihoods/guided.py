@@ -26,7 +26,7 @@ from jaxbridge.core.compiling import can_read, compiled, is_traced, namespace, t
 from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.loops import Normals
 from jaxbridge.core.noise import Stream, fold_in, standard_key
-from jaxbridge.core.platforms import power_of_two_above
+from jaxbridge.core.platforms import power_of_two_above, sized_up
 from jaxbridge.likelihoods.base import (
     GOOD_ERROR,
     MOST_CORRECTION,
@@ -48,7 +48,7 @@ Guides = tuple[VectorGuide, VectorGuide]
 
 _MOST_STEPS = 1024
 _STEPS_UNDER_TRACING, _GRID_UNDER_TRACING = (32, 128), 2**11  # a few rows can afford the most
-_POINTS_PER_CHUNK = 2**18
+_POINTS_PER_CHUNK, _MOST_POINTS_IN_A_CHUNK = 2**18, 2**23
 # Of all the paths of one evaluation: to begin with, at the most, and at the most in a fit.
 _FIRST_POINTS, _MOST_POINTS, _MOST_POINTS_IN_A_FIT = 2**20, 2**27, 2**24
 _THINNING, _FEWEST_PATHS, _MOST_FIRST_PATHS = 32, 32, 4096
@@ -71,7 +71,8 @@ def fitted_guides(problem: VectorProblem) -> VectorGuide:
         )
 
     if can_read(still):
-        guides = in_blocks(of_block, still.on_host().rows, _GUIDES_IN_A_BLOCK)
+        size = sized_up(_GUIDES_IN_A_BLOCK, problem.num_rows)
+        guides = in_blocks(of_block, still.on_host().rows, size)
     else:
         guides = of_block(0, still.rows)
     return dataclasses.replace(guides, interval=problem.rows)
@@ -88,16 +89,15 @@ def with_all_routes(key: PRNGKeyArray, problem: VectorProblem, guides: VectorGui
         return guides
     model, still = detached((problem.transformed.model, guides))
     key = fold_in(standard_key(key), _SCOUTS)
+    size = sized_up(_GUIDES_IN_A_BLOCK, problem.num_rows)
 
     def of_block(number: int, block: tuple[VectorGuide, Rows]) -> VectorGuide:
-        real = number * _GUIDES_IN_A_BLOCK + np.arange(_GUIDES_IN_A_BLOCK) < len(long)
+        real = number * size + np.arange(size) < len(long)
         return _scouted(jax.random.fold_in(key, number), model, block[0], block[1] & real)
 
     if not can_read(key, model, still):
         found = _scouted(key, model, still, long)
-    elif not (
-        found := in_blocks(of_block, to_host((still, long)), _GUIDES_IN_A_BLOCK)
-    ).several.any():
+    elif not (found := in_blocks(of_block, to_host((still, long)), size)).several.any():
         return guides
     return dataclasses.replace(found, interval=guides.interval)
 
@@ -111,7 +111,8 @@ def _halved(model: Model, guides: VectorGuide) -> VectorGuide:
 def _halved_guides(model: Model, guides: VectorGuide) -> VectorGuide:
     model, still = detached((model, guides))
     if can_read(model, still):
-        found = in_blocks(lambda _, own: _halved(model, own), to_host(still), _GUIDES_IN_A_BLOCK)
+        size = sized_up(_GUIDES_IN_A_BLOCK, len(still.interval.duration))
+        found = in_blocks(lambda _, block: _halved(model, block), to_host(still), size)
     else:
         found = _halved(model, still)
     return dataclasses.replace(found, interval=guides.interval)
@@ -207,7 +208,7 @@ class _Weights(RowSum):
 
     def terms(self, model: Model, rows: _Rows) -> Estimate:
         count, points = len(rows.number), rows.guides[0].num_steps * self.num_samples
-        chunks = -(-count // max(1, _POINTS_PER_CHUNK // points))
+        chunks = -(-count // max(1, sized_up(_POINTS_PER_CHUNK, _MOST_POINTS_IN_A_CHUNK) // points))
         indices = jnp.arange(chunks * -(-count // chunks)).reshape(chunks, -1)
 
         def chunk(index: Array) -> Estimate:

@@ -18,6 +18,7 @@ from jaxbridge.core.checks import first_index, real_array, subscript
 from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.limits import check_states
 from jaxbridge.core.masks import unmasked
+from jaxbridge.core.placement import placed, size_of
 from jaxbridge.data.labels import in_a_row, labelled_matrix, positions, state_names
 from jaxbridge.models.inhomogeneous import Watched
 from jaxbridge.models.jump_process import Covariates, JumpProcess
@@ -154,6 +155,7 @@ class MarkovChain(JumpProcess):
         pairs = itertools.permutations(enumerate(self._labels), 2)
         return {f"{old} -> {new}": f"generator[{i}][{j}]" for (i, old), (j, new) in pairs}
 
+    @placed(lambda self, time: size_of(time) * self.num_states**2)
     def transition_matrix(
         self, time: ArrayLike, *, start_time: ArrayLike = 0.0, covariates: Covariates = None
     ) -> Float[Array, "*batch states states"]:
@@ -165,6 +167,7 @@ class MarkovChain(JumpProcess):
             raise ValueError(f"time must be finite and not negative, not {times}.")
         return _transition_matrices(self.generator, times)
 
+    @placed(lambda self: self.num_states**2)
     def stationary_law(self) -> Float[Array, " states"]:
         """The probabilities of the states in the long run; under jit, NaN if not unique."""
         _require_one_generator(self, "A stationary law")
@@ -175,6 +178,7 @@ class MarkovChain(JumpProcess):
             )
         return stationary_law(self.generator)
 
+    @placed(lambda self: self.num_states**2)
     def reversed(self) -> "MarkovChain":
         """The stationary process run backwards, with the rates πⱼ qⱼᵢ / πᵢ."""
         _require_one_generator(self, "Time reversal")
@@ -188,6 +192,7 @@ class MarkovChain(JumpProcess):
         generator = generator_of(reversed_rates(self.generator, law))
         return MarkovChain(jnp.where((law > 0).all(), generator, jnp.nan), self.states)
 
+    @placed(lambda self: self.num_states**2)
     def time_to_stationarity(self, tolerance: float = 0.01) -> Float[Array, ""]:
         """The first time t at which Σⱼ |pᵢⱼ(t) − πⱼ| is below `tolerance` for every start i."""
         if not is_traced(tolerance) and not 0 < tolerance < 1:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbridge.core.compiling import compiled, is_traced, namespace
 from jaxbridge.core.each import at, for_each
-from jaxbridge.core.platforms import on_cpu, padded_count
+from jaxbridge.core.platforms import padded_count, sized_up
 from jaxbridge.data.intervals import Inputs
 from jaxbridge.models.exponentials import (
     GAUSS,
@@ -50,7 +50,7 @@ def count_pieces(outline: Outline, start: Column, duration: Column) -> int:
 
 def block_size(outline: Outline, num_pieces: int) -> int:
     """The intervals whose matrices suit a CPU's cache, or fill an accelerator."""
-    room = _NUMBERS_IN_A_BLOCK * (1 if on_cpu() else 64) // (1 + 7 * outline.is_smooth)
+    room = sized_up(_NUMBERS_IN_A_BLOCK) // (1 + 7 * outline.is_smooth)
     return padded_count(room // (num_pieces * outline.size**2), 4)
 
 

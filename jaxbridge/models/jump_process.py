@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxbridge.core.checks import first_index, real_array, working_dtype
 from jaxbridge.core.compiling import can_read, is_traced, namespace, to_host
+from jaxbridge.core.placement import placed, size_of
 from jaxbridge.core.precision import widened
 from jaxbridge.core.status import warn
 from jaxbridge.data.covariates import as_columns
@@ -86,6 +87,7 @@ class JumpProcess(Parameterised):
             check_indices(self, "initial", "u", inputs)
         return outline
 
+    @placed(lambda self, time: size_of(time) * self.num_states**2)
     def transition_matrix(
         self, time: ArrayLike, *, start_time: ArrayLike = 0.0, covariates: Covariates = None
     ) -> Float[Array, "*batch states states"]:
@@ -96,6 +98,7 @@ class JumpProcess(Parameterised):
         """
         return _for_each_interval(checked_matrices, self, time, start_time, covariates)
 
+    @placed(lambda self, time: size_of(time) * self.num_states**2)
     def expected_occupation(
         self, time: ArrayLike, *, start_time: ArrayLike = 0.0, covariates: Covariates = None
     ) -> Float[Array, "*batch states states"]:
@@ -107,6 +110,7 @@ class JumpProcess(Parameterised):
             return _for_each_interval(_occupations, self, time, start_time, covariates)
         return _for_each_interval(_for_ever, self, np.zeros(np.shape(time)), start_time, covariates)
 
+    @placed(lambda self: self.num_states**2)
     def mean_holding_times(
         self, *, start_time: ArrayLike = 0.0, covariates: Covariates = None
     ) -> Float[Array, "*batch states"]:

@@ -12,7 +12,7 @@ from jaxbridge.core.devices import followed
 from jaxbridge.core.feeding import spread
 from jaxbridge.core.limits import naming_exhausted_memory
 from jaxbridge.core.noise import Seeds
-from jaxbridge.core.platforms import on_platform_of
+from jaxbridge.core.platforms import SMALL_BLOCK, WIDE, on_cpu, on_platform_of
 from jaxbridge.core.progress import counter
 from jaxbridge.engine.output import output_for
 from jaxbridge.engine.slots import Line
@@ -41,7 +41,8 @@ def fed_paths(
         np.arange(len(starts), dtype="i4"),
     )
     with on_platform_of(device and [device]), naming_exhausted_memory():
-        line = Line(len(starts), num_samples, min(FEW, lanes()) if total <= FEW else lanes(), 1)
+        slots = lanes() if on_cpu() or total >= WIDE else max(lanes() // SMALL_BLOCK, 1)
+        line = Line(len(starts), num_samples, min(FEW, slots) if total <= FEW else slots, 1)
         output = output_for(*shape, starts.dtype, (device,))
         run = bound(program, common, device, line.num_blocks > 4)
         parts: list[Any] = [None] * line.num_blocks

@@ -14,7 +14,7 @@ from jaxbridge.core.compiling import bound, compiled, inside_jit, is_traced
 from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.forward import MOST_DIRECTIONS, through_jacobian, with_nan_derivative
 from jaxbridge.core.noise import fold_in, key_from, standard_key
-from jaxbridge.core.platforms import lane_count, on_cpu, power_of_two_above
+from jaxbridge.core.platforms import lane_count, on_cpu, power_of_two_above, sized_up
 from jaxbridge.core.status import Status
 from jaxbridge.data.intervals import Inputs, inputs_at
 from jaxbridge.lamperti.barriers import longest_safe_step
@@ -296,7 +296,8 @@ def _draw_fed(
         np.full(len(starts), gaps.sum()),
     )
     rows = starts, ends[:, np.arange(EXAMINED) % count], horizons
-    blurred = in_blocks(lambda _, block: examine(*block), rows, _ROWS_IN_A_BLOCK).reshape(batch)
+    size = sized_up(_ROWS_IN_A_BLOCK, len(starts))
+    blurred = in_blocks(lambda _, block: examine(*block), rows, size).reshape(batch)
     coarse, none = (doubt.mean(1) > 1).reshape(batch), np.zeros(())
     notes: Any = status.reshape(*batch, -1), substeps, coarse, blurred, none, none
     return paths, _Notes(*notes)

@@ -8,6 +8,8 @@ from jaxtyping import PRNGKeyArray
 from matplotlib.figure import Figure
 
 from jaxbridge.core.checks import cast_floats, check_key
+from jaxbridge.core.placement import placed
+from jaxbridge.likelihoods.factory import likelihood_width
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.jump_process import is_multistate
 from jaxbridge.models.measurement import is_hidden
@@ -35,6 +37,7 @@ def draw_fitted(figure: Figure, kind: str, key: PRNGKeyArray, model: Any, data: 
     draw(figure, key, model, data)
 
 
+@placed(likelihood_width)
 def plot_fitted(kind: str, key: PRNGKeyArray | None, model: Any, data: Any) -> Figure:
     check_key(key := jax.random.key(0) if key is None else key)
     with new_figure() as figure, jax.enable_x64(True):

@@ -23,7 +23,8 @@ from jaxbridge.core.checks import (
 )
 from jaxbridge.core.compiling import can_read, is_traced
 from jaxbridge.core.devices import check_devices
-from jaxbridge.core.limits import check_memory
+from jaxbridge.core.limits import FEWER, check_memory
+from jaxbridge.core.placement import placed, size_of
 from jaxbridge.core.progress import watched
 from jaxbridge.core.status import describe_interval
 from jaxbridge.data.covariates import as_columns, for_each_time
@@ -42,6 +43,7 @@ from jaxbridge.models.jump_process import JumpProcess, is_multistate
 from jaxbridge.models.measurement import Measured, defines_observation, is_hidden, model_name
 from jaxbridge.models.signatures import require_homogeneous
 from jaxbridge.models.vector import VectorDiffusion, checked_states, show_state
+from jaxbridge.models.width import path_width
 from jaxbridge.paths.free import Doubt, Drawn, Paths, PathSampler
 from jaxbridge.paths.schemes import Milstein, Scheme
 from jaxbridge.paths.stepping import step_paths
@@ -57,6 +59,7 @@ from jaxbridge.sampling.smoothed import smoothed_paths
 
 
 @watched("Simulating", "paths")
+@placed(lambda start, num_samples: size_of(start) * num_samples)
 def simulate(
     key: PRNGKeyArray,
     model: Diffusion | VectorDiffusion | JumpProcess,
@@ -108,7 +111,7 @@ def simulate(
     def draw(model: Any, start: Any, grid: Any, covariates: Any, key: PRNGKeyArray) -> Drawn:
         model, origin, gaps, inputs = _checked_course(model, start, grid, covariates)
         shape = (*origin.shape, num_samples, len(grid))
-        check_memory(shape, gaps.dtype, remedy="Make several smaller calls.")
+        check_memory(shape, gaps.dtype, remedy=FEWER)
         arguments: Any = (key, model, origin, gaps, num_samples, bool(reverse))
         doubts: list[Doubt] = []
         if is_multistate(model) and not reverse:
@@ -162,7 +165,23 @@ def _rule_of(method: Auto | Scheme) -> Rule:
     return Rule(1, isinstance(method, Milstein), method.substeps)
 
 
+def _width_of_bridges(
+    model: Any,
+    start: Any,
+    end: Any,
+    duration: Any,
+    start_time: Any,
+    covariates: Any,
+    num_samples: int,
+) -> int:
+    by_row = duration, start_time, *as_columns(covariates).values()
+    if isinstance(model, VectorDiffusion):
+        by_row = tuple(np.expand_dims(column, -1) for column in by_row)
+    return size_of(start, end, *by_row) * num_samples
+
+
 @watched("Sampling", "bridges")
+@placed(_width_of_bridges)
 def sample_bridges(
     key: PRNGKeyArray,
     model: Diffusion | VectorDiffusion | JumpProcess,
@@ -243,6 +262,7 @@ def sample_bridges(
 
 
 @watched("Imputing", "bridges")
+@placed(lambda model, data, num_samples: path_width(model, data) * num_samples)
 def impute(
     key: PRNGKeyArray,
     model: Diffusion | VectorDiffusion | Measured | JumpProcess,
@@ -280,7 +300,7 @@ def impute(
         if not can_read(key, model, data):
             raise ValueError(f"Hidden paths of {model_name(model)} are drawn outside jit and vmap.")
         shape = (np.size(getattr(data, "values", 0)), num_samples, num_steps + 1)
-        check_memory(shape, working_dtype(model), remedy="Make several smaller calls.")
+        check_memory(shape, working_dtype(model), remedy=FEWER, on_host=True)
         smoothed = smoothed_paths(key, model, data, int(num_samples), int(num_steps))  # type: ignore[arg-type]
         report_smoothed(smoothed, throw, lambda index: data.describe(index[0]))
         return _captioned(smoothed, model, data)

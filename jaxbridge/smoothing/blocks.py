@@ -10,11 +10,11 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import Stream, fold_in
-from jaxbridge.core.platforms import on_cpu
+from jaxbridge.core.scattering import group_sums
 from jaxbridge.smoothing.layout import KnotLayout, Model
 from jaxbridge.smoothing.reference import Knots
 from jaxbridge.smoothing.target import PathNormals, Target
@@ -50,20 +50,6 @@ def log_weights(target: Target, knots: Knots, modes: Array) -> Knots:
     )
 
 
-def block_sums(terms: Float[Array, "knots 2"], block: Int[Array, " knots"]) -> Array:
-    """The sums by block, for block numbers that do not decrease."""
-    if on_cpu():
-        return jax.ops.segment_sum(terms, block, len(block), indices_are_sorted=True)
-
-    # A GPU would add to one sum in whatever order its threads arrive.
-    def join(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.where((earlier[1] == later[1])[:, None], earlier[0], 0) + later[0], later[1]
-
-    running = lax.associative_scan(join, (terms, block))[0]
-    is_last = block != jnp.append(block[1:], -1)
-    return jnp.zeros_like(terms).at[jnp.where(is_last, block, len(block))].set(running, mode="drop")
-
-
 def sweep(
     stream: Stream, target: Target, normals: PathNormals
 ) -> tuple[PathNormals, Bool[Array, " links"]]:
@@ -92,7 +78,7 @@ def sweep(
     both = jax.vmap(lambda *path: log_weights(target, *path))(
         jnp.stack([knots, new_knots]), jnp.stack([normals.modes, modes])
     )
-    old, new = block_sums(both.T, block).T
+    old, new = group_sums(both.T, block, len(block), are_sorted=True).T
     # A path that begins beyond a boundary takes any way out.
     accepted = ((jnp.log(levels) < new - old) | (old == -jnp.inf))[block]
     modes = jnp.where(accepted[:-1, None], modes, normals.modes)

@@ -12,7 +12,6 @@ from jaxbridge.cli import check
 from jaxbridge.cli.trials import trials
 from jaxbridge.jobs import drawing
 from jaxbridge.jump.result import totals
-from jaxbridge.smoothing.blocks import block_sums
 
 OU = jb.models.OrnsteinUhlenbeck(0.5, 0.0, 1.0)
 TRIALS = {f"{trial.family} {trial.sampler}": trial for trial in trials(num_steps=20)}
@@ -44,7 +43,9 @@ def test_the_law_holds_under_jit(key, as_a_gpu, monkeypatch, method):
 
 
 @pytest.mark.parametrize(("rows", "samples"), [(4, 1001), (3, 1002), (3, 1001)])
-def test_devices_hold_the_paths_that_one_would(key, as_a_gpu, rows, samples):
+@pytest.mark.parametrize("small", [0, 2**25], ids=["on the devices", "on the host"])
+def test_devices_hold_the_paths_that_one_would(key, as_a_gpu, monkeypatch, rows, samples, small):
+    monkeypatch.setattr("jaxbridge.engine.output._SMALL_BYTES", small)
     arguments = key, OU, 0.0, np.arange(rows), 1.0
     one = jb.sample_bridges(*arguments, num_samples=samples, num_steps=20).paths
     many = jb.sample_bridges(*arguments, num_samples=samples, num_steps=20, devices=jax.devices())
@@ -59,9 +60,6 @@ def test_sums_in_a_fixed_order(key, monkeypatch):
     jumps, times = totals(paths, np.ones((2, 1), np.float32))
     np.testing.assert_allclose(jumps, paths.transitions().sum((0, 1)))
     np.testing.assert_allclose(times, paths.occupation().sum((0, 1)), rtol=1e-6)
-    terms = np.float32([[1, 2], [3, -np.inf], [5, 6], [7, 8], [9, 1]])
-    sums = jax.jit(block_sums)(terms, np.int32([0, 0, 1, 2, 2]))
-    assert sums.tolist() == [[4, -np.inf], [5, 6], [16, 9], [0, 0], [0, 0]]
 
 
 def test_a_job_draws_several_chunks_in_one_go_and_resumes(as_a_gpu, command, monkeypatch, tmp_path):

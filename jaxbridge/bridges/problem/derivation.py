@@ -15,6 +15,7 @@ from jaxbridge.core.checks import (
 )
 from jaxbridge.core.compiling import bound, can_read, compiled, is_traced, namespace, to_host
 from jaxbridge.core.feeding import side_by_side
+from jaxbridge.core.placement import placed, size_of
 from jaxbridge.lamperti.barriers import longest_safe_step
 from jaxbridge.lamperti.bijector import Bijector, Window
 from jaxbridge.lamperti.diffusion import LampertiDiffusion, is_regular_at
@@ -28,6 +29,8 @@ from jaxbridge.models.diffusion import (
     parameters_valid,
 )
 from jaxbridge.models.vector import is_affine
+
+_PROBES_FOR_A_ROW = 32
 
 
 def build_problem(
@@ -157,6 +160,7 @@ def _assemble(
     return Problem(rows, stop, shape, transformed, tables.law, *flaws, tables.safe_step)
 
 
+@placed(lambda start, end, duration: size_of(start, end, duration) * _PROBES_FOR_A_ROW)
 def _derive_on_host(
     model: Diffusion, start: Any, end: Any, duration: Any, stop: Any, linear: bool, local: bool
 ) -> Problem:

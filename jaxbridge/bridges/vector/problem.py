@@ -27,6 +27,7 @@ from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import cast_floats, detached, working_dtype
 from jaxbridge.core.compiling import bound, can_read, compiled, is_traced, namespace
 from jaxbridge.core.feeding import in_blocks
+from jaxbridge.core.platforms import sized_up
 from jaxbridge.core.precision import widened
 from jaxbridge.data.intervals import Inputs, inputs_at
 from jaxbridge.data.observations import Observations, check_data
@@ -221,7 +222,8 @@ def build_vector_problem(
     columns = *ends, *rest
     if xp is np:
         program = bound(_derive, model)
-        rows = in_blocks(lambda _, block: program(*block, linear), columns, _ROWS_IN_A_BLOCK)
+        size = sized_up(_ROWS_IN_A_BLOCK, len(jax.tree.leaves(columns)[0]))
+        rows = in_blocks(lambda _, block: program(*block, linear), columns, size)
     else:
         rows = _derive(model, ends[0], ends[1], rest[0], rest[1], linear)
     valid, concrete = detached(rows.valid), detached((model, columns))

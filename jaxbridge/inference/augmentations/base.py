@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jaxbridge.core.arrays import AnyArray
-from jaxbridge.core.compiling import can_read, compiled, is_traced
+from jaxbridge.core.compiling import can_read, compiled, is_traced, to_host
 from jaxbridge.core.devices import Devices
 from jaxbridge.core.modules import Plain
-from jaxbridge.core.platforms import padded_count
+from jaxbridge.core.platforms import on_cpu, padded_count
 from jaxbridge.core.status import raise_for_failure
 from jaxbridge.data.observations import Observations
 from jaxbridge.engine.method import Method
@@ -140,7 +140,11 @@ def maximise_over_bridges(
         raise_for_failure(bridges.status, lambda index: data.describe(index[0]))
     if can_read(columns):
         counts = (index := np.arange(padded_count(count, 1))) < count
-        columns = jax.tree.map(lambda own: np.asarray(own)[np.minimum(index, count - 1)], columns)
+        # On a CPU, NumPy spares a program. An accelerator's paths stay where they are.
+        columns = jax.tree.map(
+            lambda column: column[np.minimum(index, count - 1)],
+            to_host(columns) if on_cpu() else columns,
+        )
     diagnostics = Diagnostics(ok & ~flaws[0], columns[2], counts)
     model, info = _maximised(complete(diagnostics, *columns[:2]), space)
     return model, info._replace(mixed=stats.mixed, step_too_coarse=flaws[1])

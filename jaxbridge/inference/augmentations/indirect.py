@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxbridge.core.checkpoint import with_arrays
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import standard_key
+from jaxbridge.core.platforms import sized_up
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.augmentations.base import Completed, Imputation
 from jaxbridge.inference.augmentations.joint import Joint, Latent, Prior
@@ -44,7 +45,7 @@ class _Smoothed(Completed):
 
     def log_density(self, model: Measured, latent: PathNormals) -> Float[Array, "1 samples"]:
         target, count = Target.of(model, self.layout), len(latent.knots)
-        groups = -(-count // max(1, 8 * POINTS_PER_CHUNK // latent.modes[0].size))
+        groups = -(-count // max(1, 8 * sized_up(POINTS_PER_CHUNK) // latent.modes[0].size))
         members = jnp.minimum(jnp.arange(groups * -(-count // groups)), count - 1)
         terms = lax.map(
             jax.vmap(lambda normals: target.log_path_density(normals, confined=True)),

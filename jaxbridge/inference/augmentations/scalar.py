@@ -21,7 +21,7 @@ from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.devices import Devices, over_rows
-from jaxbridge.core.platforms import power_of_two_above
+from jaxbridge.core.platforms import power_of_two_above, sized_up
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.data.observations import Observations
 from jaxbridge.engine.method import run_stages
@@ -94,7 +94,7 @@ class _Bridged(Completed):
             transformed: LampertiDiffusion, part: tuple[Array, ...]
         ) -> Float[Array, "rows samples"]:
             count = len(part[0])
-            size = max(1, min(count, POINTS_PER_CHUNK // (num_samples * num_times)))
+            size = max(1, min(count, sized_up(POINTS_PER_CHUNK) // (num_samples * num_times)))
             chunks = jnp.arange(-(-count // size) * size).reshape(-1, size)
 
             def one_row(row: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbridge.core.checks import cast_floats
 from jaxbridge.core.compiling import can_read, compiled
+from jaxbridge.core.placement import placed
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.jump.multistate.filtering import (
@@ -26,6 +27,7 @@ from jaxbridge.models.exponentials import exponential, identities
 from jaxbridge.models.jump_process import DOUBTFUL, UNRESOLVED, JumpProcess, check_rates
 from jaxbridge.models.outline import Outline
 from jaxbridge.models.signatures import title
+from jaxbridge.models.width import matrix_width
 
 Laws = Float[np.ndarray, "visits lanes states"]
 
@@ -196,6 +198,7 @@ class Decoded(NamedTuple):
     states: Int[np.ndarray, " rows"]
 
 
+@placed(matrix_width)
 def decode(model: JumpProcess, data: Observations) -> Decoded:
     """The true states behind hidden, misclassified, censored or missing values.
 

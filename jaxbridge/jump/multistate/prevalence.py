@@ -8,11 +8,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from jaxbridge.core.checks import cast_floats, real_array
+from jaxbridge.core.placement import placed
 from jaxbridge.data.intervals import Inputs, inputs_at
 from jaxbridge.data.observations import Observations
 from jaxbridge.jump.multistate.decoding import Filtered, filtered
 from jaxbridge.models.jump_process import JumpProcess, checked_matrices
 from jaxbridge.models.outline import Outline
+from jaxbridge.models.width import matrix_width
 
 Shares = Float[np.ndarray, "times states"]
 _TIMES, _FOLLOWED = 21, 0.95  # by default, up to this quantile of the times of follow-up
@@ -64,6 +66,7 @@ def _shown(outline: Outline, run: Filtered) -> Int[np.ndarray, " rows"]:
     return np.where((labels := run.by_row(run.visits.value)) < outline.size, labels, guessed)
 
 
+@placed(matrix_width)
 def prevalence(
     model: JumpProcess, data: Observations, times: ArrayLike | Sequence[float] | None = None
 ) -> Prevalence:

@@ -11,7 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jaxbridge.bridges.problem import check_durations
 from jaxbridge.core.checks import cast_floats, detached, without_derivative, working_dtype
 from jaxbridge.core.compiling import can_read, is_traced, namespace
-from jaxbridge.core.limits import check_memory
+from jaxbridge.core.limits import FEWER, check_memory
 from jaxbridge.core.precision import widened
 from jaxbridge.core.status import Status, describe_interval, raise_for_failure
 from jaxbridge.data.covariates import for_each_time
@@ -118,7 +118,7 @@ def sample_bridges(
         inputs, (first, last, duration), shape = flattened(
             outline, start_time, covariates, *ends, duration
         )
-        check_memory((*shape, count, 34), dtype, remedy="Make several smaller calls.")
+        check_memory((*shape, count, 34), dtype, remedy=FEWER, on_host=True)
         plain = np.zeros(len(first), bool)
         own = Stretches(inputs, duration, Kinds(plain, plain), first[:, None], last[:, None])  # type: ignore[arg-type]
 
@@ -148,7 +148,7 @@ def impute(
     def draw(model: JumpProcess, own_data: Observations) -> JumpPaths:
         own_data = own_data._with_all_digits() if is_traced(data) else data
         outline, _, visits = panel_of(model, own_data)
-        check_memory((len(data.durations), count, 34), dtype, remedy="Make several smaller calls.")
+        check_memory((len(data.durations), count, 34), dtype, remedy=FEWER, on_host=True)
         state_key, path_key = jax.random.split(key)
         if visits.row.shape[1] == 1 and not can_read(key, model, data):
             visits = flat(visits)

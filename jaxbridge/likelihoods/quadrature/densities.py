@@ -1,7 +1,7 @@
 """Transition densities of any scalar equation, for a batch of intervals."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbridge.bridges.guide import chord, likely_offset
 from jaxbridge.core.checks import detached
-from jaxbridge.core.platforms import on_cpu
+from jaxbridge.core.platforms import sized_up
+from jaxbridge.core.scattering import permuted
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.likelihoods.base import Estimate
 from jaxbridge.likelihoods.quadrature.boundary_lattice import (
@@ -62,15 +63,27 @@ class Steady(NamedTuple):
         return self.transformed.log_leading_density(row.start_state, row.end_state, row.duration)
 
 
-def _in_chunks(function: Callable[[Array], Array], order: Array, height: int) -> Array:
-    """Applies the function to chunks of row numbers. A gradient keeps one chunk at a time."""
-    count = -(-len(order) // height)
-    height = -(-len(order) // count)
+def _in_chunks(
+    function: Callable[..., Array],
+    columns: tuple[Any, ...],
+    height: int,
+    order: Array | None = None,
+) -> Array:
+    """Applies the function to chunks of rows, taken in this `order`. A gradient keeps one chunk."""
+    total = len(jax.tree.leaves(columns)[0])
+    count = -(-total // max(height, 1))
     if count == 1:
-        return function(order)
-    chunks = jnp.pad(order, (0, count * height - len(order)), mode="edge").reshape(count, height)
-    results = lax.map(jax.checkpoint(function), chunks)
-    return results.reshape(count * height, -1)[: len(order)]
+        return function(*columns)
+    height = -(-total // count)
+
+    def cut(column: Array) -> Array:
+        filling = jnp.broadcast_to(column[-1:], (count * height - total, *column.shape[1:]))
+        return jnp.concatenate([column, filling]).reshape(count, height, *column.shape[1:])
+
+    chunks = jax.tree.map(cut, columns if order is None else permuted(columns, order))
+    results = lax.map(jax.checkpoint(lambda chunk: function(*chunk)), chunks)
+    results = results.reshape(count * height, -1)[:total]
+    return results if order is None else permuted(results, jnp.argsort(order))
 
 
 def log_densities(
@@ -84,47 +97,40 @@ def log_densities(
 
     `thrifty` is as in `boundary_levels`.
     """
-    everyone, dtype = jnp.arange(len(intervals.duration)), intervals.duration.dtype
+    count, dtype, transformed = len(intervals.duration), intervals.duration.dtype, rule.transformed
+    budget = sized_up(2**17)  # points of the lattice in one chunk
 
-    def row_at(index: Array) -> Row:
-        return jax.tree.map(lambda column: column[index], intervals)
-
-    transformed = rule.transformed
-    budget = 2**17 if on_cpu() else 2**23  # points of the lattice in one chunk
-
-    def route_of(index: Array) -> Float[Array, " times"]:
+    def route_of(row: Row) -> Float[Array, " times"]:
         # Moving the lattice hardly changes the sum, so it needs no gradient.
-        still, row = detached((rule, row_at(index)))
+        still, row = detached((rule, row))
         # The search needs only a rough rate to begin from, and the survey's is dear.
         slopes = jax.vmap(still.typical(row).regular_drift_and_slope)(chord(row, 2))[1]
         row = row._replace(relaxations=row.duration * jnp.abs(slopes).mean())
         return chord(row, num_steps) + still.offset(row, num_steps)
 
-    routes = _in_chunks(jax.vmap(route_of), everyone, max(1, budget // (4 * num_steps)))
+    routes = _in_chunks(jax.vmap(route_of), (intervals,), budget // (4 * num_steps))
 
-    def relaxed_on(index: Array) -> Array:
-        step = intervals.duration[index] / num_steps
+    def relaxed_on(row: Row, route: Route) -> Array:
+        step = row.duration / num_steps
         # States, unlike points of Y, stay where the data are as the parameters move.
         still, root = detached((transformed, jnp.sqrt(step)))
-        states = still.from_lamperti(
-            still.keep_off_boundaries(routes[index, :: num_steps // 2], root)
-        )
-        return relaxed_in_a_step(rule.slopes(row_at(index), states), step)[None]
+        states = still.from_lamperti(still.keep_off_boundaries(route[:: num_steps // 2], root))
+        return relaxed_in_a_step(rule.slopes(row, states), step)[None]
 
-    def moving(index: Array, relaxed: Scalar) -> Array:
-        row = row_at(index)
-        offset = routes[index] - lax.stop_gradient(chord(row, num_steps))
+    def moving(row: Row, route: Route, relaxed: Scalar) -> Array:
+        offset = route - lax.stop_gradient(chord(row, num_steps))
         return rule.moving(row, jnp.pad(offset[1:-1], 1), relaxed)
 
     # The rows of a chunk share their steps' matrices, so those that are alike go together.
-    relaxed = _in_chunks(jax.vmap(relaxed_on), everyone, budget // 32)[:, 0]
-    alike, height = jnp.argsort(relaxed), max(1, int(budget / (8 * num_steps**1.5 + 32)))
+    relaxed = _in_chunks(jax.vmap(relaxed_on), (intervals, routes), budget // 32)[:, 0]
     levels = _in_chunks(
-        lambda rows: jax.vmap(moving, (0, None))(rows, least(relaxed[rows])), alike, height
+        lambda rows, routes, relaxed: jax.vmap(moving, (0, 0, None))(rows, routes, least(relaxed)),
+        (intervals, routes, relaxed),
+        int(budget / (8 * num_steps**1.5 + 32)),
+        jnp.argsort(relaxed),
     )
-    levels = jnp.zeros_like(levels).at[alike].set(levels)
-    near = unserved = jnp.zeros(len(everyone), bool)
-    needed = jnp.zeros(len(everyone), jnp.int32)
+    near = unserved = jnp.zeros(count, bool)
+    needed = jnp.zeros(count, jnp.int32)
     if transformed.boundaries:
         meetings = jax.vmap(
             lambda row, route: meets_boundary(rule.typical(row), row, route, served)
@@ -133,22 +139,21 @@ def log_densities(
     if with_only(transformed, served).boundaries and served:
         pushed = is_pushed(*detached((with_only(transformed, served), intervals.duration.max())))
 
-        def beside_boundaries(rows: Array) -> Array:
+        def beside_boundaries(rows: Row, routes: Array, near: Array) -> Array:
             return lax.cond(
-                near[rows].any(),
-                jax.vmap(
-                    lambda index: rule.beside(row_at(index), routes[index], pushed, thrifty, served)
-                ),
-                lambda rows: jnp.zeros((len(rows), 5), dtype),
+                near.any(),
+                jax.vmap(lambda row, route: rule.beside(row, route, pushed, thrifty, served)),
+                lambda _, routes: jnp.zeros((len(routes), 5), dtype),
                 rows,
+                routes,
             )
 
-        order = jnp.argsort(~near)  # so that most chunks are skipped
-        exact = _in_chunks(beside_boundaries, order, max(1, budget // (200 * num_steps)))
-        levels = jnp.where(near[:, None], jnp.zeros_like(levels).at[order].set(exact), levels)
+        order, height = jnp.argsort(~near), budget // (200 * num_steps)  # most chunks are skipped
+        exact = _in_chunks(beside_boundaries, (intervals, routes, near), height, order)
+        levels = jnp.where(near[:, None], exact, levels)
 
-    leading = jax.vmap(lambda index: rule.leading(row_at(index))[None])
-    base = _in_chunks(leading, everyone, budget // 32)[:, 0]
+    leading = jax.vmap(lambda row: rule.leading(row)[None])
+    base = _in_chunks(leading, (intervals,), budget // 32)[:, 0]
     best, crude = (jnp.sum(levels * own.astype(base.dtype)[None], axis=1) for own in (BEST, CRUDE))
     in_space = levels[:, 3] - levels[:, 0]
     errors = jnp.abs(crude - best - in_space) + jnp.abs(in_space) + unserved.astype(base.dtype)

@@ -15,6 +15,7 @@ from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import cast_floats, detached
 from jaxbridge.core.compiling import can_read, compiled, to_host
 from jaxbridge.core.feeding import in_blocks
+from jaxbridge.core.platforms import sized_up
 from jaxbridge.core.status import warn
 from jaxbridge.data.intervals import Inputs, Intervals, inputs_at
 from jaxbridge.lamperti.clock import ChangingLamperti
@@ -60,7 +61,8 @@ def suits_quadrature(model: Diffusion, rows: Intervals) -> bool:
         return True
     with jax.enable_x64(True):
         model, rows = cast_floats(known, np.float64)
-        misfits = in_blocks(lambda _, own: _misfits(model, own), to_host(rows), _ROWS_IN_A_BLOCK)
+        size = sized_up(_ROWS_IN_A_BLOCK, len(rows.duration))
+        misfits = in_blocks(lambda _, block: _misfits(model, block), to_host(rows), size)
     return bool(np.max(misfits) < _MOST_MISFIT)
 
 
