@@ -116,7 +116,7 @@ def fit_guides(problem: Problem | VectorProblem) -> Any:
     """One guide for each row. Any guide gives unbiased weights, so it needs no gradient."""
     scale, rows = _scale(detached(problem)), detached(problem.rows)
     if isinstance(problem, VectorProblem):
-        grid = problem.fine_steps, problem.for_inference
+        grid = problem.fine_steps, problem.for_inference, problem.num_steps
         return jax.vmap(lambda row: VectorGuide.fit(scale, row, *grid))(rows)
     guides = jax.vmap(lambda row: fit_guide(scale, row, problem.fine_steps))(rows)
     return jax.vmap(Weigher.of)(problem.rows, guides)

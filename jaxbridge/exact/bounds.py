@@ -14,13 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbridge.exact.enclosure import Enclosure, NoIntervalRuleError
-from jaxbridge.exact.interval_arithmetic import Range
 from jaxbridge.lamperti.bijector import Points
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.lamperti.smoothness import noise_jumps, rounding_on_lamperti_scale
 from jaxbridge.lamperti.transform import Table
 from jaxbridge.models.diffusion import Diffusion, Scalar, has_closed_form, noise_at
+from jaxbridge.numerics.enclosure import Enclosure, NoIntervalRuleError
+from jaxbridge.numerics.interval_arithmetic import Range
 
 _NUM_LEVELS = 12
 _NUM_NODES = 2**_NUM_LEVELS

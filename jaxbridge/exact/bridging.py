@@ -31,9 +31,9 @@ from jaxbridge.exact.bounds import BoundTable, gives_bounds
 from jaxbridge.exact.brownian import depth_at
 from jaxbridge.exact.candidate import Ticket, first_that_holds, judge, pool_lanes
 from jaxbridge.exact.filling import fill_tickets, filling_lanes
-from jaxbridge.exact.interval_arithmetic import Range
 from jaxbridge.exact.proposals import BrownianProposal, Frame, Leg, Noise
 from jaxbridge.exact.work import expected_work
+from jaxbridge.numerics.interval_arithmetic import Range
 
 MAX_TRIES = 2**28
 MAX_POINTS = 2**16

@@ -23,9 +23,9 @@ from jaxbridge.core.rejection import REJECTED
 from jaxbridge.core.status import Status
 from jaxbridge.exact.bounds import breaks, potential
 from jaxbridge.exact.brownian import bessel_point, brownian_point, stays_below
-from jaxbridge.exact.interval_arithmetic import Range
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Scalar
+from jaxbridge.numerics.interval_arithmetic import Range
 
 Record = TypeVar("Record")
 

@@ -16,9 +16,9 @@ from jaxbridge.engine.stage import Plan, Trials
 from jaxbridge.exact.bounds import BoundTable, potential
 from jaxbridge.exact.bridging import ExactStage, legs_of
 from jaxbridge.exact.brownian import depth_at
-from jaxbridge.exact.enclosure import NoIntervalRuleError
 from jaxbridge.exact.proposals import Leg
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.numerics.enclosure import NoIntervalRuleError
 
 # It must be this much cheaper than stepping, to repay its longer compilation.
 _MARGIN = 1.5

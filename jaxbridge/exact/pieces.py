@@ -18,10 +18,10 @@ from jaxbridge.core.status import Status
 from jaxbridge.exact.bounds import BoundTable, breaks
 from jaxbridge.exact.bridging import Sampler
 from jaxbridge.exact.candidate import WALKING, Ticket, first_that_holds, judge, pool_lanes
-from jaxbridge.exact.interval_arithmetic import Range
 from jaxbridge.exact.proposals import Frame, Leg, Noise
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Scalar
+from jaxbridge.numerics.interval_arithmetic import Range
 
 # With μ′ × length at most a quarter, a candidate has at most 4/3 of the Brownian variance. It then
 # strays from its mean by 9.8 roots of the length with probability under 1e-16.

@@ -16,8 +16,8 @@ from jaxbridge.core.status import Status
 from jaxbridge.exact.bounds import BoundTable
 from jaxbridge.exact.brownian import depth_at, leaving_chance, level_at, time_of_extremum
 from jaxbridge.exact.candidate import Form, Outline, first_that_holds
-from jaxbridge.exact.interval_arithmetic import Range
 from jaxbridge.models.diffusion import Scalar
+from jaxbridge.numerics.interval_arithmetic import Range
 
 NEGLIGIBLE = 1e-16
 """Bounds must hold on a span that the proposal leaves with less than this probability."""

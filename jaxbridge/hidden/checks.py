@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxbridge.core.checks import cast_floats, working_dtype
-from jaxbridge.core.compiling import compiled, is_traced
+from jaxbridge.core.checks import cast_floats, detached, working_dtype
+from jaxbridge.core.compiling import can_read, compiled, is_traced
 from jaxbridge.core.stamps import UserFunction, stamp_of, take_apart, take_stamp
 from jaxbridge.data.intervals import Inputs
 from jaxbridge.data.observations import Observations, check_columns, check_data
+from jaxbridge.hidden.links import links_of
 from jaxbridge.hidden.start import given_start
 from jaxbridge.hidden.view import Hidden, View
 from jaxbridge.models.diffusion import Diffusion, check_model, check_parameters
@@ -31,6 +32,7 @@ from jaxbridge.models.inhomogeneous import (
 )
 from jaxbridge.models.measurement import Integrated, Measured, defines_observation, process_of
 from jaxbridge.models.signatures import is_inhomogeneous, required_by, title
+from jaxbridge.models.timeline import can_switch, room_for
 from jaxbridge.models.vector import (
     checked_states,
     defines,
@@ -296,7 +298,19 @@ def checked_view(model: Hidden, data: Observations) -> View:
     values = np.zeros(data.values.shape[1:], zero.dtype)
     facts = _facts.given(view).shapes(cast_floats(model, zero.dtype), values, inputs)  # type: ignore[attr-defined]
     view = View(view.kind, view.size, "initial", *facts, view.stamp)  # type: ignore[call-arg]
-    return dataclasses.replace(view, start=_start(view, process, data))  # type: ignore[arg-type]
+    room = _room(view, process, data) if view.changes_in_time else 0
+    return dataclasses.replace(view, start=_start(view, process, data), room=room)  # type: ignore[arg-type]
+
+
+def _room(view: View, process: Model, data: Observations) -> int:
+    """With some to spare for a fit, unless that would make every step of a smooth model dearer."""
+    links = links_of(data, view.integrates, splits=False)
+    before, durations = jax.tree.map(lambda column: column.ravel(), (links.before, links.duration))
+    with jax.enable_x64(True if can_read(detached(process), data) else jax.enable_x64.value):
+        process = cast_floats(process, dtype := jax.dtypes.canonicalize_dtype(float))
+        states = np.ones((len(durations), view.size), dtype)
+        spare = view.is_linear or can_switch(process, before, states)
+        return room_for(process, before, states, durations, spare)
 
 
 def covariates_seen(view: View, model: Hidden, data: Observations) -> set[str]:

@@ -16,6 +16,7 @@ from jaxbridge.core.platforms import padded_count
 from jaxbridge.data.intervals import Inputs
 from jaxbridge.data.lanes import SHORTEST_LANE, filled, lanes_of
 from jaxbridge.data.observations import Observations
+from jaxbridge.numerics.partition import Partition
 
 _LONG_GAP = 1.5  # times the mean one
 _USUAL_LANE = 512
@@ -34,6 +35,7 @@ class Link(NamedTuple):
     is_first: Bool[Any, "*links"]  # of its subject
     is_last: Bool[Any, "*links"]
     follows_row: Bool[Any, "*links"]
+    partition: Partition | None = None  # once it has been found, if the equation can have breaks
 
 
 def links_of(data: Observations, integrates: bool, splits: bool) -> Link:

@@ -72,7 +72,11 @@ def demands_at(stepper: Stepper, links: Link, states: Float[Array, "links 2 dim"
             chance, dimension, _ = bounds_met(model, ends, link.duration)
             sticking = jnp.where(dimension < 0.99, chance, 0)
         if view.changes_in_time:
-            forcing = steps_to_follow(process, link.before, ends[0], link.duration)
+            forcing = steps_to_follow(process, link.before, ends[0], link.duration, link.partition)
+        if link.partition is not None and not view.is_linear:  # as in `VectorProblem._steps`
+            is_cut = link.partition.count > 0
+            relaxations *= jnp.where(is_cut, 2, 1)
+            forcing += jnp.where(is_cut & (view.num_outputs > 1), 2 * view.num_outputs, 0)
         parts = relaxations, forcing, sticking
         return Demands._make(jnp.where(link.duration > 0, part, zero) for part in parts)
 
@@ -104,13 +108,13 @@ class Proposal(NamedTuple):
 @compiled
 def _centred(common: tuple[View, Hidden], job: tuple[Link, Grid]) -> tuple[Proposal, State]:
     stepper = Stepper.of(*common, job[0])
-    stages = stepper.stages(*job)
+    stages = stepper.stages(links := stepper.cut(job[0]), job[1])
     centres = find_centres(stepper, stages)
     ends = jax.vmap(stepper.close)(stages, centres.landings[:, -1])
     states = jnp.stack([centres.landings[:, centres.landings.shape[1] // 2], ends], axis=1)
-    demands = demands_at(stepper, job[0], states)
+    demands = demands_at(stepper, links, states)
     lost = jnp.zeros((), states.dtype)
-    proposal = Proposal(job[0], stepper.stationary, centres, demands, jnp.asarray(FAR), lost)
+    proposal = Proposal(links, stepper.stationary, centres, demands, jnp.asarray(FAR), lost)
     return proposal, stages.start.mean[0] + stages.start.root[0].sum(1)
 
 

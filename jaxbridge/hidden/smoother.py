@@ -5,6 +5,7 @@ likelihood. A Metropolis chain over such candidates has the right law (Andrieu, 
 Holenstein 2010). Each subject has its own. A path is kept only as its seed, until it is chosen.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -81,7 +82,7 @@ def _candidates(
     (view, model, count, num_steps), (order, wanted) = common, job
     stepper, stages, guides = order.proposal.under(view, model, order.grid)
     links, output = stages.link, Grid.of(view, num_steps, even=True)
-    leaps = stepper.stages(links, output).ticks if view.is_linear and num_steps > 1 else None
+    leaps = stepper.even_leaps(links, output) if view.is_linear and num_steps > 1 else None
 
     def path(seeds: Seeds, places: Int[Array, " links"]) -> Array:
         ends, landings = replayed(stepper, stages, guides, order.grid, seeds, places, count)
@@ -96,7 +97,12 @@ def _candidates(
             inner = landings[:, :0]
         else:
             inner = jax.vmap(lambda *own: _points(stepper, *own))(stages, landings)
-            inner = inner[:, stride - 1 : -1 : stride]
+            if stages.outputs is None:
+                inner = inner[:, stride - 1 : -1 : stride]
+            else:
+                inner = jax.vmap(lambda points, nodes: points[nodes[1:-1] - 1])(
+                    inner, stages.outputs
+                )
         points = jnp.concatenate([starts[:, None], inner, ends[:, None]], axis=1)
         return jax.vmap(jax.vmap(stepper.inside, (None, 0)))(links, points)[..., : view.size]
 
@@ -198,6 +204,7 @@ def smooth(
     dtype = working_dtype(model)
     with jax.enable_x64(True):
         view = checked_view(model := cast_floats(model, np.float64), data)
+        view = dataclasses.replace(view, num_outputs=num_steps if view.room else 1)
         links = links_of(data, view.integrates, splits=False)
         steps = num_steps * -(-_FEWEST_STEPS * (1 + view.is_pinned) // num_steps)
         steps = (4 if view.changes_in_time else 1) if view.is_linear else steps

@@ -14,17 +14,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbridge.bridges.vector.splitting import kick, step_shares
+from jaxbridge.bridges.vector.splitting import flowed, kick, step_shares
+from jaxbridge.core.checks import detached
+from jaxbridge.core.each import at
 from jaxbridge.core.modules import Plain
 from jaxbridge.hidden.links import Link
 from jaxbridge.hidden.start import Normal, Stationary, conditioned, given_start, linear_start
 from jaxbridge.hidden.view import Hidden, View
 from jaxbridge.models.affine import transition
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.forcing import GaussianStep, gaussian_step
+from jaxbridge.models.forcing import GaussianStep, converged_step, gaussian_step
 from jaxbridge.models.inhomogeneous import vector_at
 from jaxbridge.models.matrices import Matrix, State, apply, dense, semidefinite_root
 from jaxbridge.models.measurement import process_of
+from jaxbridge.models.timeline import followed, partition_of
 from jaxbridge.models.vector import (
     VectorDiffusion,
     confine,
@@ -32,6 +35,7 @@ from jaxbridge.models.vector import (
     drift_at,
     square_noise,
 )
+from jaxbridge.numerics.partition import Mesh, Partition
 
 _STEPS_AT_ONCE = 512  # whose exact laws are worked out together
 
@@ -76,6 +80,7 @@ class Tick(NamedTuple):
     enters: Bool[Array, ""]  # it draws a subject's first state
     is_normal: Bool[Array, ""]  # given where it sets out to
     restarts: Bool[Array, ""]  # any integral
+    earlier: Scalar | None  # the part of the lead that may lie before a break
 
 
 class Leap(NamedTuple):
@@ -93,6 +98,7 @@ class Stage(NamedTuple):
     ticks: Any  # one for each step
     trail: Scalar
     start: Normal
+    outputs: Int[Array, " times"] | None  # the nodes at which a path is wanted, if they are uneven
 
 
 class Stepper(Plain):
@@ -132,13 +138,46 @@ class Stepper(Plain):
         spare = view.width - view.size
         return Normal(jnp.pad(mean, (0, spare)), jnp.pad(root, (0, spare)))
 
-    def _leaps(self, links: Link, grid: Grid, starts: Normal) -> Leap:
+    def cut(self, links: Link) -> Link:
+        """With their partitions under this model. Those that they already have are only moved."""
+        view, process = self.view, process_of(self.model)
+
+        def of_link(link: Link) -> Partition:
+            arguments = (
+                process,
+                link.before,
+                jnp.ones(view.size, link.duration.dtype),
+                link.duration,
+            )
+            if link.partition is not None:
+                return followed(link.partition, *arguments)
+            return partition_of(*arguments, view.room, at_start=view.is_gaussian)
+
+        return links._replace(partition=jax.vmap(of_link)(links)) if view.room else links
+
+    def _mesh(self, grid: Grid, known: Partition, link: Any) -> tuple[Mesh, Array | None]:
+        """Each piece has as many steps as it has in the `known` partition, which a guide follows."""
+        count, duration = len(grid.share), link.duration
+        if self.view.num_outputs > 1 and not self.view.is_linear:
+            return Mesh.with_outputs(known, duration, self.view.num_outputs, count)
+        nodes = jnp.append(grid.since[:: 2 - count % 2], 1)  # those of the coarse grid too
+        mesh = Mesh.over(known, duration, len(nodes) - 1, nodes)
+        return mesh.moved(link.partition.edges(duration)), None
+
+    def _leaps(self, links: Link, grid: Grid, starts: Normal, meshes: Mesh | None) -> Leap:
         view, (count, num_steps) = self.view, (len(links.row), len(grid.share))
         zero, equation = jnp.zeros(view.width, links.duration.dtype), view.equation(self.model)
 
         def law(index: Array) -> GaussianStep:
-            link = jax.tree.map(lambda column: jnp.asarray(column)[index // num_steps], links)
-            since, length = (link.duration * jnp.asarray(x)[index % num_steps] for x in grid[1::-1])
+            link, mesh = at((links, meshes), index // num_steps)
+            first, share = (jnp.asarray(x)[index % num_steps] for x in grid[1::-1])
+            since, length = link.duration * first, link.duration * share
+            if mesh is not None:
+                since, length = mesh.step(first, first + share)
+            elif view.room:
+                arguments = link.before.after(since), zero, length, jnp.ones_like(length)
+                law, _, settled = converged_step(equation, *arguments, view.room)
+                return law._replace(shift=jnp.where(settled, law.shift, jnp.nan))
             if view.changes_in_time:
                 return gaussian_step(equation, link.before.after(since), zero, length, 1)
             own = self.at(link, since)
@@ -170,34 +209,55 @@ class Stepper(Plain):
             ),
         )
 
-    def _ticks(self, grid: Grid, link: Link, number: Array) -> Tick:
+    def _ticks(self, grid: Grid, link: Link, number: Array, mesh: Mesh | None) -> Tick:
         places, length = np.arange(len(grid.share), dtype=np.int32), link.duration
         # Walsh's functions of the number of the step, counted through all the links.
         numbers = (number * len(places) + places) // grid.stride
         bits = numbers[:, None] & np.append(np.arange(self.view.width), 1).astype(np.int32)[None]
         is_last = places == places[-1]
+        lead, noises, earlier = length * grid.lead, length * jnp.cumsum(grid.lead), None
+        middle = length * (grid.since + grid.share / 2)
+        root = jnp.sqrt(lax.stop_gradient(length) * grid.share)
+        if mesh is not None:
+            since, steps = jax.vmap(mesh.step)(grid.since, grid.since + grid.share)
+            lead = jnp.diff(noises := mesh.times(jnp.cumsum(grid.lead)), prepend=0)
+            earlier, middle = jnp.where(steps > 0, since - (noises - lead), 0), since + steps / 2
+            root = jnp.where(steps > 0, jnp.sqrt(jnp.where(steps > 0, steps, 1)), 0)
         return Tick(
-            length * grid.lead,
-            length * (jnp.cumsum(grid.lead) - grid.lead / 2),
-            length * (grid.since + grid.share / 2),
-            jnp.sqrt(lax.stop_gradient(length) * grid.share),
+            lead,
+            noises - lead / 2,
+            middle,
+            root,
             (1 - 2 * (lax.population_count(bits) % 2)).astype(length.dtype),
             is_last & link.is_first,
             is_last & (link.is_first | self.view.is_pinned),
             (places == 0) & link.follows_row,
+            earlier,
         )
 
     def stages(self, links: Link, grid: Grid) -> Stage:
         """For the links of one lane."""
         starts, numbers = jax.vmap(self._start)(links), jnp.arange(len(links.row), dtype=jnp.int32)
+        known, links, meshes, outputs = links.partition, self.cut(links), None, None
+        trail = links.duration * grid.trail
+        if self.view.room:
+            lay = jax.vmap(functools.partial(self._mesh, grid))
+            meshes, outputs = lay(detached(known or links.partition), links)
+            trail = jax.vmap(lambda mesh: mesh.step(1 - grid.trail, 1)[1])(meshes)
         if self.view.is_linear:
-            ticks: Any = self._leaps(links, grid, starts)
+            ticks: Any = self._leaps(links, grid, starts, meshes)
         else:
-            ticks = jax.vmap(functools.partial(self._ticks, grid))(links, numbers)
-        return Stage(links, ticks, links.duration * grid.trail, starts)
+            ticks = jax.vmap(functools.partial(self._ticks, grid))(links, numbers, meshes)
+        return Stage(links._replace(partition=None), ticks, trail, starts, outputs)
+
+    def even_leaps(self, links: Link, grid: Grid) -> Leap:
+        """Those of a linear model on the grid as it is, whatever breaks lie within its steps."""
+        return self._leaps(links, grid, jax.vmap(self._start)(links), None)
 
     def drifted(self, link: Link, x: State, middle: Scalar, length: Scalar) -> State:
         """By the midpoint rule. A state that the noise took past a bound may yet come back."""
+        if self.view.room:
+            return flowed(functools.partial(self.at, link), x, middle - length / 2, length)
         own = self.at(link, middle)
         return x + length * drift_at(
             own, confine(own, x + length / 2 * drift_at(own, confine(own, x)))
@@ -210,7 +270,11 @@ class Stepper(Plain):
         if self.view.integrates:
             x = jnp.where(tick.restarts & (np.arange(len(x)) >= self.view.size), 0, x)
         own = self.at(stage.link, tick.middle)
-        ahead = self.drifted(stage.link, x, tick.lead_middle, tick.lead)
+        middle, lead = tick.lead_middle, tick.lead
+        if (earlier := tick.earlier) is not None:
+            x = self.drifted(stage.link, x, middle - (lead - earlier) / 2, earlier)
+            middle, lead = middle + earlier / 2, lead - earlier
+        ahead = self.drifted(stage.link, x, middle, lead)
         inside = confine(own, ahead)
         noise = dense(square_noise(own, inside)) * tick.root
         ahead = jnp.where(tick.root > 0, inside, ahead)

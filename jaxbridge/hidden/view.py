@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbridge.data.intervals import Inputs
-from jaxbridge.models.diffusion import Diffusion, Scalar
+from jaxbridge.models.diffusion import Diffusion, Scalar, listed_breaks
 from jaxbridge.models.inhomogeneous import Model, vector_at
 from jaxbridge.models.matrices import Matrix, State, dense
 from jaxbridge.models.measurement import Measured, process_of
@@ -38,6 +38,10 @@ class _WithIntegral(VectorDiffusion):
 
         return tuple(map(extended, self.process.domain, (-math.inf, math.inf)))
 
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        return listed_breaks(self.process)
+
     def drift(self, x: State, t: Scalar, u: Any) -> State:  # type: ignore[override]
         state = x[: self.size]
         return jnp.concatenate([drift_at(vector_at(self.process, Inputs(t, u)), state), state])
@@ -60,6 +64,8 @@ class View:
     has_constant_noise: bool = False
     has_normal_errors: bool = False
     stamp: Hashable = None  # of `log_observation` and `initial`
+    room: int = 0  # for the breaks in a link
+    num_outputs: int = 1  # of even steps in a link, at whose ends a path is wanted
 
     @property
     def is_pinned(self) -> bool:

@@ -104,7 +104,7 @@ def likelihood_for(
         rows = Intervals(*check_vector_data(model, data)[1:])
         if closed_form and has_gaussian_bridges(model, rows.start, rows.inputs):
             return ForcedLinearLikelihood(rows, devices=devices)
-        if rows.start.ndim == 1 and suits_quadrature(model, rows):
+        if rows.start.ndim == 1 and suits_quadrature(model, rows, in_a_fit):
             return InhomogeneousQuadrature(rows, num_steps, in_a_fit, devices=devices)
         return GuidedLikelihood(rows, key, num_steps, in_a_fit, devices=devices)
     if isinstance(model, VectorDiffusion):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -19,22 +19,24 @@ from jaxbridge.likelihoods.vector import VectorLikelihood
 from jaxbridge.models.diffusion import Scalar, parameters_valid
 from jaxbridge.models.forcing import (
     MOST_PIECES,
+    TOO_ABRUPT,
     changes_in_time,
     converged_step,
     gaussian_step,
-    steps_to_follow,
 )
 from jaxbridge.models.inhomogeneous import Model, example_of
 from jaxbridge.models.matrices import cholesky, log_normal
+from jaxbridge.models.timeline import partition_of, room_for
+from jaxbridge.numerics.partition import Partition, fewest_steps
 
-_PIECES_UNDER_TRACING, _ROWS_IN_A_BLOCK = 32, 256
+_PIECES_UNDER_TRACING, _PIECES_WITH_BREAKS, _ROWS_IN_A_BLOCK = 32, 128, 256
 
 
 @functools.partial(compiled, brief=True)
-def _pieces_needed(model: Model, rows: Intervals) -> Int[Array, " rows"]:
-    def of_row(row: Intervals) -> Array:
-        arguments = model, row.inputs, row.start.ravel(), row.duration
-        return converged_step(*arguments, steps_to_follow(*arguments)).pieces  # type: ignore[arg-type]
+def _pieces_needed(common: tuple[Model, int], rows: Intervals) -> Int[Array, " rows"]:
+    def of_row(row: Any) -> Array:
+        arguments = common[0], row.inputs, row.start.ravel(), row.duration
+        return converged_step(*arguments, room=common[1], at_start=True).pieces
 
     return jax.vmap(of_row)(rows)
 
@@ -42,20 +44,23 @@ def _pieces_needed(model: Model, rows: Intervals) -> Int[Array, " rows"]:
 class ForcedLinearLikelihood(VectorLikelihood):
     """The transitions are normal, and their moments are integrals that converge quickly."""
 
-    pieces: int = eqx.field(static=True, default=0)  # of each interval
+    pieces: int = eqx.field(static=True, default=0)  # of each interval; 0 under tracing
+    room: int = eqx.field(static=True, default=0)  # for its breaks
     is_exact = needs_float64 = True
+    too_coarse = TOO_ABRUPT
 
     def adapted(self, model: Model) -> Self:
         """The pieces never become fewer."""
-        if not can_read(model, self.rows):
-            state = jnp.zeros(self.rows.start.shape[1:], self.rows.start.dtype).ravel()
-            varies = changes_in_time(model, example_of(self.rows.inputs), state)
-            pieces = self.pieces or (_PIECES_UNDER_TRACING if varies else 1)
-            return dataclasses.replace(self, pieces=pieces)
-        program = bound(_pieces_needed, model)
+        rows = self.rows
+        states = rows.start.reshape(len(rows.start), -1)
+        room = max(self.room, room_for(model, rows.inputs, states, rows.duration, True))
+        if not can_read(model, rows):
+            varies = changes_in_time(model, example_of(rows.inputs), jnp.zeros_like(states[0]))
+            return dataclasses.replace(self, pieces=self.pieces or int(not varies), room=room)
+        program = bound(_pieces_needed, (model, room))
         size = sized_up(_ROWS_IN_A_BLOCK, self.num_rows)
-        needed = in_blocks(lambda _, block: program(block), to_host(self.rows), size)
-        return dataclasses.replace(self, pieces=max(self.pieces, int(np.max(needed))))
+        needed = in_blocks(lambda _, block: program(block), to_host(rows), size)
+        return dataclasses.replace(self, pieces=max(self.pieces, int(np.max(needed))), room=room)
 
     def refined(self, estimate: Estimate, accurate: bool) -> Self | None:
         if accurate or not 1 < self.pieces < MOST_PIECES:
@@ -63,13 +68,29 @@ class ForcedLinearLikelihood(VectorLikelihood):
         return dataclasses.replace(self, pieces=4 * self.pieces)
 
     def terms(self, model: Model, rows: Intervals) -> Estimate:
-        def log_density(row: Intervals, pieces: int) -> Scalar:
-            start, end = row.start.ravel(), row.end.ravel()
-            law = gaussian_step(model, row.inputs, start, row.duration, pieces)  # type: ignore[arg-type]
-            return log_normal(cholesky(law.covariance), end - start - law.shift)
+        def cut(row: Any) -> Partition:
+            return partition_of(model, row.inputs, row.start.ravel(), row.duration, self.room, True)
 
-        value = crude = jax.vmap(functools.partial(log_density, pieces=self.pieces))(rows)
-        if self.pieces > 1:
-            crude = jax.vmap(functools.partial(log_density, pieces=self.pieces // 2))(rows)
-        estimate = Estimate.exact(value)._replace(crude=crude, grid_change=value - crude)
+        partitions = jax.vmap(cut)(rows) if self.room else None
+        pieces, most = self.pieces or _PIECES_UNDER_TRACING, None
+        if partitions is not None and not self.pieces:
+            most = _PIECES_WITH_BREAKS
+            pieces = jnp.where(partitions.count.any(), most, pieces).astype(jnp.int32)
+
+        def log_densities(divisor: int) -> Array:
+            def of_row(row: Any, partition: Partition | None) -> Scalar:
+                start, end, bound = row.start.ravel(), row.end.ravel(), most and most // divisor
+                arguments = start, row.duration, pieces // divisor, partition, bound
+                law = gaussian_step(model, row.inputs, *arguments)
+                return log_normal(cholesky(law.covariance), end - start - law.shift)
+
+            return jax.vmap(of_row)(rows, partitions)
+
+        value = log_densities(1)
+        crude = value if self.pieces == 1 else log_densities(2)
+        change = value - crude
+        if partitions is not None:  # both rules may step over a piece
+            fewest = jax.vmap(fewest_steps)(partitions, rows.duration)
+            change = jnp.where(2 * fewest > jnp.asarray(pieces, fewest.dtype), jnp.inf, change)
+        estimate = Estimate.exact(value)._replace(crude=crude, grid_change=change)
         return spoilt_unless(parameters_valid(model) & (rows.duration > 0), estimate)

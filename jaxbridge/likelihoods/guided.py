@@ -264,6 +264,7 @@ class GuidedLikelihood(VectorLikelihood):
             (rows.relaxations, rows.unevenness, rows.forcing)
         )
         needed = np.max(relaxations - unevenness) + 4 * np.median(unevenness)
+        needed *= 1 if rows.partition is None else 2  # half of the steps go to the pieces equally
         needed = max(needed / (2 * TARGET_STEP), np.max(forcing) / 2, 16 if unevenness.any() else 8)
         return power_of_two_above(min(float(needed), _MOST_STEPS))
 

@@ -189,7 +189,8 @@ class HiddenLikelihood(LaneSum):
 @compiled
 def _forcing(common: tuple[View, Model], links: Link) -> Array:
     states = jnp.zeros((len(links.row), 2, common[0].width), links.duration.dtype)
-    return demands_at(Stepper(*common), links, states).forcing.max()
+    stepper = Stepper(*common)
+    return demands_at(stepper, stepper.cut(links), states).forcing.max()
 
 
 class KalmanLikelihood(HiddenLikelihood):

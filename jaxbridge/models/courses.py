@@ -1,19 +1,23 @@
 """The transition matrices of a jump process whose rates differ from one interval to the next."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxbridge.core.compiling import compiled, is_traced, namespace
 from jaxbridge.core.each import at, for_each
 from jaxbridge.core.platforms import padded_count, sized_up
 from jaxbridge.data.intervals import Inputs
+from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.exponentials import (
     GAUSS,
+    MOST_STEPS,
     Exponential,
     Matrices,
     Nodes,
@@ -26,6 +30,8 @@ from jaxbridge.models.exponentials import (
     over_states,
 )
 from jaxbridge.models.outline import Outline, asked
+from jaxbridge.models.timeline import partition_of, room_for
+from jaxbridge.numerics.partition import Mesh, fewest_steps, grain
 
 Column = Float[Any, " rows"]
 _NEAR_ZERO = 0.25  # the start of a piece, as a share of its length
@@ -40,12 +46,18 @@ def rates_at(model: Any, inputs: Inputs) -> Matrices:
     return jnp.where(rates < 0, jnp.nan, rates)
 
 
-def count_pieces(outline: Outline, start: Column, duration: Column) -> int:
-    """The most that the breaks cut any of these intervals into."""
-    if is_traced(start, duration):
-        return len(outline.breaks) + 1
-    before = np.searchsorted(outline.breaks, start, "right")
-    return int(np.max(np.searchsorted(outline.breaks, start + duration) - before, initial=0)) + 1
+def for_intervals(
+    outline: Outline, model: Any, inputs: Inputs, duration: Column
+) -> tuple[Outline, int]:
+    """With room for the switches in these intervals, and the most that `breaks` cut one into."""
+    if outline.is_smooth:
+        inputs, duration = jax.tree.map(lambda column: column.ravel(), (inputs, duration))
+        outline = dataclasses.replace(outline, room=room_for(model, inputs, None, duration, True))
+    if is_traced(inputs.time, duration):
+        return outline, len(outline.breaks) + 1
+    before = np.searchsorted(outline.breaks, inputs.time, "right")
+    after = np.searchsorted(outline.breaks, inputs.time + duration)
+    return outline, int(np.max(after - before, initial=0)) + 1
 
 
 def block_size(outline: Outline, num_pieces: int) -> int:
@@ -64,6 +76,8 @@ class Course(NamedTuple):
     length: Column
     spare: Column  # an offset at which the rates are finite, for a piece of no length
     closed: Bool[Array, " rows"]  # no exact state is entered unseen
+    mesh: Mesh | None = None  # over each piece, if the rates can switch or pulse within one
+    fewest: Column | None = None  # steps, that pass over none of those
 
     @classmethod
     def of(
@@ -85,7 +99,21 @@ class Course(NamedTuple):
         offsets = jnp.concatenate([0 * ends[:1], ends[:-1]])
         columns = inputs, jnp.where(duration > 0, duration / 2, 1), closed | (duration < 0)
         inputs, *rest = jax.tree.map(lambda column: jnp.tile(column, count), columns)
-        return cls(outline, model, inputs, offsets.ravel(), (ends - offsets).ravel(), *rest)
+        course = cls(outline, model, inputs, offsets.ravel(), (ends - offsets).ravel(), *rest)
+        return course._meshed() if outline.room else course
+
+    def _meshed(self) -> "Course":
+        def of_piece(inputs: Inputs, length: Scalar) -> tuple[Mesh, Scalar]:
+            partition = partition_of(self.model, inputs, None, length, self.outline.room, True)
+            fewest = jnp.where(partition.count > 0, fewest_steps(partition, length), 1)
+            # Counts of steps are powers of two, so all that are this large share these nodes.
+            fewest = jnp.exp2(jnp.ceil(jnp.log2(2 * fewest - 1))).round()
+            return Mesh.over(
+                partition, length, jnp.minimum(fewest, MOST_STEPS).astype(jnp.int32)
+            ), fewest
+
+        mesh, fewest = jax.vmap(of_piece)(self.inputs.after(self.offset), self.length)
+        return self._replace(mesh=mesh, fewest=fewest)
 
     def take(self, pieces: Any) -> "Course":
         return Course(*self[:2], *at(self[2:], pieces))
@@ -98,11 +126,18 @@ class Course(NamedTuple):
         share = jnp.broadcast_to(share, self.length.shape)
         if not self.outline.is_smooth:
             return self.offset + share * self.length, self.length
-        start = self.inputs.time + self.offset
-        slow = (start >= 0) & (start < _NEAR_ZERO * self.length)
+        offset, length, width = self.offset, self.length, 1
+        if self.mesh is not None:
+            low, length, knot, width = jax.vmap(Mesh.piece)(self.mesh, share)
+            # Rounding must not carry the time across a switch.
+            hair = jnp.minimum(grain(self.inputs.time, offset + self.length) / length, 0.25)
+            offset, hair = offset + low, lax.stop_gradient(hair)
+            share = jnp.clip((share - knot) / width, hair, 1 - hair)
+        start = self.inputs.time + offset
+        slow = (start >= 0) & (start < _NEAR_ZERO * length)
         factor = jnp.where(slow, jnp.exp(jnp.maximum(-2 * (1 - share) ** 2 / share, -200)), 1)
         pace = jnp.where(slow, factor * (1 + 2 * (1 - share**2) / share), 1)
-        return self.offset + share * factor * self.length, pace * self.length
+        return offset + share * factor * length, pace * length / width
 
     def generators(self, share: Column) -> Matrices:
         """Per unit of that share."""
@@ -150,7 +185,10 @@ class Course(NamedTuple):
                 first,
                 tolerance,
                 exponential,
+                1 if self.fewest is None else self.fewest.max(),
             )
+            if self.fewest is not None:
+                errors = jnp.where(2 * self.fewest > MOST_STEPS, jnp.inf, errors)
         else:
             pieces, errors = (
                 across(self.nodes(0, 1, None, accumulates), exponential),
@@ -189,6 +227,6 @@ def matrices_over(
     outline: Outline, model: Any, inputs: Inputs, duration: Column, accumulates: bool = False
 ) -> tuple[Float[Any, "rows states columns"], Column]:
     """Transition matrices, and their relative errors. Any occupation times are further columns."""
-    count = count_pieces(outline, inputs.time, duration)
+    outline, count = for_intervals(outline, model, inputs, duration)
     common = outline, model, count, accumulates
     return in_blocks(_matrices, common, (inputs, duration), block_size(outline, count))

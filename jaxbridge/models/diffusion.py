@@ -12,11 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbridge.core.checks import first_index, subscript
+from jaxbridge.core.checks import first_index, real_array, subscript
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.stamps import Probe, UserCode, take_stamp
 from jaxbridge.data.intervals import Inputs
-from jaxbridge.models.signatures import call, extra_parameters, require_homogeneous, title
+from jaxbridge.models.signatures import (
+    call,
+    extra_parameters,
+    is_inhomogeneous,
+    require_homogeneous,
+    title,
+)
 
 Scalar = Float[Array, ""]
 
@@ -214,6 +220,16 @@ def _with_inputs(name: str, covariates: tuple[str, ...]) -> Probe:
     return probe
 
 
+def listed_breaks(model: Equation) -> tuple[float, ...]:
+    """The times at which the class says that its equation jumps. A field of that name is none."""
+    if not is_inhomogeneous(model) or "breaks" in {f.name for f in dataclasses.fields(model)}:
+        return ()
+    breaks = real_array("breaks", getattr(model, "breaks", ()))
+    if not np.isfinite(breaks).all():
+        raise ValueError(f"breaks must be finite times, not {breaks}.")
+    return tuple(np.ravel(breaks).tolist())
+
+
 def stamp(model: Equation, state_shape: tuple[int, ...], covariates: tuple[str, ...] = ()) -> None:
     """Notes what the model computes now, for the programs that this call will look up."""
     fields = dataclasses.fields(model)
@@ -237,7 +253,8 @@ def stamp(model: Equation, state_shape: tuple[int, ...], covariates: tuple[str, 
         cls if cls.__module__.startswith("jaxbridge.") else tuple(_METHODS.keys() & vars(cls))
         for cls in type(model).__mro__
     )
-    take_stamp(model, probes, state_shape, (layout, ancestry, frozenset(covariates)))
+    breaks = listed_breaks(model)
+    take_stamp(model, probes, state_shape, (layout, ancestry, frozenset(covariates), breaks))
 
 
 def check_in_domain(name: str, model: Diffusion, values: Any) -> None:

@@ -118,12 +118,14 @@ def ordered_exponential(
     first: int,
     tolerance: float,
     exponential: Exponential,
+    fewest: Float[Array, ""] | int = 1,
 ) -> tuple[Matrices, Float[Array, " rows"], Int[Array, ""]]:
     """The product of `across(nodes(step, count, GAUSS))`, its relative errors, and that count.
 
     The count doubles from `first`, until the result changes by less than the tolerance. Two counts
     can agree by chance, or both miss a jump in a rate. So Simpson's rule, which sees the ends of
-    each step, must also agree with Gauss's on the rates, with no errors cancelling.
+    each step, must also agree with Gauss's on the rates, with no errors cancelling. A count
+    below `fewest` is not believed.
     """
     like = jax.eval_shape(lambda: nodes(jnp.int32(0), jnp.int32(first), GAUSS))
     start = jnp.zeros(like.shape[1:], like.dtype)
@@ -144,7 +146,8 @@ def ordered_exponential(
         return 2 * search[0], finer, jnp.maximum(change, jnp.nan_to_num(gaps)).max((0, 1))
 
     def goes_on(search: tuple[Array, Matrices, Array]) -> Array:
-        return (search[0] < first) | ((search[2] > tolerance).any() & (search[0] < MOST_STEPS))
+        doubtful = (search[2] > tolerance).any() | (search[0].astype(like.dtype) < 2 * fewest)
+        return (search[0] < first) | (doubtful & (search[0] < MOST_STEPS))
 
     count, _, change = lax.while_loop(goes_on, doubled, (jnp.int32(first // 4), start, start[0, 0]))
     count = unvmap_max(count)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxbridge.core.checks import detached
 from jaxbridge.data.intervals import Inputs
@@ -16,14 +16,22 @@ from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.inhomogeneous import Model, varies_in_time, vector_at
 from jaxbridge.models.matrices import Matrix, State, apply, product
 from jaxbridge.models.reach import passed_on
-from jaxbridge.models.vector import confine, covariance_rate, drift_at
+from jaxbridge.models.timeline import partition_of
+from jaxbridge.models.vector import confine, covariance_rate, drift_at, is_linear
+from jaxbridge.models.vector_stiffness import rates_at
+from jaxbridge.numerics.partition import Mesh, Partition, fewest_steps, shares_of_steps
 
 MOST_PIECES = 4096
 # With this many times fewer steps than `steps_to_follow`, grids can agree and yet all be wrong.
 UNRESOLVED = 8
+TOO_ABRUPT = (
+    "The equation changes in time more often within one interval than the steps can follow. Add "
+    "rows, with missing values if need be, or make the input a covariate."
+)
 _LEVELS = 8
 _OF_A_STEP = 0.003  # the error that steps of order 2 may leave, in standard deviations
 _OF_A_LAW = 1e-5
+_RELAXATIONS_IN_A_STEP = 0.1
 
 
 def _probing_times() -> tuple[np.ndarray, np.ndarray]:
@@ -53,21 +61,24 @@ def changes_in_time(model: Model, inputs: Inputs, x: State) -> bool:
     return varies_in_time(coefficients, x.dtype)
 
 
-def steps_to_follow(model: Model, inputs: Inputs, x: State, duration: Scalar) -> Scalar:
-    """The steps of order 2 that the change of the equation calls for, near this state."""
-    model, inputs, x, duration = detached((model, inputs, x, duration))
-    if not changes_in_time(model, inputs, x):
-        return jnp.ones_like(duration)
+def _probed_steps(
+    model: Model, inputs: Inputs, x: State, duration: Scalar, horizon: Scalar | None = None
+) -> Scalar:
+    """For a whole interval, or for one piece of one that lasts `horizon`.
+
+    Steps within pieces take the drift's mean, so there only the shape of its change counts.
+    """
     (times, misses), middle = _probing_times(), vector_at(model, inputs, duration / 2)
-    elapsed = duration * times.astype(x.dtype)
+    elapsed, whole = duration * times.astype(x.dtype), duration if horizon is None else horizon
     rates = jax.vmap(lambda time: covariance_rate(vector_at(model, inputs, time), x))(elapsed)
-    own = jnp.diag(rates.mean(0))
-    spread = jnp.sqrt(own * duration + jnp.diag(passed_on(middle, x, duration)))
+    mean = jnp.diag(rates.mean(0))
+    spread = jnp.sqrt(mean * whole + jnp.diag(passed_on(middle, x, duration)))
     # At the state itself, a rate that changes may multiply a zero.
     aside = confine(middle, x + spread / 2)
     drifts = jax.vmap(lambda time: drift_at(vector_at(model, inputs, time), aside))(elapsed)
-    spread = jnp.maximum(spread, 1e-3 * duration * jnp.abs(drifts).mean(0))
-    sizes = 2 * jnp.sqrt(jnp.outer(own, own))
+    share = 1e-3 if horizon is None else 1
+    spread = jnp.maximum(spread, share * duration * jnp.abs(drifts).mean(0))
+    sizes = 2 * jnp.sqrt(jnp.outer(mean, mean))
     curves = jnp.hstack(
         [drifts * (duration / spread)[None], (rates / sizes[None]).reshape(len(times), -1)]
     )
@@ -79,6 +90,36 @@ def steps_to_follow(model: Model, inputs: Inputs, x: State, duration: Scalar) ->
     return jnp.max(counts * jnp.sqrt(errors), where=errors > 1, initial=1)
 
 
+def steps_to_follow(
+    model: Model, inputs: Inputs, x: State, duration: Scalar, partition: Partition | None = None
+) -> Scalar:
+    """The steps of order 2 that the change of the equation calls for, near this state."""
+    model, inputs, x, duration, partition = detached((model, inputs, x, duration, partition))
+    if not changes_in_time(model, inputs, x):
+        return jnp.ones_like(duration)
+    evenly = _probed_steps(model, inputs, x, duration)
+    if partition is None:
+        return evenly
+    edges, count = partition.edges(duration), partition.count
+    shares, is_plain = shares_of_steps(edges, count), is_linear(vector_at(model, inputs), x)
+
+    def of_piece(search: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        number, most = search
+        later, length = inputs.after(edges[number]), edges[number + 1] - edges[number]
+        steps = _probed_steps(model, later, x, length, duration)
+        if not is_plain:  # a pulse of a rate, or of the noise, may do much in little time
+            rates = rates_at(vector_at(model, later, length / 2), x)
+            steps = jnp.fmax(steps, length * rates.sum() / _RELAXATIONS_IN_A_STEP)
+        return number + 1, jnp.fmax(most, steps / shares[number])
+
+    # With this many, a grid that has too few steps for the pieces counts as unresolved.
+    first = jnp.int32(0), 2 * UNRESOLVED * (count + 1).astype(duration.dtype)
+    pieces = jnp.where(partition.is_whole & (count > 0), count + 1, 0)
+    by_pieces = lax.while_loop(lambda search: search[0] < pieces, of_piece, first)[1]
+    evenly = jnp.maximum(evenly, jnp.where(count > 1, duration / partition.shortest, 0))
+    return jnp.where(pieces > 0, jnp.minimum(by_pieces, 4 * evenly), evenly)
+
+
 class GaussianStep(NamedTuple):
     """An offset from some centre moves to a normal with mean flow × offset + shift."""
 
@@ -88,14 +129,22 @@ class GaussianStep(NamedTuple):
 
 
 def gaussian_step(
-    model: Model, inputs: Inputs, centre: State, duration: Scalar, pieces: int | Int[Array, ""]
+    model: Model,
+    inputs: Inputs,
+    centre: State,
+    duration: Scalar,
+    pieces: int | Int[Array, ""],
+    partition: Partition | None = None,
+    most: int | None = None,
 ) -> GaussianStep:
     """The law of a linear model after `duration`, with an error of order 4 in the pieces' length.
 
     A piece is two exact steps, whose coefficients mix those at its two Gauss points (Blanes and
-    Moan 2006). So it is exact if nothing changes, and stable however stiff the model is.
+    Moan 2006). So it is exact if nothing changes, and stable however stiff the model is. A count
+    that is traced allows a gradient only if it is at `most` so many.
     """
-    length = duration / jnp.asarray(pieces, duration.dtype)
+    count = jnp.asarray(pieces, duration.dtype)
+    mesh = None if partition is None else Mesh.over(partition, duration, pieces)
     points = (0.5 + np.array([-1, 1]) * math.sqrt(3) / 6).astype(duration.dtype)
     mixtures = (0.5 + np.array([1, -1]) * math.sqrt(3) / 3).astype(duration.dtype)
 
@@ -105,7 +154,11 @@ def gaussian_step(
         return slope, drift_at(own, centre), covariance_rate(own, centre)
 
     def add_piece(number: Array, law: GaussianStep) -> GaussianStep:
-        both = jax.vmap(coefficients)((jnp.asarray(number, length.dtype) + points) * length)
+        ends = (jnp.asarray(number, count.dtype) + np.arange(2, dtype=count.dtype)) / count
+        begun, length = ends[0] * duration, duration / count
+        if mesh is not None:
+            begun, length = mesh.step(*ends)
+        both = jax.vmap(coefficients)(begun + points * length)
 
         def half(share: Scalar) -> GaussianStep:
             slope, push, rate = (share * early + (1 - share) * late for early, late in both)
@@ -119,7 +172,13 @@ def gaussian_step(
 
     identity = jnp.eye(len(centre), dtype=centre.dtype)
     first = GaussianStep(identity, jnp.zeros_like(centre), 0 * identity)
-    return lax.fori_loop(0, pieces, jax.checkpoint(add_piece), first)
+    if most is None:
+        return lax.fori_loop(0, pieces, jax.checkpoint(add_piece), first)
+
+    def if_needed(number: Array, law: GaussianStep) -> GaussianStep:
+        return lax.cond(number < pieces, add_piece, lambda _, same: same, number, law)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(most), jax.checkpoint(if_needed), first)
 
 
 def _distance(law: GaussianStep, other: GaussianStep, centre: State) -> Scalar:
@@ -138,16 +197,31 @@ class Converged(NamedTuple):
 
 
 def converged_step(
-    model: Model, inputs: Inputs, centre: State, duration: Scalar, steps: Float[Array, ""]
+    model: Model,
+    inputs: Inputs,
+    centre: State,
+    duration: Scalar,
+    steps: Scalar | None = None,
+    room: int = 0,
+    at_start: bool = False,
 ) -> Converged:
-    """`gaussian_step` with as many pieces as it needs. `steps` is from `steps_to_follow`."""
+    """`gaussian_step` with as many pieces as it needs, and with `room` for so many breaks.
+
+    `steps` may tell what `steps_to_follow` would, if there were no breaks.
+    """
     if not changes_in_time(model, inputs, centre):
         return Converged(
             gaussian_step(model, inputs, centre, duration, 1), jnp.int32(1), jnp.array(True)
         )
 
+    partition = partition_of(model, inputs, centre, duration, room, at_start) if room else None
+    if steps is None:
+        steps = steps_to_follow(model, inputs, centre, duration, partition)
+    elif partition is not None:
+        steps = jnp.maximum(steps, 4 * fewest_steps(partition, duration))
+
     def double(state: tuple[GaussianStep, Array, Scalar]) -> tuple[GaussianStep, Array, Scalar]:
-        law = gaussian_step(model, inputs, centre, duration, state[1])
+        law = gaussian_step(model, inputs, centre, duration, state[1], partition)
         return law, 2 * state[1], _distance(*detached((law, state[0], centre)))
 
     identity = jnp.eye(len(centre), dtype=centre.dtype)
@@ -158,4 +232,6 @@ def converged_step(
         double,
         (far, jnp.round(fewest).astype(jnp.int32), jnp.full_like(duration, jnp.inf)),
     )
-    return Converged(law, pieces // 2, ~(distance > _OF_A_STEP))
+    return Converged(
+        law, pieces // 2, ~(distance > _OF_A_STEP) & ~(steps > UNRESOLVED * MOST_PIECES)
+    )

@@ -36,6 +36,7 @@ class Outline:
     emits: bool = False  # by `log_observation`
     misclassifies: bool = False
     has_initial: bool = False
+    room: int = 0  # for the switches and pulses of smooth rates in one interval
 
     @property
     def is_exact(self) -> Bool[np.ndarray, " states"]:

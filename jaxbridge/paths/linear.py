@@ -8,7 +8,7 @@ from jaxbridge.core.loops import fused_scan
 from jaxbridge.core.noise import Stream, fold_in
 from jaxbridge.data.intervals import Inputs
 from jaxbridge.models.affine import mean_growth, transition
-from jaxbridge.models.forcing import Converged, converged_step, gaussian_step, steps_to_follow
+from jaxbridge.models.forcing import Converged, converged_step, gaussian_step
 from jaxbridge.models.inhomogeneous import Model
 from jaxbridge.models.matrices import (
     Matrix,
@@ -19,6 +19,7 @@ from jaxbridge.models.matrices import (
     row_sizes,
     semidefinite_root,
 )
+from jaxbridge.models.timeline import partition_of
 from jaxbridge.paths.step import Dynamics
 from jaxbridge.paths.walk import Walked, add, normals_of
 
@@ -69,6 +70,7 @@ def leap_in_time(
     gaps: Float[Array, " gaps"],
     inputs: Inputs,
     pieces: int | None,
+    room: int,
 ) -> Walked:
     """`leap` for coefficients that change. By default a gap takes the pieces that it needs."""
     lanes = jnp.arange(len(starts))
@@ -76,9 +78,10 @@ def leap_in_time(
 
     def law_of(gap: Array, own: Inputs) -> Converged:
         if pieces:
-            law = gaussian_step(model, own, centre, gap, pieces)
+            partition = partition_of(model, own, centre, gap, room) if room else None
+            law = gaussian_step(model, own, centre, gap, pieces, partition)
             return Converged(law, jnp.int32(pieces), jnp.array(True))
-        return converged_step(model, own, centre, gap, steps_to_follow(model, own, centre, gap))
+        return converged_step(model, own, centre, gap, room=room)
 
     laws, counts, settled = jax.vmap(law_of)(gaps, inputs)
 

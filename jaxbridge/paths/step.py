@@ -42,12 +42,17 @@ class Dynamics(NamedTuple):
     noise: Callable[..., Noise]
     has_constant_noise: bool  # in the state
     inputs: Inputs | None = None  # to which both are bound, if the model asks for any
+    window: tuple[Scalar, Scalar] | None = None  # the times between two breaks, which it keeps to
 
-    def at(self, inputs: Inputs | None) -> "Dynamics":
+    def at(self, inputs: Inputs | None, window: tuple[Scalar, Scalar] | None = None) -> "Dynamics":
         if inputs is None:
             return self
-        drift, noise = (functools.partial(function, inputs=inputs) for function in self[:2])
-        return Dynamics(drift, noise, self.has_constant_noise, inputs)
+        held, window = inputs, window or self.window
+        if window is not None:
+            time = jnp.where(inputs.time < window[0], window[0], inputs.time)
+            held = inputs._replace(time=jnp.where(time > window[1], window[1], time))
+        drift, noise = (functools.partial(function, inputs=held) for function in self[:2])
+        return Dynamics(drift, noise, self.has_constant_noise, inputs, window)
 
     def after(self, elapsed: Scalar) -> "Dynamics":
         return self if self.inputs is None else self.at(self.inputs.after(elapsed))

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.checks import detached
-from jaxbridge.core.compiling import bound, compiled, inside_jit, is_traced
+from jaxbridge.core.compiling import bound, compiled, inside_jit, is_traced, namespace
 from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.forward import MOST_DIRECTIONS, through_jacobian, with_nan_derivative
 from jaxbridge.core.noise import fold_in, key_from, standard_key
@@ -23,9 +23,10 @@ from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.lamperti.smoothness import noise_jumps_near
 from jaxbridge.lamperti.stationary import StationaryLaw
 from jaxbridge.models.affine import Affine
-from jaxbridge.models.diffusion import Diffusion, parameters_valid
+from jaxbridge.models.diffusion import Diffusion, Scalar, parameters_valid
 from jaxbridge.models.inhomogeneous import Model, frozen, vector_at
 from jaxbridge.models.matrices import State
+from jaxbridge.models.timeline import partition_of, reading_of, room_for
 from jaxbridge.models.vector import (
     AsVector,
     VectorDiffusion,
@@ -42,6 +43,7 @@ from jaxbridge.models.vector import (
     require,
     reversed_drift,
 )
+from jaxbridge.numerics.partition import Partition
 from jaxbridge.paths.boundary import Box
 from jaxbridge.paths.feeding import FEW, fed_paths
 from jaxbridge.paths.free import Doubt, Drawn, PathStats, check_starts, valid_starts
@@ -121,6 +123,7 @@ def _walk_block(
     if affine and reverse and vector is model:  # then the stationary law is found only once
         drift = Affine.of(drift, jnp.nan_to_num(lax.stop_gradient(starts[0])))
     rule = rule._replace(watches_jumps=rule.watches_jumps and can_jump(drift, starts))
+    room = rule.room if inputs is not None and reading_of(model, inputs, starts).kinds else 0
     safe: Any = jnp.inf
     if isinstance(typical, Diffusion) and not affine:
         safe = longest_safe_step(*detached((typical, starts, gaps.sum(1).max())))
@@ -128,7 +131,7 @@ def _walk_block(
         if inputs is None:
             return leap(key, Dynamics(drift, noise, constant), starts, gaps)
         if len(gaps) == 1:  # a law for each lane would cost more than its steps
-            return leap_in_time(key, model, starts, gaps[0], inputs_at(inputs, 0), rule.turns)
+            return leap_in_time(key, model, starts, gaps[0], inputs_at(inputs, 0), rule.turns, room)
     box = None if is_unbounded(vector) else Box(*bounds_of(vector, starts[0]))
 
     def inside(steady: Any, at: Any) -> Any:
@@ -139,7 +142,11 @@ def _walk_block(
         return jax.jit(clipped)  # so that it is traced once, and not at each probe
 
     dynamics = Dynamics(inside(drift, drift_at), inside(noise, noise_matrix), constant)
-    return walk(key, dynamics, box, rule, starts, gaps, safe, inputs)
+
+    def cut(begun: Inputs, gap: Scalar) -> Partition:
+        return partition_of(model, begun, jnp.nan_to_num(jnp.nanmean(starts, axis=0)), gap, room)
+
+    return walk(key, dynamics, box, rule, starts, gaps, safe, inputs, cut if room else None)
 
 
 def _lanes(starts: Any, num_gaps: int) -> int:
@@ -331,6 +338,9 @@ def step_paths(
     """The paths, their statuses and their diagnostics. Raises for a concrete start that is bad."""
     if reverse and isinstance(model, VectorDiffusion):
         require(model, "log_stationary", "Time reversal")
+    point = start.shape[-1:] if isinstance(model, VectorDiffusion) else (1,)
+    near = namespace(start).broadcast_to(start.reshape(-1, *point)[:1], (len(gaps), *point))
+    rule = rule._replace(room=room_for(model, inputs, near, gaps))
     arguments, inputs = (key, model, start, gaps[None]), inputs_at(inputs, None)
     varied = sum(leaf.size for leaf in jax.tree.leaves((arguments[1:], inputs)) if is_traced(leaf))
     rule = rule._replace(watches_jumps=varied > 0)

@@ -5,10 +5,12 @@ heavy. States and times are compensated sums, so that short steps are not lost t
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -17,6 +19,8 @@ from jaxbridge.core.noise import Stream, fold_in
 from jaxbridge.data.intervals import Inputs
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.matrices import State, apply, row_sizes
+from jaxbridge.models.timeline import ROOM_UNDER_TRACING
+from jaxbridge.numerics.partition import Partition, grain
 from jaxbridge.paths.boundary import Box, DomainEdge, Landing, Mask, boundaries, boundary_step
 from jaxbridge.paths.step import Dynamics, Shocks, Step, milstein_term
 
@@ -29,6 +33,7 @@ _HEAVY = 8.0  # the mean load, to the power of the order, that biases a law by a
 _FORCED = 50.0  # the doubt in a path that was made to step: one in 50 such paths is too many
 _CLEARANCE = 5.0  # in standard deviations of the step
 _SHORTEST_FOR_TIME = 1e-4  # of a gap; at a jump in time no step would be short enough
+_STEPS_IN_A_PIECE = 4
 _BESIDE_OTHERS = 4.0  # beside a bound, the step of a vector has order 1, and must be shorter
 
 
@@ -41,6 +46,7 @@ class Rule(NamedTuple):
     turns: int | None = None
     watches_jumps: bool = False  # of the drift, across which a path has no derivative
     fewest: int = 32  # steps over the whole horizon
+    room: int = ROOM_UNDER_TRACING  # for the breaks of a gap, if the code can have any
 
 
 class Walker(NamedTuple):
@@ -220,6 +226,24 @@ def _decide(
     return jax.tree.map(lambda new, old: jnp.where(taken, new, old), moved, waiting)
 
 
+class _Piece(NamedTuple):
+    """The stretch between two breaks that a path is in."""
+
+    left: Scalar
+    length: Scalar
+    window: tuple[Scalar, Scalar]
+
+    @classmethod
+    def around(cls, partition: Partition, begun: Inputs, gap: Scalar, left: Scalar) -> "_Piece":
+        edges, hair = partition.edges(gap), grain(begun.time, gap)
+        edges = jnp.where(partition.is_whole | (np.arange(len(edges)) == 0), edges, gap)
+        passed = edges < jnp.minimum(gap - left + hair, gap)
+        low = jnp.max(edges, where=passed, initial=0)
+        high = jnp.where(passed[-2] | (left <= 0), gap, edges[passed.sum()])
+        window = lax.stop_gradient((begun.time + low + hair, begun.time + high - hair))
+        return cls(left - (gap - high), lax.stop_gradient(high - low), window)
+
+
 def walk(
     key: PRNGKeyArray,
     dynamics: Dynamics,
@@ -229,10 +253,12 @@ def walk(
     gaps: Float[Array, "#lanes gaps"],
     safe_step: Scalar | float,
     inputs: Inputs | None = None,
+    cut: Callable[[Inputs, Scalar], Partition] | None = None,
 ) -> Walked:
     """The paths. One that is not finite takes no more steps. `inputs` are shaped as the gaps.
 
-    A step longer than `safe_step` could leap a feature of the drift that no probe sees.
+    A step longer than `safe_step` could leap a feature of the drift that no probe sees. No step
+    passes a break that `cut` finds in a gap.
     """
     lanes, dtype = jnp.arange(len(starts)), starts.dtype
     horizon = lax.stop_gradient(jnp.broadcast_to(gaps.sum(1), lanes.shape))
@@ -245,24 +271,33 @@ def walk(
 
     steady_sides = edges(None) if inputs is None else None
 
-    def land(key: PRNGKeyArray, lane: Array, walker: Walker, attempt: Any, now: Any) -> Landing:
+    def land(key: PRNGKeyArray, lane: Array, walker: Walker, attempt: Any, now: tuple) -> Landing:
         place = walker.x, attempt.boundary.distance(walker.x, walker.rest)
         arguments = attempt.boundary, attempt.near, place, attempt.length, attempt.normals
-        midway = dynamics.at(now).after(attempt.length / 2)
+        midway = dynamics.at(*now).after(attempt.length / 2)
         return boundary_step(Stream.of(key, lane), midway, *arguments)
 
     def cross(carry: tuple[Walker, Array], own: tuple[Any, ...]) -> tuple[tuple, tuple]:
         (walkers, elapsed), gap_key = carry, fold_in(key, own[0])
-        gap, begun = jax.tree.map(lambda column: jnp.broadcast_to(column, lanes.shape), own[1:])
+        partitions = None if cut is None else jax.vmap(cut)(own[2], own[1])
+        gap, begun, partitions = jax.tree.map(
+            lambda column: jnp.broadcast_to(column, lanes.shape + column.shape[1:]),
+            (*own[1:], partitions),
+        )
         sides = steady_sides if begun is None else edges(begun.after(gap / 2))
 
         def turn(turns: Array, walkers: Walker) -> Walker:
-            now = begun and begun.after(gap - walkers.left)
+            now, trying, span = (begun and begun.after(gap - walkers.left), None), walkers, gap
+            if partitions is not None and not rule.substeps:
+                left, span, window = jax.vmap(_Piece.around)(partitions, begun, gap, walkers.left)
+                step = jnp.where(span < gap, span / _STEPS_IN_A_PIECE, jnp.inf)
+                trying = walkers._replace(left=left, step=jnp.minimum(walkers.step, step))
+                now = now[0], window
             attempts = jax.vmap(
                 lambda lane, now, own, *rest: _attempt(
-                    dynamics.at(now), rule, own, Stream.of(gap_key, lane), turns, *rest
+                    dynamics.at(*now), rule, own, Stream.of(gap_key, lane), turns, *rest
                 )
-            )(lanes, now, sides, walkers, horizon, gap)
+            )(lanes, now, sides, trying, horizon, span)
             landings = None
             if box is not None:
                 zeros = jnp.zeros_like(starts)
@@ -301,6 +336,11 @@ def walk(
             else jnp.where(walkers.forced, _FORCED, 0)
         )
         doubt += jnp.where(walkers.longest > 2 * safe_step, 2, 0)
+        if partitions is not None:
+            is_even = ~partitions.is_whole | bool(rule.substeps)
+            doubt += jnp.where(
+                is_even & (partitions.count > 1) & (partitions.shortest < walkers.longest), 2, 0
+            )
         states = x if box is None else jnp.where(jnp.isfinite(x), jax.vmap(box.clip)(x), jnp.nan)
         return (walkers, elapsed), (states, walkers.num_steps.max(), doubt.astype(dtype), turns)
 

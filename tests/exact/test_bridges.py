@@ -11,10 +11,10 @@ import jaxbridge as jb
 from jaxbridge.core.noise import Stream
 from jaxbridge.exact.algorithms import EA1, EA3
 from jaxbridge.exact.candidate import Outline, judge
-from jaxbridge.exact.interval_arithmetic import Range
 from jaxbridge.exact.proposals import Whole
 from jaxbridge.lamperti.bijector import Window
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.numerics.interval_arithmetic import Range
 
 
 class Bounded(jb.Diffusion):

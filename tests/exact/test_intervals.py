@@ -12,9 +12,9 @@ from jax import lax
 
 import jaxbridge as jb
 from jaxbridge.exact.bounds import BoundTable
-from jaxbridge.exact.enclosure import Enclosure, NoIntervalRuleError
 from jaxbridge.lamperti.bijector import Window
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.numerics.enclosure import Enclosure, NoIntervalRuleError
 
 DATA = np.array([-1.0, 0.3, 2.0], np.float32)
 

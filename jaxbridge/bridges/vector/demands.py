@@ -25,6 +25,7 @@ from jaxbridge.models.vector import (
     square_noise,
 )
 from jaxbridge.models.vector_stiffness import rates_at, typical_rates
+from jaxbridge.numerics.partition import Partition
 
 _MOST_UNEVENNESS = 2.0
 _STRONG_DRIFT = 5.0  # standard deviations of the noise, in one relaxation time
@@ -119,7 +120,9 @@ def _bending(model: VectorDiffusion, x: State, move: State, duration: Scalar) ->
     return jnp.nan_to_num(jnp.sqrt(largest * (1 + size(move - drift * duration))))
 
 
-def demands_of(model: Model, ends: Array, duration: Scalar, inputs: Inputs | None) -> Demands:
+def demands_of(
+    model: Model, ends: Array, duration: Scalar, inputs: Inputs | None, forcing: Scalar
+) -> Demands:
     shares = jnp.array([0.1, 0.9], duration.dtype)
 
     def near_an_end(x: State, share: Scalar) -> tuple[Array, Scalar, Scalar]:
@@ -153,14 +156,20 @@ def demands_of(model: Model, ends: Array, duration: Scalar, inputs: Inputs | Non
         relaxations,
         rates[1],
         winding,
-        forcing_of(model, ends, duration, inputs),
+        forcing,
         touching,
         dimension,
         roughness,
     )
 
 
-def forcing_of(model: Model, ends: Array, duration: Scalar, inputs: Inputs | None) -> Scalar:
+def forcing_of(
+    model: Model,
+    ends: Array,
+    duration: Scalar,
+    inputs: Inputs | None,
+    partition: Partition | None = None,
+) -> Scalar:
     if inputs is None:
         return jnp.zeros_like(duration)
-    return jax.vmap(lambda x: steps_to_follow(model, inputs, x, duration))(ends).max()
+    return jax.vmap(lambda x: steps_to_follow(model, inputs, x, duration, partition))(ends).max()

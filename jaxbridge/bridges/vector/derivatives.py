@@ -27,6 +27,7 @@ from jaxbridge.engine.result import Bridges
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.inhomogeneous import Model, vector_at
 from jaxbridge.models.matrices import State, apply, solve
+from jaxbridge.models.timeline import room_for
 from jaxbridge.models.vector import VectorDiffusion
 
 Fan = Float[Array, "samples times dim"]
@@ -39,7 +40,8 @@ def _retraced(model: Model, row: Intervals, drawn: Fan) -> Fan:
         return jnp.broadcast_to(jnp.stack([start, end]), drawn.shape)
     forcing = forcing_of(*detached((model, jnp.stack([start, end]), row.duration, row.inputs)))
     own = model if row.inputs is not None else vector_at(model, None)
-    links, gains = steered_steps(own, row, num_steps, forcing)
+    room = room_for(model, row.inputs, start[None], row.duration[None])
+    links, gains = steered_steps(own, row, num_steps, forcing, room)
 
     def advance(x: State, step: tuple[Array, Array, Gains, State]) -> tuple[State, State]:
         flow, shift, gains, following = step

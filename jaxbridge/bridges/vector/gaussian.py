@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxbridge.bridges.linear import LinearBridge
-from jaxbridge.bridges.problem import Problem, build_problem
+from jaxbridge.bridges.problem import Grid, Problem, build_problem
 from jaxbridge.bridges.vector.problem import (
     Diffusions,
     VectorInterval,
@@ -98,7 +98,7 @@ class _LinearModels(Diffusions):
             )
         build: Any = build_vector_problem if has_own_scale(arguments) else build_problem
         problem = build(*arguments, stop_at_failure=stop_at_failure, linear=True)
-        return problem.on_grid(num_steps, substeps or 1)
+        return Grid.on_grid(problem, num_steps, substeps or 1)  # each step finds its own breaks
 
 
 def _resolved_root(covariance: Matrix) -> Matrix:
@@ -121,7 +121,7 @@ def _changing_step(*arguments: Any) -> tuple[GaussianStep, Array]:
 
 
 def steered_steps(
-    model: Any, interval: VectorInterval | Intervals, num_steps: int, forcing: Scalar
+    model: Any, interval: VectorInterval | Intervals, num_steps: int, forcing: Scalar, room: int
 ) -> tuple[Links, Gains]:
     """The law of each step, and gains whose `squeeze` takes standard normals."""
     end, step, inputs = interval.end.ravel(), interval.duration / num_steps, interval.inputs
@@ -135,7 +135,7 @@ def steered_steps(
         )
     else:
         laws, settled = jax.vmap(
-            lambda at: _changing_step(model, inputs.after(at), end, step, forcing / num_steps)
+            lambda at: _changing_step(model, inputs.after(at), end, step, forcing / num_steps, room)
         )(step * jnp.arange(num_steps, dtype=step.dtype))
         links, roots = Links(*laws), jax.vmap(_resolved_root)(laws.covariance)
         roots = jnp.where(settled.all(), roots, jnp.nan)
@@ -149,9 +149,11 @@ def _laws(block: Block) -> Any:
         return jax.vmap(lambda row: LinearBridge.of(problem.transformed, row, problem.num_steps))(
             problem.rows
         )
-    return jax.vmap(
-        lambda row: steered_steps(problem.transformed.model, row, problem.fine_steps, row.forcing)
-    )(problem.rows)
+    model, partition = problem.transformed.model, problem.rows.partition
+    room = 0 if partition is None else partition.breaks.shape[1]
+    return jax.vmap(lambda row: steered_steps(model, row, problem.fine_steps, row.forcing, room))(
+        problem.rows
+    )
 
 
 def _vector_bridge(stream: Stream, interval: VectorInterval, steps: tuple) -> Array:

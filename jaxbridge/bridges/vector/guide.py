@@ -30,7 +30,7 @@ from jaxbridge.bridges.vector.routes import (
     guided_step,
     linearised,
 )
-from jaxbridge.bridges.vector.splitting import Points, Splitting, step_shares
+from jaxbridge.bridges.vector.splitting import Points, Splitting, Tick, step_shares
 from jaxbridge.core.loops import Normals, noisy_scan
 from jaxbridge.core.modules import Plain
 from jaxbridge.core.noise import Stream
@@ -48,7 +48,9 @@ from jaxbridge.models.matrices import (
     small_scan,
 )
 from jaxbridge.models.reach import passed_on
+from jaxbridge.models.timeline import followed
 from jaxbridge.models.vector import has_constant_noise, is_linear, is_unbounded
+from jaxbridge.numerics.partition import Mesh
 
 Slot = Int[Array, ""] | int
 
@@ -71,9 +73,11 @@ class Stepper(Plain):
     def shares(self, num_steps: int, for_inference: bool) -> np.ndarray:
         return step_shares(num_steps, graded=for_inference and not self.is_plain)
 
-    def steps(self, interval: VectorInterval, shares: np.ndarray, slack: Matrix) -> Steps:
+    def steps(
+        self, interval: VectorInterval, shares: np.ndarray, slack: Matrix, mesh: Mesh | None
+    ) -> Steps:
         if self.scale is None:
-            return Splitting.of(self.model, interval, shares, slack)
+            return Splitting.of(self.model, interval, shares, slack, mesh)
         return LampertiSteps.of(self.scale, interval, shares)
 
 
@@ -153,20 +157,40 @@ class VectorGuide(eqx.Module):
     unreachable: Bool[Array, ""]
     several: Bool[Array, ""]  # its slots differ
     doubt: Scalar  # the variance of the log mean weight that routes it may have missed add
+    mesh: Mesh | None  # of an interval with a partition
+    outputs: Int[Array, " times"] | None  # the nodes of that at which a path is wanted
     for_inference: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def fit(
-        cls, stepper: Stepper, interval: VectorInterval, num_steps: int, for_inference: bool = False
+        cls,
+        stepper: Stepper,
+        interval: VectorInterval,
+        num_steps: int,
+        for_inference: bool = False,
+        num_outputs: int = 1,
     ) -> Self:
         """With the one route that is found from the chord."""
-        shares = stepper.shares(num_steps, for_inference)
-        slack = _slack(stepper, interval, shares)
-        mode = direct_mode(steps := stepper.steps(interval, shares, slack), stepper.is_linear)
+        shares, mesh, outputs = stepper.shares(num_steps, for_inference), None, None
+        if (partition := interval.partition) is not None and for_inference:
+            nodes = np.append(0, np.cumsum(shares))[:: 2 - num_steps % 2]  # those of both grids
+            mesh = Mesh.over(partition, interval.duration, len(nodes) - 1, nodes)
+        elif partition is not None:
+            mesh, outputs = Mesh.with_outputs(partition, interval.duration, num_outputs, num_steps)
+        slack = _slack(stepper, interval, shares, mesh)
+        mode = direct_mode(steps := stepper.steps(interval, shares, slack, mesh), stepper.is_linear)
         routes = jax.tree.map(lambda column: column[:, None], mode.route)
         unreachable, no = interval.singular & is_out_of_reach(steps, mode), jnp.array(False)
         return cls(
-            interval, routes, slack, unreachable, no, jnp.zeros_like(mode.cost), for_inference
+            interval,
+            routes,
+            slack,
+            unreachable,
+            no,
+            jnp.zeros_like(mode.cost),
+            mesh,
+            outputs,
+            for_inference,
         )
 
     @property
@@ -178,14 +202,20 @@ class VectorGuide(eqx.Module):
         return self.routes.centre.shape[-2]
 
     def steps(self, stepper: Stepper) -> Steps:
-        shares = stepper.shares(self.num_steps, self.for_inference)
-        return stepper.steps(self.interval, shares, self.slack)
+        shares, mesh = stepper.shares(self.num_steps, self.for_inference), self.mesh
+        row: Any = self.interval
+        if mesh is not None and self.for_inference:  # another model may switch at other times
+            moved = followed(
+                row.partition, stepper.model, row.inputs, row.start.ravel(), row.duration
+            )
+            mesh = mesh.moved(moved.edges(row.duration))
+        return stepper.steps(row, shares, self.slack, mesh)
 
     def halved(self, stepper: Stepper) -> Self:
         """The same routes on a grid of half as many steps."""
         shares = stepper.shares(self.num_steps // 2, self.for_inference)
-        slack = _slack(stepper, self.interval, shares)
-        steps, fine = stepper.steps(self.interval, shares, slack), self.steps(stepper)
+        slack = _slack(stepper, self.interval, shares, self.mesh)
+        steps, fine = stepper.steps(self.interval, shares, slack, self.mesh), self.steps(stepper)
 
         def coarsened(route: Route) -> Route:
             run = follow(fine, jax.tree.map(lambda x: x[:, None], route), 0, 0 * route.push)[0]
@@ -252,7 +282,13 @@ class VectorGuide(eqx.Module):
         parts = (
             [run.normals, 0 * start, 0 * end] if self.for_inference else [start, run.points, end]
         )
-        return jnp.concatenate(parts).reshape(-1, *self.interval.start.shape)
+        path = jnp.concatenate(parts).reshape(-1, *self.interval.start.shape)
+        if self.outputs is None:
+            return path
+        # The driver keeps evenly spaced entries, so the points that are wanted go there.
+        return path[
+            jnp.repeat(self.outputs, self.num_steps // (len(self.outputs) - 1))[: len(path)]
+        ]
 
     def _slot(self, uniform: Callable[[], Scalar]) -> Slot:
         return 0 if self.num_slots == 1 else (uniform() * self.num_slots).astype(jnp.int32)
@@ -276,8 +312,10 @@ class VectorGuide(eqx.Module):
         return self.drawn(run), level + _log_responsibility(steps, self.routes, slot, run)
 
 
-def _slack(stepper: Stepper, interval: VectorInterval, shares: np.ndarray) -> Matrix:
-    step = interval.duration * float(shares[-1])
+def _slack(
+    stepper: Stepper, interval: VectorInterval, shares: np.ndarray, mesh: Mesh | None
+) -> Matrix:
+    step = Tick.grid(interval.duration, shares, 1, mesh).length[-1]
     model = vector_at(stepper.model, interval.inputs, interval.duration - step / 2)
     return passed_on(model, interval.end.ravel(), step)
 

@@ -1,8 +1,9 @@
 """A batch of intervals of a vector diffusion, or of a scalar one whose equation changes."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -39,6 +40,7 @@ from jaxbridge.models.inhomogeneous import Model, checked_inputs, example_of, fr
 from jaxbridge.models.reach import is_invertible, is_reached
 from jaxbridge.models.separability import has_separable_noise
 from jaxbridge.models.signatures import title
+from jaxbridge.models.timeline import can_switch, partition_of, room_for
 from jaxbridge.models.vector import (
     VectorDiffusion,
     can_jump,
@@ -49,6 +51,7 @@ from jaxbridge.models.vector import (
     is_unbounded,
     show_state,
 )
+from jaxbridge.numerics.partition import Partition
 
 # Under noise that depends on the state, a coupling has an error of first order: in standard
 # deviations, up to about the root of the unevenness over the number of steps.
@@ -76,6 +79,7 @@ class VectorInterval(NamedTuple):
     touching: Column  # the chance of meeting a bound that time steps do not treat exactly
     dimension: Column  # of the Bessel process that the distance to that bound is
     roughness: Column  # the unevenness at the end alone, with no cap
+    partition: Partition | None = None  # if the equation may switch or pulse within an interval
 
 
 class OwnScale(eqx.Module):
@@ -89,7 +93,7 @@ class OwnScale(eqx.Module):
 
 def lamperti_scale(model: Model, rows: Any) -> ChangingLamperti | None:
     """For a scalar model whose bounds can be treated exactly. Its drift must not jump."""
-    if not isinstance(model, Diffusion) or is_unbounded(model):
+    if not isinstance(model, Diffusion) or is_unbounded(model) or rows.partition is not None:
         return None
     example = vector_at(model, example_of(rows.inputs))
     jumps = can_jump(lambda x: drift_at(example, x), rows.start[:1])
@@ -117,6 +121,9 @@ class VectorProblem(Grid):
         xp = namespace(rows.relaxations)
         steps = (rows.relaxations + 2 * rows.unevenness) / relaxed
         steps = xp.maximum(steps, rows.forcing * min(1, TARGET_STEP / relaxed))
+        if rows.partition is not None:  # the steps are uneven, and must stop for the output too
+            shared = 2 * steps + (0 if self.for_inference else self.num_steps)
+            steps = xp.where(rows.partition.count > 0, shared, steps)
         if self.reversal is None:
             return steps
         # Beyond a relaxation time the errors of earlier steps are forgotten.
@@ -138,6 +145,12 @@ class VectorProblem(Grid):
         coarse = (fewest > self.fine_steps) | (self._steps_for_bounds > 2 * self.fine_steps)
         return self.rows.valid & coarse & (self.num_steps > 1)
 
+    def on_grid(self, num_steps: int, substeps: int | None) -> Self:
+        """Steps that are to stop at breaks cannot be only those of the output."""
+        has_breaks = self.rows.partition is not None and not self.for_inference
+        sized = dataclasses.replace(self, num_steps=num_steps)
+        return Grid.on_grid(sized, num_steps, None if has_breaks and substeps == 1 else substeps)
+
     def near_boundary_below(self, index: float) -> Bool[Array, " rows"]:
         """The rows whose paths may come to a bound with a Bessel index below this."""
         return (self.rows.touching > _MISPLACED) & (self.rows.dimension < 2 * index + 2)
@@ -145,7 +158,8 @@ class VectorProblem(Grid):
     def enough_steps(self, refinement: float = 1) -> float:
         """The steps that the hardest interval needs, or a fixed number under tracing."""
         if is_traced(detached(self.rows)):
-            return STEPS_UNDER_TRACING
+            is_cut = self.rows.partition is not None and not self.for_inference
+            return STEPS_UNDER_TRACING + is_cut * 2 * self.num_steps
         own = self.on_host()
         needed = np.max(own._steps(TARGET_STEP / refinement, _TARGET_FIRST_ORDER))
         if not self.for_inference:
@@ -211,8 +225,12 @@ def build_vector_problem(
     *,
     stop_at_failure: bool = False,
     linear: bool = False,
+    even: bool = False,
 ) -> VectorProblem:
-    """The problem for checked arguments. It still needs `on_grid`, like a scalar one."""
+    """The problem for checked arguments. It still needs `on_grid`, like a scalar one.
+
+    An `even` one is for steps that do not stop at breaks, and so need to be many if there are any.
+    """
     point = start.shape[-1:] if isinstance(model, VectorDiffusion) else ()
     batches = [x.shape[: x.ndim - len(point)] for x in (start, end)]
     shape = np.broadcast_shapes(*batches, *(x.shape for x in jax.tree.leaves((duration, inputs))))
@@ -220,12 +238,18 @@ def build_vector_problem(
     ends = [xp.broadcast_to(x, (*shape, *point)).reshape(-1, *point) for x in (start, end)]
     rest = jax.tree.map(lambda x: xp.broadcast_to(x, shape).ravel(), (duration, inputs))
     columns = *ends, *rest
+    states = ends[0].reshape(len(rest[0]), -1)
+    room = room_for(model, rest[1], states, rest[0]) or None
+    if room and xp is jnp and isinstance(model, Diffusion) and not is_unbounded(model):
+        # Only even steps treat a bound exactly, and a smooth equation seldom has a break.
+        even |= not (linear or can_switch(model, rest[1], states))
+    room = 0 if room and even else room
     if xp is np:
         program = bound(_derive, model)
         size = sized_up(_ROWS_IN_A_BLOCK, len(jax.tree.leaves(columns)[0]))
-        rows = in_blocks(lambda _, block: program(*block, linear), columns, size)
+        rows = in_blocks(lambda _, block: program(*block, linear, room), columns, size)
     else:
-        rows = _derive(model, ends[0], ends[1], rest[0], rest[1], linear)
+        rows = _derive(model, ends[0], ends[1], rest[0], rest[1], linear, room)
     valid, concrete = detached(rows.valid), detached((model, columns))
     if not is_traced(valid, concrete) and not np.all(valid):
         raise _unfit(concrete[0], *inputs_at(concrete[1], np.argmin(valid)))
@@ -247,8 +271,15 @@ def _unfit(model: Model, start: Any, end: Any, duration: Any, inputs: Inputs | N
 
 @functools.partial(compiled, brief=True)
 def _derive(
-    model: Model, start: Array, end: Array, duration: Array, inputs: Inputs | None, linear: bool
+    model: Model,
+    start: Array,
+    end: Array,
+    duration: Array,
+    inputs: Inputs | None,
+    linear: bool,
+    room: int | None,
 ) -> VectorInterval:
+    """With a `room` of 0 the breaks are only counted, and with None they are not looked for."""
     fixed, given = detached(model), (jnp.stack([start, end], axis=1), duration, inputs)
 
     def judged(ends: Array, duration: Array, inputs: Inputs | None) -> tuple[Array, Array]:
@@ -263,11 +294,13 @@ def _derive(
     stand_in = jnp.where(valid, jnp.arange(valid.size), jnp.argmax(valid))
     ends, duration, inputs = given = inputs_at(given, stand_in)  # type: ignore[arg-type]
 
-    def demands(ends: Array, duration: Array, inputs: Inputs | None) -> Demands:
-        if not linear:
-            return demands_of(fixed, ends.reshape(2, -1), duration, inputs)
-        forcing, zero = forcing_of(fixed, ends.reshape(2, -1), duration, inputs), 0 * duration
-        return Demands(zero, zero, zero, forcing, zero, zero + 2, zero)
+    def demands(ends: Array, duration: Array, inputs: Any) -> tuple[Any, ...]:
+        ends, zero = ends.reshape(2, -1), 0 * duration
+        partition = None if room is None else partition_of(fixed, inputs, ends[0], duration, room)
+        forcing = forcing_of(fixed, ends, duration, inputs, partition)
+        found = Demands(zero, zero, zero, forcing, zero, zero + 2, zero)
+        found = found if linear else demands_of(fixed, ends, duration, inputs, forcing)
+        return *found, partition if room else None
 
     rows = VectorInterval(
         ends[:, 0],

@@ -5,7 +5,9 @@ inverted, so it may be singular. Only the last step needs a density, and one ste
 harm: it is normal, with the little variance added that the drift would pass on within it.
 """
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -37,6 +39,7 @@ from jaxbridge.models.vector import (
     is_unbounded,
     square_noise,
 )
+from jaxbridge.numerics.partition import Mesh
 
 Points = Float[Array, "points dim"]
 
@@ -53,12 +56,18 @@ class Tick(NamedTuple):
     signs: Float[Array, " signs"]  # see `kick`
 
     @classmethod
-    def grid(cls, duration: Scalar, shares: np.ndarray, size: int) -> "Tick":
-        """For steps that take these shares of the interval."""
+    def grid(
+        cls, duration: Scalar, shares: np.ndarray, size: int, mesh: Mesh | None = None
+    ) -> "Tick":
+        """For steps that take these shares of the interval, or of a mesh over it."""
         numbers = np.arange(len(shares))[:, None] & np.append(np.arange(size), 1)[None]
         walsh = 1 - 2 * (np.unpackbits(numbers.astype(np.uint8)[..., None], -1).sum(-1) % 2.0)
         columns = np.cumsum(shares) - shares / 2, shares, np.convolve(shares, [0.5, 0.5])[1:]
         middle, length, onward = (duration * column.astype(duration.dtype) for column in columns)
+        if mesh is not None:
+            nodes = np.append(0, np.cumsum(shares)).astype(duration.dtype)
+            begun, length = jax.vmap(mesh.step)(nodes[:-1], nodes[1:])
+            middle, onward = begun + length / 2, (length + jnp.append(length[1:], 0)) / 2
         return cls(middle, length, jnp.sqrt(length), onward, jnp.asarray(walsh, duration.dtype))
 
     def at(self, index: Any) -> "Tick":
@@ -70,6 +79,23 @@ def step_shares(num_steps: int, graded: bool) -> np.ndarray:
     left = np.linspace(1, 0, num_steps + 1)
     # The linear part keeps the last few steps of a like length.
     return -np.diff(0.96 * left**2.5 + 0.04 * left if graded else left)
+
+
+def mean_drift(
+    at: Callable[[Scalar], VectorDiffusion], x: State, middle: Scalar, length: Scalar
+) -> State:
+    """Over a span of time, by Gauss's rule: a pulse may push a path by many standard deviations."""
+    early, late = (at(middle + side * length / 12**0.5) for side in (-1, 1))
+    return (drift_at(early, x) + drift_at(late, x)) / 2
+
+
+def flowed(
+    at: Callable[[Scalar], VectorDiffusion], x: State, begun: Scalar, length: Scalar
+) -> State:
+    """Where the drift alone leads in a span that has no break, by the midpoint rule."""
+    model = at(middle := begun + length / 2)
+    halfway = confine(model, x + drift_at(model, confine(model, x)) * length / 2)
+    return x + mean_drift(at, halfway, middle, length) * length
 
 
 class Moved(NamedTuple):
@@ -133,19 +159,33 @@ class Splitting(NamedTuple):
     end: State
     slack: Matrix  # added to the covariance of the last step
     has_constant_noise: bool
+    usual: Scalar | None  # the mean length of the steps, if there may be breaks between them
 
     @classmethod
-    def of(cls, model: Model, interval: Any, shares: np.ndarray, slack: Matrix) -> "Splitting":
+    def of(
+        cls,
+        model: Model,
+        interval: Any,
+        shares: np.ndarray,
+        slack: Matrix,
+        mesh: Mesh | None = None,
+    ) -> "Splitting":
         start, end, inputs = interval.start.ravel(), interval.end.ravel(), interval.inputs
-        grid = Tick.grid(interval.duration, shares, len(end))
+        grid = Tick.grid(interval.duration, shares, len(end), mesh)
         early, late = vector_at(model, inputs), vector_at(model, inputs, interval.duration)
         if inputs is not None:  # the equation may jump at either end
             early = vector_at(model, inputs, grid.length[0] / 4)
             late = vector_at(model, inputs, interval.duration - grid.length[-1] / 4)
-        first = confine(early, start + drift_at(early, start) * grid.length[0] / 2)
-        last = confine(late, end - drift_at(late, end) * grid.length[-1] / 2)
+        first = start + drift_at(early, start) * grid.length[0] / 2
+        push, usual = drift_at(late, end), None
+        if mesh is not None:
+            at, half = functools.partial(vector_at, model, inputs), grid.length[-1] / 2
+            first = flowed(at, start, 0 * half, grid.length[0] / 2)
+            push = mean_drift(at, end, interval.duration - half / 2, half)
+            usual = interval.duration / len(shares)
+        ends = confine(early, first), confine(late, end - push * grid.length[-1] / 2), end
         steps = grid.at(np.s_[:-1]), grid.at(-1)
-        return cls(model, inputs, *steps, first, last, end, slack, has_constant_noise(late, end))
+        return cls(model, inputs, *steps, *ends, slack, has_constant_noise(late, end), usual)
 
     def _at(self, time: Scalar) -> VectorDiffusion:
         return vector_at(self.model, self.inputs, time)
@@ -154,7 +194,9 @@ class Splitting(NamedTuple):
         return square_noise(self._at(tick.middle), x) * tick.root
 
     def drifting(self, x: State, tick: Tick) -> State:
-        return drift_at(self._at(tick.middle), x) * tick.length
+        """What a guide makes up for if the model changes. A short step has too little noise."""
+        share = 1 if self.usual is None else jnp.minimum(tick.length / self.usual, 1)
+        return drift_at(self._at(tick.middle), x) * (tick.length * share)
 
     def _kick(self, x: State, normals: State, tick: Tick) -> tuple[State, State]:
         if self.has_constant_noise:
@@ -165,6 +207,11 @@ class Splitting(NamedTuple):
         """Takes the landing `raised − rest` on to the next noise, by the midpoint rule."""
         model, inside = self._at(tick.middle), confine(self._at(tick.middle), raised)
         landing = inside - rest
+        if self.usual is not None:  # the equation may jump where this step meets the next
+            half = tick.length / 2
+            point = flowed(self._at, landing, tick.middle, half)
+            state = flowed(self._at, point, tick.middle + half, tick.onward - half)
+            return Moved(confine(model, state), confine(model, point), raised - rest)
         middle = confine(model, landing + drift_at(model, inside) * tick.onward / 2)
         later = self._at(tick.middle + tick.onward / 2)
         state = confine(model, landing + drift_at(later, middle) * tick.onward)

@@ -22,7 +22,7 @@ from jaxbridge.jump.lanes import choose, uniform_pair
 from jaxbridge.jump.multistate.envelope import MOST_POINTS, Envelope, table_length
 from jaxbridge.jump.multistate.filtering import Kinds, ending_rates
 from jaxbridge.jump.result import JumpPaths
-from jaxbridge.models.courses import Column, Course, count_pieces
+from jaxbridge.models.courses import Column, Course, for_intervals
 from jaxbridge.models.outline import Outline
 
 _MOST_TRIES, _MOST_SLACK = 256, 1.0
@@ -128,6 +128,10 @@ def _block(
 
     first, last, duration = own.first.ravel(), own.last.ravel(), for_lanes(own.duration)
     enters, crowding = for_lanes(own.kinds.enters), envelope.pace.max(0) / MOST_POINTS
+    if course.fewest is not None:  # or a cell would hold a switch
+        crowding = jnp.maximum(
+            crowding, course.fewest.reshape(sizes.pieces, -1).max(0) / sizes.cells
+        )
     weight = envelope.whole[for_lanes(jnp.arange(shape[0])), first, last]
     stays = enters & (first == last)
     status = jnp.select(
@@ -216,10 +220,8 @@ def draw_bridges(
     max_jumps: int | None = None,
 ) -> JumpPaths:
     """Draws of this shape, with the samples last. Outside jit the cells and the buffer grow."""
-    readable, pieces = (
-        can_read(key, model, own),
-        count_pieces(outline, own.inputs.time, own.duration),
-    )
+    readable = can_read(key, model, own)
+    outline, pieces = for_intervals(outline, model, own.inputs, own.duration)
     cells = _SMOOTH_CELLS if outline.is_smooth else _FIRST_CELLS
     sizes = _Sizes(pieces, cells, max_jumps or _FIRST_JUMPS)
     if not readable:

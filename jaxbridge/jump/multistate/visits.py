@@ -14,7 +14,7 @@ from jaxbridge.data.labels import as_number, positions
 from jaxbridge.data.lanes import filled, lanes_of
 from jaxbridge.data.observations import Observations, check_columns
 from jaxbridge.data.panel import observed_states
-from jaxbridge.models.courses import count_pieces
+from jaxbridge.models.courses import for_intervals
 from jaxbridge.models.indices import check_indices
 from jaxbridge.models.jump_process import JumpProcess
 from jaxbridge.models.outline import Outline
@@ -136,7 +136,7 @@ def panel_of(model: JumpProcess, data: Any, whole: bool = False) -> Panel:
         is_first=visits.is_first & is_real,
         row=xp.where(is_real, visits.row, -1).astype(np.int32),
     )
-    return Panel(outline, count_pieces(outline, visits.before.time, visits.duration), visits)
+    return Panel(*for_intervals(outline, model, visits.before, visits.duration), visits)
 
 
 def flat(visits: Visit) -> Visit:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,13 @@ from jaxbridge.models.forcing import UNRESOLVED, steps_to_follow
 from jaxbridge.models.inhomogeneous import frozen
 from jaxbridge.models.separability import has_separable_noise
 from jaxbridge.models.signatures import extra_parameters, title
+from jaxbridge.models.timeline import (
+    can_switch,
+    partition_of,
+    reading_of,
+    room_for,
+    switches_within,
+)
 from jaxbridge.models.vector import AsVector, can_jump, drift_at
 
 _ROWS_CHECKED, _ROWS_IN_A_BLOCK = 4, 64
@@ -52,10 +59,28 @@ def _misfits(model: Diffusion, rows: Intervals) -> Float[Array, " rows"]:
     return jax.vmap(rule.misfit)(clocked)
 
 
-def suits_quadrature(model: Diffusion, rows: Intervals) -> bool:
+def _forcing(model: Diffusion, rows: Intervals) -> float:
+    return np.max(build_vector_problem(model, *rows, linear=True, even=True).rows.forcing)
+
+
+def _suits_even_steps(model: Diffusion, rows: Any, in_a_fit: bool) -> bool:
+    """Whether nothing jumps within an interval, and no pulse is too short for them."""
+    if not can_read(known := detached((model, rows))):
+        return not can_switch(model, rows.inputs, rows.start[:, None])
+    with jax.enable_x64(True):
+        model, rows = cast_floats(known, np.float64)
+        arguments = model, rows.inputs, rows.start[:, None], rows.duration
+        may_move = in_a_fit and can_switch(*arguments[:3])
+        if not (room := room_for(*arguments, may_move)):
+            return True
+        jumps, moves = switches_within(*arguments, room)
+        return not (jumps or (moves and in_a_fit) or _forcing(model, rows) > MOST_STEPS)
+
+
+def suits_quadrature(model: Diffusion, rows: Intervals, in_a_fit: bool) -> bool:
     """The noise must be separable. Where values can be read, its clock must also keep up."""
     assert rows.inputs is not None
-    if not has_separable_noise(model, rows.inputs):
+    if not (has_separable_noise(model, rows.inputs) and _suits_even_steps(model, rows, in_a_fit)):
         return False
     if not (extra_parameters(model, "diffusion") and can_read(known := detached((model, rows)))):
         return True
@@ -68,7 +93,7 @@ def suits_quadrature(model: Diffusion, rows: Intervals) -> bool:
 
 class InhomogeneousQuadrature(QuadratureLikelihood):
     def check(self, model: Diffusion) -> None:
-        build_vector_problem(model, *self.rows, linear=True)
+        _forcing(model, self.rows)  # which raises for an irregular model
         count = _ROWS_CHECKED if _may_jump(_in_row(model, self.rows, 0), self.rows.start) else 1
         for row in np.linspace(0, self.num_rows - 1, count).astype(int):
             super().check(_in_row(model, self.rows, int(row)))
@@ -78,8 +103,7 @@ class InhomogeneousQuadrature(QuadratureLikelihood):
         own = super().adapted(_in_row(model, self.rows, 0))
         if not can_read(model, self.rows):
             return own
-        forcing = build_vector_problem(model, *self.rows, linear=True).rows.forcing
-        needed = np.max(forcing) / UNRESOLVED
+        needed = _forcing(model, self.rows) / UNRESOLVED
         if needed > (self.given_steps or MOST_STEPS):
             warn(
                 f"The equation of {title(model)} changes too quickly in time for this grid, which "
@@ -109,9 +133,14 @@ class InhomogeneousQuadrature(QuadratureLikelihood):
         misfit = jax.vmap(detached(rule).misfit)(detached(clocked))
         terms = terms._replace(grid_change=terms.grid_change + _PER_DEVIATION * misfit)
         if not self.checked:  # nor could the grid be chosen
-            forcing = jax.vmap(
-                lambda row: steps_to_follow(model, row.inputs, row.start[None], row.duration)
-            )(rows)
-            missed = forcing > UNRESOLVED * self.num_steps
-            terms = terms._replace(grid_change=terms.grid_change + missed.astype(forcing.dtype))
+            is_abrupt = reading_of(model, rows.inputs, rows.start[:, None]).kinds
+
+            def needed(row: Any) -> Scalar:
+                arguments = still, row.inputs, row.start[None], row.duration
+                return steps_to_follow(
+                    *arguments, partition_of(*arguments, 0) if is_abrupt else None
+                )
+
+            missed = jax.vmap(needed)(detached(rows)) > UNRESOLVED * self.num_steps
+            terms = terms._replace(grid_change=jnp.where(missed, jnp.inf, terms.grid_change))
         return spoilt_unless(valid, terms)

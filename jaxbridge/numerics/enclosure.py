@@ -7,9 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
+from jaxtyping import Array, Float
 
-from jaxbridge.exact.interval_arithmetic import BREAKS, RULES, Range, select
-from jaxbridge.models.diffusion import Scalar
+from jaxbridge.numerics.interval_arithmetic import BREAKS, RULES, Range, select
+
+Scalar = Float[Array, ""]
 
 # Primitives that only call a program, and the parameter that holds it.
 _CALLS = {
@@ -22,6 +24,14 @@ _CALLS = {
 }
 # These pick from their first operand; the positions must not depend on the argument.
 _LOOKUPS = ("dynamic_slice", "gather")
+
+
+def called_program(equation: Any) -> Any:
+    """The program of an equation that does nothing but call one; or None."""
+    if equation.primitive.name == "call_hi_primitive":  # as `searchsorted` is, from JAX 0.12
+        expanded = functools.partial(equation.primitive.to_lojax, **equation.params)
+        return jax.make_jaxpr(expanded)(*(operand.aval for operand in equation.invars))
+    return equation.params.get(_CALLS.get(equation.primitive.name))
 
 
 class NoIntervalRuleError(ValueError):
@@ -60,8 +70,8 @@ class Enclosure:
 
     def _apply(self, equation: Any, operands: list[Range]) -> list[Range]:
         primitive, name = equation.primitive, equation.primitive.name
-        if name in _CALLS and _CALLS[name] in equation.params:
-            return self._run(equation.params[_CALLS[name]], operands)
+        if (inner := called_program(equation)) is not None:
+            return self._run(inner, operands)
         operation = functools.partial(primitive.bind, **equation.params)
         if all(operand.is_point for operand in operands):
             result = operation(*(operand.low for operand in operands))
