@@ -29,10 +29,13 @@ from jaxbridge.hidden.particles import Run, Seed, Seeds, run_filter, seeds_from
 from jaxbridge.hidden.start import Stationary
 from jaxbridge.hidden.steps import Grid, Stage, Stepper
 from jaxbridge.hidden.view import Hidden, View
+from jaxbridge.lamperti.barriers import Walls, refuse_a_jump, walls_of
 from jaxbridge.models.forcing import steps_to_follow
+from jaxbridge.models.inhomogeneous import vector_at
 from jaxbridge.models.matrices import State
 from jaxbridge.models.measurement import process_of
 from jaxbridge.models.signatures import title
+from jaxbridge.models.vector import VectorDiffusion
 from jaxbridge.models.vector_stiffness import rates_at
 
 MOST_STEPS = 1024
@@ -53,7 +56,7 @@ class Demands(NamedTuple):
     """What each link asks of the time steps, at its centres."""
 
     relaxations: Column
-    forcing: Column  # the steps that the equation's change in time calls for
+    forcing: Column  # the steps that the equation's change in time, or a narrow wall, calls for
     sticking: Column  # the chance of meeting a bound at which paths linger
 
 
@@ -83,6 +86,12 @@ def demands_at(stepper: Stepper, links: Link, states: Float[Array, "links 2 dim"
     return lax.map(of_link, (links, states), batch_size=min(_ROWS_AT_ONCE, len(states)))
 
 
+def _walls(stepper: Stepper, links: Link, states: Float[Array, "links 2 dim"]) -> Walls:
+    size, first = stepper.view.size, at(links, 0)
+    typical = vector_at(process_of(stepper.model), first.before)
+    return walls_of(typical, states[..., :size].reshape(-1, size), links.duration.max())
+
+
 class Proposal(NamedTuple):
     """All that a filter needs besides the model, for one lane or for several."""
 
@@ -106,25 +115,37 @@ class Proposal(NamedTuple):
 
 
 @compiled
-def _centred(common: tuple[View, Hidden], job: tuple[Link, Grid]) -> tuple[Proposal, State]:
+def _centred(common: tuple[View, Hidden], job: tuple[Link, Grid]) -> tuple[Proposal, State, State]:
     stepper = Stepper.of(*common, job[0])
     stages = stepper.stages(links := stepper.cut(job[0]), job[1])
     centres = find_centres(stepper, stages)
     ends = jax.vmap(stepper.close)(stages, centres.landings[:, -1])
     states = jnp.stack([centres.landings[:, centres.landings.shape[1] // 2], ends], axis=1)
     demands = demands_at(stepper, links, states)
-    lost = jnp.zeros((), states.dtype)
+    walls = _walls(stepper, links, states)
+    demands = demands._replace(
+        forcing=jnp.maximum(demands.forcing, links.duration / walls.safe_step)
+    )
+    jump = (
+        walls.jump
+        if isinstance(process_of(stepper.model), VectorDiffusion)
+        else np.nan * walls.jump
+    )
+    lost = jnp.where(jnp.isnan(jump[0]), jnp.zeros_like(jump[0]), jnp.inf)
     proposal = Proposal(links, stepper.stationary, centres, demands, jnp.asarray(FAR), lost)
-    return proposal, stages.start.mean[0] + stages.start.root[0].sum(1)
+    return proposal, stages.start.mean[0] + stages.start.root[0].sum(1), jump
 
 
 def centred(view: View, model: Hidden, links: Link, grid: Grid) -> Proposal:
     """With the guide that looks at all the rows."""
     common, lanes = detached((view, model)), links.row.shape[:1]
     links = detached(links)
-    proposal, start = for_each(_centred, common, lanes, lambda lane: (at(links, lane), grid), links)
+    proposal, start, jumps = for_each(
+        _centred, common, lanes, lambda lane: (at(links, lane), grid), links
+    )
     if can_read(start):
         check_start(view, model, start)
+        refuse_a_jump(process_of(model), jumps)
     return proposal
 
 
@@ -249,7 +270,7 @@ def checked(
     ended = runs.impossible.any(2).any(1) & (top.max(1) < -1e299)[:, None]
     pilot = Pilot(xp.where(is_blind[:, None], variances[:, 1], variances[:, 0]), ended)
     chosen = at(sights, is_blind.astype(np.int32))
-    return proposal._replace(sight=chosen, lost=lost), pilot
+    return proposal._replace(sight=chosen, lost=proposal.lost + lost), pilot
 
 
 def raise_if_impossible(

@@ -156,7 +156,7 @@ class Stepper(Plain):
         return links._replace(partition=jax.vmap(of_link)(links)) if view.room else links
 
     def _mesh(self, grid: Grid, known: Partition, link: Any) -> tuple[Mesh, Array | None]:
-        """Each piece has as many steps as it has in the `known` partition, which a guide follows."""
+        """Each piece keeps the steps that it has in the `known` partition, as a guide needs."""
         count, duration = len(grid.share), link.duration
         if self.view.num_outputs > 1 and not self.view.is_linear:
             return Mesh.with_outputs(known, duration, self.view.num_outputs, count)

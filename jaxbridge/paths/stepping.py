@@ -17,7 +17,7 @@ from jaxbridge.core.noise import fold_in, key_from, standard_key
 from jaxbridge.core.platforms import lane_count, on_cpu, power_of_two_above, sized_up
 from jaxbridge.core.status import Status
 from jaxbridge.data.intervals import Inputs, inputs_at
-from jaxbridge.lamperti.barriers import longest_safe_step
+from jaxbridge.lamperti.barriers import longest_safe_step, walls_of
 from jaxbridge.lamperti.bijector import Window
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.lamperti.smoothness import noise_jumps_near
@@ -127,6 +127,8 @@ def _walk_block(
     safe: Any = jnp.inf
     if isinstance(typical, Diffusion) and not affine:
         safe = longest_safe_step(*detached((typical, starts, gaps.sum(1).max())))
+    elif isinstance(typical, VectorDiffusion):
+        safe = walls_of(typical, starts, gaps.sum(1).max()).safe_step
     if is_unbounded(vector) and affine and constant and rule.substeps is None:
         if inputs is None:
             return leap(key, Dynamics(drift, noise, constant), starts, gaps)

@@ -33,6 +33,7 @@ from jaxbridge.core.precision import widened
 from jaxbridge.data.intervals import Inputs, inputs_at
 from jaxbridge.data.observations import Observations, check_data
 from jaxbridge.engine.batch import Arguments, Batch
+from jaxbridge.lamperti.barriers import refuse_a_jump, walls_of
 from jaxbridge.lamperti.bijector import Bijector
 from jaxbridge.lamperti.clock import ChangingLamperti
 from jaxbridge.models.diffusion import Diffusion, parameters_valid
@@ -75,11 +76,12 @@ class VectorInterval(NamedTuple):
     relaxations: Column  # the duration in relaxation times
     unevenness: Column  # the part of those that is due to the change of the noise
     winding: Column  # the same, where the chord is stiffest or the drift most curved
-    forcing: Column  # the steps that the equation's change in time calls for
+    forcing: Column  # the steps that the equation's change in time, or a narrow wall, calls for
     touching: Column  # the chance of meeting a bound that time steps do not treat exactly
     dimension: Column  # of the Bessel process that the distance to that bound is
     roughness: Column  # the unevenness at the end alone, with no cap
     partition: Partition | None = None  # if the equation may switch or pulse within an interval
+    jump: Float[AnyArray, "*rows dim"] | None = None  # as in `Walls`
 
 
 class OwnScale(eqx.Module):
@@ -113,7 +115,7 @@ class VectorProblem(Grid):
     rows: VectorInterval
     reversal: Any = None  # what a coupling derives from the stationary law
     for_inference: bool = eqx.field(static=True, default=False)  # see `VectorGuide`
-    drift_jumps: ClassVar[np.bool_] = np.False_  # jumps are not looked for
+    drift_jumps: ClassVar[np.bool_] = np.False_  # a row with a jump is not valid
 
     def _steps(self, relaxed: float, first_order: float) -> Column:
         """For each row, at so many relaxation times to a step."""
@@ -252,6 +254,7 @@ def build_vector_problem(
         rows = _derive(model, ends[0], ends[1], rest[0], rest[1], linear, room)
     valid, concrete = detached(rows.valid), detached((model, columns))
     if not is_traced(valid, concrete) and not np.all(valid):
+        refuse_a_jump(model, detached(rows.jump))
         raise _unfit(concrete[0], *inputs_at(concrete[1], np.argmin(valid)))
     stop: Any = np.asarray(stop_at_failure)
     return VectorProblem(rows, stop, shape, OwnScale(model))
@@ -311,6 +314,8 @@ def _derive(
         singular,
         *jax.vmap(demands)(*detached(given)),
     )
+    if not linear:
+        rows = _with_walls(fixed, rows)
     if (scale := lamperti_scale(fixed, detached(rows))) is None:
         return rows
 
@@ -320,6 +325,16 @@ def _derive(
 
     inexact = jax.vmap(is_inexact)(*detached((duration, inputs)))
     return rows._replace(touching=jnp.where(inexact, rows.touching, 0))
+
+
+def _with_walls(model: Model, rows: VectorInterval) -> VectorInterval:
+    still = detached(rows)
+    typical = vector_at(model, inputs_at(still.inputs, 0), still.duration[0] / 2)
+    states = jnp.concatenate([still.start, still.end]).reshape(2 * len(still.duration), -1)
+    walls = walls_of(typical, states, still.duration.max())
+    jump = jnp.broadcast_to(walls.jump, (len(still.duration), len(walls.jump)))
+    forcing = jnp.maximum(rows.forcing, still.duration / walls.safe_step)
+    return rows._replace(valid=rows.valid & jnp.isnan(walls.jump[0]), forcing=forcing, jump=jump)
 
 
 def require_full_noise(problem: Any, what: str) -> None:
