@@ -22,11 +22,26 @@ jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
+DISPENSABLE = {"arviz", "arviz_stats", "openpyxl", "python_calamine", "xarray", "zarr"}
 
 
 def pytest_configure(config):
     """In pyproject.toml this filter would import jaxbridge before jaxtyping's hook is in place."""
     config.addinivalue_line("filterwarnings", "error::jaxbridge.AccuracyWarning")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """A test that needs a library which is not installed is skipped, as on an image for GPUs."""
+    try:
+        return (yield)
+    except ModuleNotFoundError as error:
+        if str(error.name).partition(".")[0] not in DISPENSABLE:  # a slip must not pass for a skip
+            raise
+        pytest.skip(str(error))
+
+
+pytest_runtest_setup = pytest_runtest_call
 
 
 @pytest.fixture
@@ -57,12 +72,15 @@ def compilations():
 def command(capsys, tmp_path, monkeypatch):
     """Runs `jaxbridge` in an empty folder, and gives its exit code, its output and its notes."""
     from jaxbridge.cli.main import main
+    from jaxbridge.core.optional import MissingLibraryError
 
     monkeypatch.chdir(tmp_path)
 
     def command(*arguments):
         with pytest.raises(SystemExit) as stop:
             main([str(argument) for argument in arguments])
+        if isinstance(stop.value.__context__, MissingLibraryError):
+            raise stop.value.__context__
         return stop.value.code, *capsys.readouterr()
 
     return command

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxbridge.core.optional import require
 from jaxbridge.core.status import Status
 
 UNWRITTEN = -1
@@ -27,8 +28,7 @@ def as_dataset(
     row: str = "interval",
 ) -> Any:
     """An `xarray.Dataset`. `along` names the axis of a path, and `row` that of the batch."""
-    import xarray  # importing jaxbridge must not load it
-
+    xarray = require("to_xarray", "xarray")
     count = np.ndim(status) - has_samples
     batch = (row,) if count == 1 else tuple(f"{row}_{axis}" for axis in range(count))
     draws = (*batch, "sample") if has_samples else batch

@@ -4,8 +4,13 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from jaxbridge.core.optional import require
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.observations import Observations
+
+
+def require_reader() -> None:
+    require("Reading a file", "pandas", "pyarrow")
 
 
 def read_observations(
@@ -42,6 +47,7 @@ def read_observations(
             indicators "name=level" for all but its first level in sorted order.
         allow_missing: keeps a row that has a time but lacks numbers, with NaN in their place.
     """
+    require_reader()
     from jaxbridge.data.series import read_series  # importing jaxbridge must not load pandas
 
     return read_series(
@@ -71,6 +77,7 @@ def read_transition_counts(
     A state that was never left, such as default, needs no row. `dt` is the time between the two
     observations, and `decimal` and `sheet` are as in `read_observations`.
     """
+    require_reader()
     from jaxbridge.data.count_table import read_count_table
 
     return read_count_table(Path(path), dt, decimal, sheet)

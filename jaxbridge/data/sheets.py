@@ -11,10 +11,9 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet
-import python_calamine
 
 from jaxbridge.core.limits import check_rows
+from jaxbridge.core.optional import require
 from jaxbridge.data.arrays import time_array
 from jaxbridge.data.names import OTHER_NAMES, matching
 from jaxbridge.data.text import STRINGS, Row
@@ -63,8 +62,9 @@ class Workbook:
     def __init__(
         self, path: Path, raw: bytes, name: str | None, holds_data: Callable[[list[str]], bool]
     ) -> None:
+        calamine = require("Reading a workbook", "python_calamine")
         try:
-            book = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
+            book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
             names = book.sheet_names
             if name is not None:
                 chosen = matching(name, names)
@@ -84,7 +84,7 @@ class Workbook:
                 )
             sheet = book.get_sheet_by_name(chosen[0])
             rows, self.doubtful_point = _rows_of(sheet), _doubtful_point(sheet)
-        except python_calamine.CalamineError as error:
+        except calamine.CalamineError as error:
             raise ValueError(
                 f"{path} is not a workbook that can be read ({error}). Save it as plain CSV."
             ) from None
@@ -110,11 +110,12 @@ def _column_as_text(column: pd.Series) -> Any:
 
 def read_parquet(path: Path, raw: bytes) -> pd.DataFrame:
     """The columns as text, with the rows numbered from 1."""
+    parquet = require("Reading Parquet", "pyarrow.parquet")
     try:
-        file = pyarrow.parquet.ParquetFile(pa.BufferReader(raw))
+        file = parquet.ParquetFile(pa.BufferReader(raw))
         check_rows(file.metadata.num_rows, str(path))
         pd.io.parquet.get_engine("pyarrow")  # which teaches Arrow the periods of pandas
-        table = pyarrow.parquet.read_table(pa.BufferReader(raw)).to_pandas()
+        table = parquet.read_table(pa.BufferReader(raw)).to_pandas()
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"{path} is not a Parquet file that can be read: {error}") from None
     if table.index.names != [None] or table.index.dtype.kind not in "iu":

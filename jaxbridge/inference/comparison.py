@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbridge.core.optional import require
 from jaxbridge.core.status import warn
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.labels import as_number, canonical
@@ -101,8 +102,7 @@ def compare(*fits: Fit) -> Any:
     The likelihood of a hidden state counts each subject's first row, and the others take it as
     given. Where the two kinds are compared, that row's part is taken out of the former.
     """
-    import pandas as pd  # importing jaxbridge must not load it
-
+    pd = require("compare", "pandas")
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         kinds = ", ".join(type(fit).__name__ for fit in fits) or "nothing"
         raise ValueError(

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxbridge.core.optional import require
 from jaxbridge.core.progress import watched
 from jaxbridge.core.status import warn
 from jaxbridge.inference.likelihood import Data, Fitted, Fitted_co
@@ -101,10 +102,7 @@ class Posterior(Generic[Fitted_co]):
 
     def to_arviz(self) -> Any:
         """The draws in ArviZ's own container. It needs the extra `jaxbridge[arviz]`."""
-        try:
-            import arviz
-        except ImportError:
-            raise ImportError("to_arviz needs ArviZ: pip install 'jaxbridge[arviz]'.") from None
+        arviz = require("to_arviz", "arviz")
         flat = {
             name + jax.tree_util.keystr(path): leaf
             for name, draws in self.draws.items()
@@ -115,9 +113,13 @@ class Posterior(Generic[Fitted_co]):
         return arviz.from_dict({"posterior": flat})
 
 
+def require_diagnostics() -> Any:
+    return require("Judging a posterior's chains", "arviz_stats.base").array_stats
+
+
 def judge_draws(draws: ByName, model: Fitted, held: ByName | None = None) -> Posterior[Fitted]:
     """Adds the diagnostics, and warns of a bad R-hat. `held` marks entries that cannot move."""
-    from arviz_stats.base import array_stats  # slow to import
+    array_stats = require_diagnostics()
 
     def r_hat(leaf: np.ndarray, is_held: Value) -> Value:
         if len(leaf) == 1:  # one chain is judged by its halves

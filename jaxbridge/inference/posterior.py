@@ -16,7 +16,7 @@ from jaxbridge.core.stamps import UserFunction
 from jaxbridge.inference.augmentations.factory import augmentation_for
 from jaxbridge.inference.augmentations.joint import Draws, Joint, Latent, Prior
 from jaxbridge.inference.chain_results import result_types
-from jaxbridge.inference.draws import Posterior, judge_draws
+from jaxbridge.inference.draws import Posterior, judge_draws, require_diagnostics
 from jaxbridge.inference.guesses import careless_start, starts_for
 from jaxbridge.inference.likelihood import Data, Fitted
 from jaxbridge.inference.maximiser import Optimum, Point, maximise
@@ -27,7 +27,7 @@ from jaxbridge.jump.prior import GammaPrior
 from jaxbridge.likelihoods.base import Likelihood
 from jaxbridge.likelihoods.evaluation import refine
 from jaxbridge.likelihoods.factory import likelihood_for, likelihood_width, rows_that_count
-from jaxbridge.models.parameters import AnyVector, HostVector, ParameterSpace
+from jaxbridge.models.parameters import AnyVector, ByName, HostVector, ParameterSpace
 
 _ADAPTATIONS = 3
 _GIBBS_SPREAD = 0.2  # of the logarithms at the start, so that chains that have not mixed disagree
@@ -143,6 +143,7 @@ def sample_posterior(
         num_steps: time steps in an interval; by default ten to a relaxation time, and more
             where the drift is strong beside the noise.
     """
+    require_diagnostics()
     sizes, start = (num_draws, num_chains, num_warmup), as_instance(model, data, fixed)
     return sample_and_report(
         key, start, data, log_prior, sizes, fixed, closed_form, num_steps, reporter("draws")
@@ -161,6 +162,7 @@ def sample_and_report(
     num_steps: int | None,
     report: Callable[[int, int], None],
     checkpoint: Checkpoint = NO_CHECKPOINT,
+    judge: Callable[[ByName, Fitted, ByName], Posterior[Fitted]] = judge_draws,
 ) -> Posterior[Fitted]:
     """`sample_posterior`, telling `report` of the draws done and their total."""
     if not can_read(key, model, data):
@@ -195,5 +197,5 @@ def sample_and_report(
         median = rounded_model(space, np.maximum(middle, least), dtype, middle < least + 10)
         origin = np.zeros(len(space.names))  # where no logit is lost to rounding
         held = space.floats_at(origin) == space.floats_at(origin + 1)
-        judged = judge_draws(space.draws_by_name(draws), median, space.by_name(held))
+        judged = judge(space.draws_by_name(draws), median, space.by_name(held))
     return result_types(model)[1](**vars(judged) | {"_data": data})

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from scipy.special import ndtri
 
+from jaxbridge.core.optional import require
 from jaxbridge.core.placement import placed
 from jaxbridge.core.progress import watched
 from jaxbridge.core.status import warn
@@ -133,8 +134,7 @@ class Fit(Generic[Fitted_co]):
 
         A number with no finite standard error has NaN in its row and its column.
         """
-        import pandas as pd  # importing jaxbridge must not load it
-
+        pd = require("A table of a fit", "pandas")
         known, index = np.isfinite(self._of_free(self.standard_errors)), self._index()
         estimate = self._profile.estimate
         slopes = self._profile.space.jacobian(estimate.vector)
@@ -146,8 +146,7 @@ class Fit(Generic[Fitted_co]):
 
         The intervals are those of `confidence_intervals`. A chain's effects are log hazard ratios.
         """
-        import pandas as pd
-
+        pd = require("A table of a fit", "pandas")
         intervals = self.confidence_intervals(level)
         columns = {"estimate": self.params, "standard_error": self.standard_errors}
         for side, title in enumerate(("lower", "upper")):
@@ -159,8 +158,7 @@ class Fit(Generic[Fitted_co]):
         return floats[self._profile.space.places]
 
     def _index(self) -> Any:
-        import pandas as pd
-
+        pd = require("A table of a fit", "pandas")
         words = words_for(self._precise_model)
         return pd.Index([words.get(x, x) for x in self._profile.space.entries], name="parameter")
 

@@ -9,10 +9,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge.data.count_table import holds_counts, read_count_table
 from jaxbridge.data.labels import in_a_row, positions, state_names
 from jaxbridge.data.observations import Observations
 from jaxbridge.data.panel import ChainData, Moves, labels_in, moves_in
+from jaxbridge.data.reading import require_reader
 from jaxbridge.inference.crude_chain import MOST_STATES, all_transitions
 from jaxbridge.jobs.config import ChainSettings, DataFile
 from jaxbridge.jobs.priors import parse_prior
@@ -30,6 +30,9 @@ _FIRST_SLIPS = 0.2  # the most of a state's rows that a fit first takes to be mi
 
 def read_chain_data(file: DataFile) -> ChainData:
     """A panel or a matrix of counts, whichever the file holds."""
+    require_reader()
+    from jaxbridge.data.count_table import holds_counts, read_count_table
+
     unnamed = (file.time, file.value, file.subject) == (None, None, None)
     if unnamed and holds_counts(file.file, file.sheet):
         return read_count_table(

@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 from jaxbridge.core.checks import check_count
 from jaxbridge.data.observations import Observations
-from jaxbridge.data.series import read_series
+from jaxbridge.data.reading import read_observations
 
 CONFIG_FORMAT = 1
 _ALIASES = {"covariate": "covariates", "break": "breaks"}  # as the flags are spelt
@@ -34,10 +34,9 @@ class DataFile:
     allow_missing: bool | None = None
 
     def read(self, *, states: bool = False) -> Observations:
-        *arguments, covariates, missing = dataclasses.astuple(self)
-        return read_series(
-            *arguments, states=states, covariates=covariates, allow_missing=bool(missing)
-        )
+        options = dataclasses.asdict(self)
+        options["allow_missing"] = bool(self.allow_missing)
+        return read_observations(options.pop("file"), states=states, **options)
 
     def __post_init__(self) -> None:
         names = [self.covariates] if isinstance(self.covariates, str) else self.covariates

@@ -18,10 +18,11 @@ from jaxbridge.core.checks import check_count
 from jaxbridge.core.displays import place_in_search
 from jaxbridge.core.feeding import side_by_side
 from jaxbridge.core.files import remove_scratch, replacing, write_text
+from jaxbridge.core.optional import require
 from jaxbridge.data.covariates import as_columns, for_each_time
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.augmentations.factory import prefers_em
-from jaxbridge.inference.draws import Posterior
+from jaxbridge.inference.draws import Posterior, require_diagnostics
 from jaxbridge.inference.em import EM
 from jaxbridge.inference.fitting import Fit, count_observations, fit_and_report
 from jaxbridge.inference.likelihood import reported_log_likelihood
@@ -200,7 +201,11 @@ def _is_finished(job: FitJob, out: Path, identity: Identity) -> bool:
 def _fit(
     job: FitJob, folder: Path, series: Observations | None, identity: Identity, listener: Listener
 ) -> list[Path]:
-    if job.out is not None:  # matplotlib is slow to import, and compiling leaves the time for it
+    if job.method == "bayes":
+        require_diagnostics()
+    if job.out is not None:
+        require("Saving a fit with its pictures (--out)", "matplotlib")
+        # The rest of it is slow to import, and compiling leaves the time for that.
         threading.Thread(target=importlib.import_module, args=["matplotlib.figure"]).start()
     if series is None:
         listener.say("Simulating the series")

@@ -1,5 +1,6 @@
 """Whose results an output folder holds. Each file that a job may resume from names that job."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
@@ -52,6 +53,15 @@ def _data_digest(data: Any) -> str:
     return digest.hexdigest()
 
 
+def _versions() -> dict[str, str]:
+    """Of what is installed. A fit needs no Zarr, and jaxbridge may be run from a checkout."""
+    versions = {}
+    for name in _LIBRARIES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions | {"platform": jax.default_backend()}
+
+
 def identify(job: Job, folder: Path, data: Any = None) -> Identity:
     """The identity of a job, given the data that it has read. A model's file is in `folder`."""
     settings = dataclasses.asdict(job)
@@ -62,11 +72,10 @@ def identify(job: Job, folder: Path, data: Any = None) -> Identity:
         config["model"] = name.lower()
     elif (folder / file).is_file():  # if not, the search for the model will say so
         digests["model"] = hashlib.sha256((folder / file).read_bytes() + name.encode()).hexdigest()
-    versions = {name: metadata.version(name) for name in _LIBRARIES}
     return {
         "config": _plain({"format": CONFIG_FORMAT, "job": job.kind} | config),
         "digests": digests,
-        "versions": versions | {"platform": jax.default_backend()},
+        "versions": _versions(),
     }
 
 
@@ -96,7 +105,7 @@ def continued(owner: Identity, identity: Identity, path: Path) -> Identity:
     """The versions to record on going on with `owner`'s work. Tells the user if they are new."""
     record: Identity = {key: owner[key] for key in ("versions", "continued_with") if key in owner}
     first, now = owner["versions"], identity["versions"]
-    if not (changed := [name for name in _DRAWS_DEPEND_ON if first.get(name) != now[name]]):
+    if not (changed := [name for name in _DRAWS_DEPEND_ON if first.get(name) != now.get(name)]):
         return record
     logging.getLogger("jaxbridge").warning(
         "%s was begun with %s, and goes on with %s. What is left has the same law, but may not be "

@@ -3,7 +3,6 @@
 import datetime
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -56,7 +55,7 @@ def test_every_format_gives_the_same(path, save):
 
 
 def test_sheets(path):
-    book = openpyxl.Workbook()
+    book = pytest.importorskip("openpyxl").Workbook()
     book.active.append(["Where these data come from"])
     sheet = book.create_sheet("Rates")
     for row in [["Rates"], ["Exported", DATES[-1]], [], list(TABLE), *TABLE.dropna().to_numpy()]:
