@@ -11,12 +11,18 @@ import time
 from pathlib import Path
 
 import pytest
-import xarray
 
 from jaxbridge.core.checkpoint import Checkpoint
+from jaxbridge.core.optional import require
 
 OU = "--model ou --param kappa=0.5 --param mu=0 --param sigma=1"
 PATIENCE = 300  # seconds; only a hang takes this long
+CONFIGS = Path(__file__).parents[1] / "configs"
+CHUNK_BYTES = 1001 * 5 * 4
+# A chain's sampler compiles fastest. There are eight chunks, and the last is not full.
+CHAIN = "--model chain --param generator=[[-1,1],[2,-2]] --states up,down --sampler uniformization"
+JOB = f"sample {CHAIN} --start up --end down --duration 1 --samples 1171".split()
+SCALAR = f"sample {OU} --start 0 --end 1 --duration 2 --steps 4 --sampler crossing".split()
 
 # Chunks of the real size would make the jobs slow. With `stall`, the process writes that many and
 # then hangs in the middle of the next, so that a kill lands there however busy the machine is.
@@ -95,6 +101,7 @@ def on_loopback(count):
 
 
 def opened(folder):
+    xarray = require("This test", "xarray", "zarr")
     return xarray.open_zarr(Path(folder) / "paths.zarr", chunks=None).load()
 
 
@@ -105,6 +112,11 @@ def files_in(folder):
         for path in Path(folder).rglob("*")
         if path.is_file()
     }
+
+
+def zero_second_half(file):
+    content = file.read_bytes()
+    file.write_bytes(content[: len(content) // 2].ljust(len(content), b"\0"))
 
 
 def finished_chunks(folder):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import xarray
 from job_cases import (
+    CONFIGS,
     OU,
     PATIENCE,
     Interrupted,
@@ -23,7 +24,6 @@ from job_cases import (
 import jaxbridge as jb
 from jaxbridge.cli.main import main
 
-CONFIGS = Path(__file__).parents[2] / "configs"
 JOB = f"sample {OU} --start 0 --end 1 --duration 1 --samples 1000000".split()
 SMALL_FILES = (
     "import resource, sys; from jaxbridge.cli.main import main\n"

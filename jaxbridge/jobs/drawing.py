@@ -117,15 +117,15 @@ class Drawing(NamedTuple):
         return place[0] // sizes[0], place[1] // sizes[1]
 
     def draw(self, store: PathStore, batch: Place) -> Bridges:
-        """One rectangle of chunks, on the host."""
+        """One rectangle of chunks, which may still be on the device."""
         height, width = np.multiply(self.chunks_together(store), store.chunk)
         rows = np.arange(batch[0] * height, min((batch[0] + 1) * height, self.problem.num_rows))
         count = int(min(width, self.num_samples - batch[1] * width))
         key = jax.random.fold_in(jax.random.fold_in(key_of(self.seed), batch[0]), batch[1])
-        bridges = jax.device_get(run_stages(key, self.method, self.problem.take(rows), count))
+        bridges = run_stages(key, self.method, self.problem.take(rows), count)
         if self.problem.stop_at_failure:
             raise_for_failure(
-                bridges.status,
+                np.asarray(bridges.status),
                 lambda index: self.describe(rows[index[0]]),
                 messages_for(self.model, self.method),
                 _ADVICE,

@@ -38,7 +38,7 @@ from jaxbridge.jobs.parameters import build_model
 from jaxbridge.jobs.processes import Cluster, joined
 from jaxbridge.jobs.samplers import find_sampler
 from jaxbridge.jobs.sharing import Backlog
-from jaxbridge.jobs.store import Labels, PathStore, Place, create_store
+from jaxbridge.jobs.store import Labels, PathStore, Place, create_store, require_zarr
 from jaxbridge.jobs.whole_paths import (
     WholeDrawing,
     WholeProblem,
@@ -239,6 +239,7 @@ def _do_own_share(
     if not is_new:
         if "fit" in store.attributes:
             listener.show(store.attributes["fit_summary"], _fit_text(store))
+        listener.say("Checking the chunks")
         if len(written := store.written()) == store.num_chunks and not store.needs_mending():
             return store, store.attributes["complete"]
         _LOG.warning("Resuming: %d of %d chunks are done.", len(written), store.num_chunks)
@@ -292,6 +293,7 @@ def run_paths(
     """Does what is left of the job, and returns what it wrote. A model's file is in `folder`."""
     if job.out is None:
         raise ValueError("The paths need a folder: give --out, or out in the config.")
+    require_zarr()
     is_joined = cluster is not None and cluster.coordinator is not None
     with contextlib.ExitStack() as stay:
         with jax.enable_x64(True), joined(cluster):
@@ -318,8 +320,7 @@ def run_paths(
                 f"{cause if is_joined else 'Something removed their files'}. Run the job again."
             )
         else:
-            store.sweep()
-            store.update(complete=True)
+            store.finish()
             saved.append(store.path)
             _report(store, _describer(job, series))
         if "fit" in store.attributes and not (was_finished and (job.out / FIT).exists()):

@@ -3,18 +3,26 @@
 A chunk is a rectangle of intervals × samples, and has one file in each variable. It is done when
 all of them are whole, so the store itself says what is left. A file is replaced in one step and
 never removed, so two processes that draw the same chunk do each other no harm.
+
+Only a chunk's large files are flushed as they are written. If the power fails, the others may be
+lost or torn, which their checksums show to the next run. All is flushed before the store says
+that it is complete.
 """
 
+import ctypes
+import itertools
 import json
 import math
+import os
 import shutil
+import sys
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import zarr
 
 from jaxbridge.core.files import (
     flush,
@@ -25,12 +33,16 @@ from jaxbridge.core.files import (
     write_text,
 )
 from jaxbridge.core.labelled import STATISTICS, UNWRITTEN
-from jaxbridge.jobs.chunk_files import is_whole, write_chunk
+from jaxbridge.core.optional import require
+from jaxbridge.core.platforms import num_cores
+from jaxbridge.jobs.chunk_files import Encoding
 
-STORE_FORMAT = 1
+STORE_FORMAT = 2
 _SPLIT = ("interval", "sample", "part")  # a part is the samples of one chunk
 _METADATA = "zarr.json"
-_DRAWN = ("paths", "times", "status", "failures", *STATISTICS)  # a user may have added others
+_LARGE = ("paths", "times")
+_DRAWN = (*_LARGE, "status", "failures", *STATISTICS)  # a user may have added others
+_FEWEST_THREADS, _MOST_THREADS = 4, 32
 
 Place = tuple[int, int]
 """A chunk's number along the intervals and along the samples."""
@@ -49,15 +61,38 @@ class Variable(NamedTuple):
     compressed: bool = True
 
 
+def require_zarr() -> Any:
+    return require("Writing paths to disk", "zarr", "numcodecs", "google_crc32c")
+
+
+def num_disk_threads() -> int:
+    """For writing or reading chunks. They often wait for the disk, so one core can serve a few."""
+    return min(max(num_cores(), _FEWEST_THREADS), _MOST_THREADS)
+
+
+def _flush_tree(folder: Path) -> None:
+    """Returns once all that is in the folder is on the disk. Linux does that in one call."""
+    if sys.platform != "linux":
+        for entry in (*folder.rglob("*"), folder):
+            (flush if entry.is_file() else flush_folder)(entry)
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        if ctypes.CDLL(None, use_errno=True).syncfs(descriptor):
+            raise OSError(code := ctypes.get_errno(), os.strerror(code), str(folder))
+    finally:
+        os.close(descriptor)
+
+
 def _create_array(group: Any, name: str, variable: Variable, sizes: dict[str, int]) -> Any:
-    kind = np.dtype(variable.dtype).kind
+    kind, codecs = np.dtype(variable.dtype).kind, require_zarr().codecs
     return group.create_array(
         name,
         shape=tuple(map(sizes.get, variable.dimensions, variable.chunk)),
         chunks=variable.chunk,
         dtype=str if kind == "U" else variable.dtype,
         fill_value={"f": math.nan, "i": UNWRITTEN, "b": False, "U": ""}[kind],
-        compressors="auto" if variable.compressed else None,
+        compressors=[codecs.ZstdCodec()] * variable.compressed + [codecs.Crc32cCodec()],
         dimension_names=variable.dimensions,
         attributes=variable.attributes,
     )
@@ -74,7 +109,7 @@ def create_store(
 
     `sizes` are those of the dimensions that chunks split.
     """
-    scratch = scratch_beside(path)
+    zarr, scratch = require_zarr(), scratch_beside(path)
     try:
         head = {
             "format": STORE_FORMAT,
@@ -90,8 +125,7 @@ def create_store(
         with warnings.catch_warnings():  # xarray expects it, and Zarr 3 calls it an extension
             warnings.filterwarnings("ignore", "Consolidated metadata")
             zarr.consolidate_metadata(scratch)
-        for entry in (*scratch.rglob("*"), scratch):
-            (flush if entry.is_file() else flush_folder)(entry)
+        _flush_tree(scratch)
         scratch.rename(path)
     except OSError:
         if not path.exists():
@@ -116,13 +150,14 @@ class PathStore:
         self.attributes = head["attributes"]
         if self.attributes["format"] > STORE_FORMAT:
             raise ValueError(f"{path} is of format {self.attributes['format']}. Upgrade jaxbridge.")
-        group = zarr.open_group(path, mode="r")
+        group = require_zarr().open_group(path, mode="r")
         # The head repeats the metadata of each array, and so stands in for any that is lost.
         self._metadata = (head.get("consolidated_metadata") or {}).get("metadata", {})
         self.arrays = dict(group.arrays())
         self._labels = set(self.attributes["coordinates"].split()) - {"times"}
         for name in {*_DRAWN, *self._labels} - self.arrays.keys():
             raise ValueError(f"{path} has lost the variable {name}. Delete it to start afresh.")
+        self.encodings = {name: Encoding.of(self.arrays[name]) for name in (*_DRAWN, *self._labels)}
         status = self.arrays["status"]
         self.shape: tuple[int, ...] = (1, *status.shape)[-2:]
         self.chunk: tuple[int, ...] = (1, *status.chunks)[-2:]
@@ -148,27 +183,28 @@ class PathStore:
         """A variable that all samples share is written with the first of them."""
         numbers, files = dict(zip(_SPLIT, (*place, place[1]), strict=True)), {}
         for name in _DRAWN:
-            axes = self.arrays[name].metadata.dimension_names
+            axes = self.encodings[name].dimensions
             if place[1] == 0 or "sample" in axes or "part" in axes:
                 files[name] = self.path.joinpath(
                     name, "c", *(str(numbers.get(axis, 0)) for axis in axes)
                 )
         return files
 
-    def _lacking(self, place: Place, *, decode: bool = False) -> set[str]:
-        """The variables whose files are not whole. What was once damaged is always decoded."""
-        files = self._files(place)
-        lacking = {
-            name
-            for name, file in files.items()
-            if not is_whole(file, self.arrays[name], decode=decode or file in self._damaged)
-        }
-        if decode:
-            self._damaged.update(files[name] for name in lacking)
-        return lacking
+    def _is_sound(self, name: str, file: Path) -> bool:
+        """A large file is not read: it was checked at the start, or flushed by a process since."""
+        if name in _LARGE and file not in self._damaged:
+            return self.encodings[name].is_there(file)
+        return self.encodings[name].is_whole(file)
 
     def holds(self, place: Place) -> bool:
-        return not self._lacking(place)
+        return all(self._is_sound(name, file) for name, file in self._files(place).items())
+
+    def _inspect(self, place: Place) -> bool:
+        """`holds`, by reading every file."""
+        files = self._files(place).items()
+        damaged = [file for name, file in files if not self.encodings[name].is_whole(file)]
+        self._damaged.update(damaged)
+        return not damaged
 
     def begun(self) -> set[Place]:
         """The chunks that have a status."""
@@ -180,7 +216,9 @@ class PathStore:
 
     def written(self) -> set[Place]:
         """The chunks that are whole, by a close look at every file."""
-        return {place for place in self.begun() if not self._lacking(place, decode=True)}
+        places = sorted(self.begun())
+        with ThreadPoolExecutor(num_disk_threads()) as pool:
+            return set(itertools.compress(places, pool.map(self._inspect, places)))
 
     def look_again(self, place: Place) -> bool:
         """`holds`, past the cache in which NFS remembers for a minute that a file was absent."""
@@ -194,26 +232,30 @@ class PathStore:
         """Saves a chunk. Each of the values has a first axis of intervals, and may be too large."""
         self._head()
         spans = dict(zip(_SPLIT, (*self.spans(place), range(1)), strict=True))
-        files, lacking = self._files(place), self._lacking(place)
-        # What is lacking comes last, so that files from two draws never pass for a whole chunk.
-        order = sorted(files.keys() & values, key=lambda name: (name in lacking, name == "status"))
+        files = self._files(place)
+        sound = {name for name, file in files.items() if self._is_sound(name, file)}
+        # An earlier draw may have had other numbers. Its files are replaced first, and for good, so
+        # that files from two draws never pass for a whole chunk.
+        order = sorted(
+            files.keys() & values, key=lambda name: (name not in sound, name == "status")
+        )
         for name in order:
-            array = self.arrays[name]
-            dimensions = array.metadata.dimension_names
-            value = values[name] if "interval" in dimensions else values[name][0]
-            own = tuple(slice(len(spans[axis])) for axis in dimensions if axis in spans)
+            encoding = self.encodings[name]
+            value = values[name] if "interval" in encoding.dimensions else values[name][0]
+            part = tuple(slice(len(spans[axis])) for axis in encoding.dimensions if axis in spans)
+            at_once = name in _LARGE or name in sound or not encoding.checked
             try:
-                write_chunk(files[name], array, value[own])
+                encoding.write(files[name], value[part], flush=at_once)
             except FileNotFoundError:
                 if not self.holds(place):  # if it does, another process has finished and swept
                     raise
-        for name in order:
-            flush_folder(files[name].parent)
+            if name in sound:
+                flush_folder(files[name].parent)
 
     def _lost_labels(self) -> Iterator[tuple[str, int, Path]]:
         for name in self._labels:
-            for number in range((array := self.arrays[name]).nchunks):
-                if not is_whole(file := self.path / name / "c" / str(number), array, decode=True):
+            for number in range(self.arrays[name].nchunks):
+                if not self.encodings[name].is_whole(file := self.path / name / "c" / str(number)):
                     yield name, number, file
 
     def _lost_metadata(self) -> list[str]:
@@ -229,8 +271,7 @@ class PathStore:
             write_text(self.path / name / _METADATA, json.dumps(self._metadata[name], indent=2))
         for name, number, file in self._lost_labels():
             (size,) = self.arrays[name].chunks
-            write_chunk(file, self.arrays[name], labels[name][1][number * size :][:size])
-            flush_folder(file.parent)
+            self.encodings[name].write(file, labels[name][1][number * size :][:size], flush=True)
 
     def read(self, name: str) -> np.ndarray:
         """A whole variable, with a first axis of intervals."""
@@ -260,8 +301,10 @@ class PathStore:
         self._head()
         shutil.rmtree(self.path.rename(scratch_beside(self.path)))
 
-    def sweep(self) -> None:
-        """Removes what killed runs were writing."""
+    def finish(self) -> None:
+        """Removes what killed runs were writing, and marks the store as complete."""
         for file in self.path.rglob("*.partial"):
             file.unlink(missing_ok=True)
         remove_scratch(self.path)
+        _flush_tree(self.path)
+        self.update(complete=True)

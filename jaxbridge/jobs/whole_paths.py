@@ -77,4 +77,4 @@ class WholeDrawing(Drawing):
     def draw(self, store: PathStore, batch: Place) -> Bridges:
         count = min(store.chunk[1], self.num_samples - batch[1] * store.chunk[1])
         key = jax.random.fold_in(key_of(self.seed), batch[1])
-        return jax.device_get(self.problem.draw(key, count, self.problem.num_steps))
+        return self.problem.draw(key, count, self.problem.num_steps)
