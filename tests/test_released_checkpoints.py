@@ -1,4 +1,4 @@
-"""Each kind of fit goes on from the checkpoint that version 0.1 left."""
+"""Each kind of fit goes on from the checkpoint that a release left."""
 
 import json
 import shutil
@@ -37,9 +37,9 @@ def _copy(tmp_path, monkeypatch):
 def resumed(command, capsys):
     """Runs a job for so many more saves, and gives the state that it then leaves."""
 
-    def resumed(folder, saves):
+    def resumed(folder, saves, job=None):
         with interrupting(after=saves), pytest.raises(Interrupted):
-            command("fit", *JOBS[folder].split(), "--out", folder)
+            command("fit", *(job or JOBS[folder]).split(), "--out", folder)
         notes = capsys.readouterr().err
         assert "Resuming from" in notes and "starts again" not in notes
         return Checkpoint(Path(folder, "checkpoint.npz")).saved
@@ -80,6 +80,17 @@ def test_a_released_checkpoint_is_of_format_1_and_names_no_absolute_path(folder)
 @pytest.mark.parametrize("folder", ["halted_em", "halted_noisy"])
 def test_em_for_a_diffusion_goes_on(resumed, folder):
     assert resumed(folder, saves=1)["iteration"] == DONE[folder] + 1
+
+
+@pytest.mark.slow
+def test_the_fits_of_version_0_2_keep_what_they_had_done(resumed, monkeypatch):
+    monkeypatch.chdir("ce689d0")
+    job = "series.csv --model hyperbolic --observed noisy --method em"
+    assert resumed("halted_noisy", saves=1, job=job)["iteration"] == 2
+    (drawn,) = Checkpoint(Path("halted_hidden/checkpoint.npz")).saved["history"]
+    job = "counts.csv --model counts.py:Counts --method bayes"
+    kept, added = resumed("halted_hidden", saves=1, job=job)["history"]
+    assert (kept == drawn).all() and np.isfinite(added).all() and (added != drawn).any()
 
 
 def test_em_for_a_chain_goes_on_to_the_maximum(resumed, command):
