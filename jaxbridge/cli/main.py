@@ -15,6 +15,7 @@ from jaxbridge.cli import options
 from jaxbridge.cli.console import Screen, printable
 from jaxbridge.cli.options import flag
 from jaxbridge.core.limits import exhausted_memory
+from jaxbridge.core.optional import MissingLibraryError
 from jaxbridge.core.status import SamplingError
 from jaxbridge.jobs.config import (
     ChainSettings,
@@ -26,8 +27,12 @@ from jaxbridge.jobs.config import (
     read_config,
 )
 from jaxbridge.jobs.fit import run_fit
+from jaxbridge.jobs.gpus import share_gpus_by_launcher
 from jaxbridge.jobs.parameters import parse_pairs, parse_value
+from jaxbridge.jobs.paths import run_paths
 from jaxbridge.jobs.processes import Cluster
+
+_FAILURES = (SamplingError, OSError, MemoryError, MissingLibraryError)  # which are not bad input
 
 app = typer.Typer(
     help="Sample bridges of diffusions and jump processes, and fit such models to data.",
@@ -53,11 +58,11 @@ def _cache_compilations() -> None:
 
 
 def _run_job(job: Job, folder: Path, screen: Screen, cluster: Cluster | None) -> list[Path]:
+    if not (is_joined := cluster is not None and cluster.coordinator is not None):
+        share_gpus_by_launcher()
     if not isinstance(job, FitJob):
-        from jaxbridge.jobs.paths import run_paths  # a fit has no need of Zarr
-
         return run_paths(job, folder, screen, cluster)
-    if cluster is not None and cluster.coordinator is not None:
+    if is_joined:
         raise ValueError("A fit runs on one machine: leave out --coordinator.")
     return run_fit(job, folder, screen)
 
@@ -295,9 +300,11 @@ def run(
 
 @app.command()
 def check() -> None:
-    """Test each family's law on the devices at hand, and measure the samplers' rates."""
+    """Test samplers, fits and a job on the devices at hand, and measure their speed."""
     from jaxbridge.cli.check import run_check  # no other command needs SciPy's laws
 
+    _cache_compilations()
+    share_gpus_by_launcher()
     if not run_check():
         raise typer.Exit(1)
 
@@ -309,6 +316,6 @@ def main(arguments: list[str] | None = None) -> None:
         atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="jaxbridge")
-    except (ValueError, NotImplementedError, SamplingError, OSError, MemoryError) as error:
+    except (ValueError, NotImplementedError, *_FAILURES) as error:
         print(printable(f"Error: {error}", sys.stderr), file=sys.stderr)
-        sys.exit(1 if isinstance(error, SamplingError | OSError | MemoryError) else 2)
+        sys.exit(1 if isinstance(error, _FAILURES) else 2)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import jax
 
+from jaxbridge.jobs.gpus import share_gpus_by_coordinator
+
 _LOG = logging.getLogger("jaxbridge")
 _HEARTBEAT = 30  # seconds of silence after which a process counts as dead, and the others stop
 _LONGEST_WAIT = 7 * 86400  # seconds, for the slowest process
@@ -50,6 +52,7 @@ def joined(cluster: Cluster | None) -> Iterator[None]:
         coordinator_bind_address=cluster.coordinator if is_loopback else None,
     )
     try:
+        share_gpus_by_coordinator(cluster.process_id or 0)
         jax.devices()  # the others wait for this, so it must happen even if the job is refused
         yield
     except Exception as error:
