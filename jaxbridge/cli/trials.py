@@ -1,5 +1,6 @@
 """Draws from each family of samplers, with their laws in closed form."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,8 +15,24 @@ import jaxbridge as jb
 # A mean or a standard deviation may be off by this many deviations, beyond its Monte Carlo error.
 _BIAS, _ERRORS = 0.02, 4.5
 _KAPPA, _MU, _SIGMA = 1.0, 1.0, 0.6
+OU_PARAMS = {"kappa": _KAPPA, "mu": _MU, "sigma": _SIGMA}
 _PULL, _LEVEL = np.array([[1.0, 0.8], [-0.4, 1.5]]), 100.0
 _RATES = np.array([[-2.0, 1.5, 0.5], [1.0, -1.5, 0.5], [0.5, 2.5, -3.0]])
+
+
+class Check(NamedTuple):
+    """A line of the report. `miss` gives the error of what `run` returns, and what is allowed."""
+
+    family: str
+    name: str
+    run: Callable[[], Any]
+    miss: Callable[[Any], tuple[float, float]]
+    num_paths: int | None = None  # if their rate is to be shown
+
+
+def allowance(worth: Any = math.inf) -> Any:
+    """In standard deviations, for the mean of so many independent draws."""
+    return _BIAS + _ERRORS / np.sqrt(worth)
 
 
 class KnownLaw(NamedTuple):
@@ -32,7 +49,7 @@ class KnownLaw(NamedTuple):
     def miss(self, values: np.ndarray, worth: float) -> tuple[float, float]:
         """The worse error of the mean and the deviation, and what is allowed of it."""
         errors = np.abs([values.mean() - self.mean, values.std() - self.deviation]) / self.deviation
-        allowed = _BIAS + _ERRORS * np.sqrt(np.array([1, (self.kurtosis - 1) / 4]) / worth)
+        allowed = allowance(worth / np.array([1, (self.kurtosis - 1) / 4]))
         worse = np.argmax(errors / allowed)
         return float(errors[worse]), float(allowed[worse])
 
@@ -50,6 +67,10 @@ class Trial(NamedTuple):
         values = np.asarray(self.read(result), float)
         worth = getattr(result.stats, "effective_sample_size", len(values))
         return self.law.miss(values, float(worth))
+
+    def as_check(self, count: int, devices: list[Any]) -> Check:
+        run = functools.partial(self.draw, jax.random.key(0), count, devices=devices)
+        return Check(self.family, self.sampler, run, self.miss, count)
 
 
 class _Linear(jb.VectorDiffusion):
@@ -88,19 +109,29 @@ def _normal_midpoint(
     return KnownLaw(mean[0], math.sqrt((spread - gain @ flow @ spread)[0, 0]))
 
 
+def ou_midpoint(start: float, end: float, duration: float) -> KnownLaw:
+    return _normal_midpoint(np.array([[_KAPPA]]), [start], [end], duration, _MU)
+
+
+def square_root_step(start: Any, time: float, kappa: float, mu: float, sigma: float) -> dict:
+    """The transition law of CIR, as the arguments of `scipy.stats.ncx2`."""
+    decay = math.exp(-kappa * time)
+    scale = sigma**2 * (1 - decay) / (4 * kappa)
+    return {"df": 4 * kappa * mu / sigma**2, "nc": start * decay / scale, "scale": scale}
+
+
 def _square_root_law(start: float, time: float, end: float | None = None) -> KnownLaw:
     """Of CIR after this time; with an `end`, of the midpoint of a bridge twice as long."""
-    decay, points = math.exp(-_KAPPA * time), np.linspace(1e-3, 6, 3000)
-    scale, degrees = _SIGMA**2 * (1 - decay) / (4 * _KAPPA), 4 * _KAPPA * _MU / _SIGMA**2
-    weights = stats.ncx2.pdf(points / scale, degrees, start * decay / scale)
+    points = np.linspace(1e-3, 6, 3000)
+    weights = stats.ncx2.pdf(points, **square_root_step(start, time, _KAPPA, _MU, _SIGMA))
     if end is not None:
-        weights *= stats.ncx2.pdf(end / scale, degrees, points * decay / scale)
+        weights *= stats.ncx2.pdf(end, **square_root_step(points, time, _KAPPA, _MU, _SIGMA))
     return KnownLaw.on(points, weights)
 
 
 def trials(num_steps: int = 100) -> list[Trial]:
     """For bridges of an even number of steps."""
-    middle, one = num_steps // 2, np.array([[_KAPPA]])
+    middle = num_steps // 2
     ou = jb.models.OrnsteinUhlenbeck(_KAPPA, _MU, _SIGMA)
     cir = jb.models.CoxIngersollRoss(_KAPPA, _MU, _SIGMA)
     linear, chain = (
@@ -123,7 +154,7 @@ def trials(num_steps: int = 100) -> list[Trial]:
             name,
             bridges(ou, interval, method),
             lambda result: result.paths[:, middle],
-            _normal_midpoint(one, [interval[0]], [interval[1]], interval[2], _MU),
+            ou_midpoint(*interval),
         )
 
     def of_cir(name: str, method: Any) -> Trial:

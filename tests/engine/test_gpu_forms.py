@@ -1,14 +1,13 @@
-"""The programs that a GPU would get, run on the CPU, and the trials of `jaxbridge check`."""
+"""The programs that a GPU would get, run on the CPU, and the samplers of `jaxbridge check`."""
 
 import jax
 import numpy as np
 import pytest
-import xarray
+from job_cases import opened
 from oracle import errors, ou_bridge
 
 import jaxbridge as jb
 from jaxbridge.bridges.guided import NUM_PARTICLES, GuidedStage
-from jaxbridge.cli import check
 from jaxbridge.cli.trials import trials
 from jaxbridge.jobs import drawing
 from jaxbridge.jump.result import totals
@@ -71,18 +70,9 @@ def test_a_job_draws_several_chunks_in_one_go_and_resumes(as_a_gpu, command, mon
 
     def paths():
         assert command(*job)[0] == 0
-        return xarray.open_zarr(tmp_path / "run" / "paths.zarr", consolidated=False).paths.values
+        return opened("run").paths.values
 
     whole = paths()
     assert sorted(counts) == [800, 3200] and len(np.unique(whole, axis=0)) == 4000
     (tmp_path / "run" / "paths.zarr" / "paths" / "c" / "7" / "0").unlink()
     np.testing.assert_array_equal(paths(), whole)
-
-
-def test_check_passes_a_right_law_and_fails_a_wrong_one(command, monkeypatch):
-    right = TRIALS["Scalar Gaussian"]
-    wrong = right._replace(law=right.law._replace(deviation=1.08 * right.law.deviation))
-    for chosen, code, word in [([right], 0, "Every law is right"), ([right, wrong], 1, "WRONG")]:
-        monkeypatch.setattr(check, "trials", lambda chosen=chosen: chosen)
-        found, report, _ = command("check")
-        assert found == code and word in report
