@@ -19,6 +19,7 @@ from jaxbridge.core.displays import place_in_search
 from jaxbridge.core.feeding import side_by_side
 from jaxbridge.core.files import remove_scratch, replacing, write_text
 from jaxbridge.core.optional import require
+from jaxbridge.core.platforms import WIDE, on_cpu
 from jaxbridge.data.covariates import as_columns, for_each_time
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.augmentations.factory import prefers_em
@@ -48,6 +49,7 @@ from jaxbridge.jobs.parameters import build_model
 from jaxbridge.jobs.priors import read_priors
 from jaxbridge.jobs.records import as_json, fit_record, posterior_record, save_draws
 from jaxbridge.jobs.registry import find_model
+from jaxbridge.likelihoods.factory import likelihood_width
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.jump_process import JumpProcess
@@ -138,6 +140,7 @@ def _maximum(
 
     method = EM() if job.method == "em" else MaximumLikelihood()
     is_large = isinstance(data, Observations) and len(data.durations) >= _WORTH_SHARING
+    is_large = is_large and (on_cpu() or likelihood_width(start, data) >= WIDE)
     devices = jax.local_devices() if is_large and not is_hidden(start, data) else None
     result = fit_and_report(_key(job, "fit"), start, data, method, (), report, devices, checkpoint)
     return result, fit_record(result)

@@ -137,7 +137,7 @@ class ChainSpace(ParameterSpace):
         if namespace(floats) is np:  # again, as a tiny value is lost in that sum
             floats[..., self.places] = values
         else:
-            floats = jnp.asarray(floats).at[self.places].set(values)
+            floats = jnp.asarray(floats).at[self.places].set(values, unique_indices=True)
         return self._with_exit_rates(floats, self.model.num_states)
 
     def jacobian(self, vector: HostVector) -> Square:

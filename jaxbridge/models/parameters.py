@@ -318,7 +318,11 @@ class ParameterSpace(Plain):
             floats = np.tile(floats, (*values.shape[:-1], 1))
             floats[..., self.places] = values
         else:
-            floats = jnp.asarray(floats).at[self.places].set(values.astype(floats.dtype))
+            floats = (
+                jnp.asarray(floats)
+                .at[self.places]
+                .set(values.astype(floats.dtype), unique_indices=True)
+            )
         if not self._own.is_rate.any():
             return floats
         return self._with_exit_rates(floats, self.fields[0].shape[0])

@@ -189,7 +189,9 @@ class NoiseJoint(Joint):
         natural = space.to_natural(vector)
 
         def model_at(alpha: Array) -> Model:
-            return space.model_at(space.from_natural(natural.at[chosen].set(alpha)))
+            return space.model_at(
+                space.from_natural(natural.at[chosen].set(alpha, unique_indices=True))
+            )
 
         stepper = Stepper.of(space.model_at(vector), guides.interval)
 
@@ -203,7 +205,7 @@ class NoiseJoint(Joint):
 
         def log_weight(alpha: Array) -> Scalar:
             level = path_terms(model_at(alpha), guides, landings)[0]
-            level += self.prior.natural(natural.at[chosen].set(alpha))
+            level += self.prior.natural(natural.at[chosen].set(alpha, unique_indices=True))
             return level + jnp.sum((root.T @ (alpha - mean)) ** 2) / 2
 
         old, new = lax.map(log_weight, jnp.stack([natural[chosen], alpha]))
@@ -215,7 +217,7 @@ class NoiseJoint(Joint):
 
         moved = jax.vmap(fresh_behind)(guides, landings)
         accepted = jnp.log(stream.uniforms(1, mean.dtype)[0]) < new - old
-        proposed = space.from_natural(natural.at[chosen].set(alpha))
+        proposed = space.from_natural(natural.at[chosen].set(alpha, unique_indices=True))
         return jnp.where(accepted, proposed, vector), jnp.where(accepted, moved, latent), new - old
 
 

@@ -80,7 +80,9 @@ def sufficient_statistics(
     natural, chosen = space.to_natural(vector), np.array(linear)
 
     def varied(alpha: Array) -> LampertiDiffusion:
-        model = space.model_at(space.from_natural(natural.at[chosen].set(alpha)))
+        model = space.model_at(
+            space.from_natural(natural.at[chosen].set(alpha, unique_indices=True))
+        )
         return dataclasses.replace(transformed, model=model)
 
     def along(alpha: Array) -> tuple[tuple[Array, Array, Array], Array]:
@@ -109,7 +111,7 @@ class Conjugate(eqx.Module):
         natural, chosen = jnp.asarray(prior.space.to_natural(vector)), np.array(linear)
 
         def log_prior(alpha: Array) -> Scalar:
-            return prior.natural(natural.at[chosen].set(alpha))
+            return prior.natural(natural.at[chosen].set(alpha, unique_indices=True))
 
         slope, hessian = jax.jit(lambda at: (jax.grad(log_prior)(at), jax.hessian(log_prior)(at)))(
             natural[chosen]

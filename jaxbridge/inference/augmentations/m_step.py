@@ -105,7 +105,7 @@ def m_step(
     if len(free):
 
         def objective(part: Vector) -> tuple[Scalar, Vector]:
-            value, scores = evaluate(space.vector.at[free].set(part))
+            value, scores = evaluate(space.vector.at[free].set(part, unique_indices=True))
             return value, scores.mean(1).sum(0)[free]
 
         derivatives = (value, score[free], -hessian[np.ix_(free, free)])
