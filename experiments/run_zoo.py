@@ -18,9 +18,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import numpy as np
 from zoo.families import FAMILIES
-from zoo.hidden_families import HIDDEN
-from zoo.trials import VERBS, judge
-from zoo.wider_families import WIDER
+from zoo.trials import HIDDEN, VERBS, WIDER, judge
 
 OUTCOMES = ("right", "loud", "wrong")
 

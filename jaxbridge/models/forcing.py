@@ -178,7 +178,7 @@ def gaussian_step(
     def if_needed(number: Array, law: GaussianStep) -> GaussianStep:
         return lax.cond(number < pieces, add_piece, lambda _, same: same, number, law)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(most), jax.checkpoint(if_needed), first)
+    return lax.fori_loop(np.int32(0), np.int32(most), jax.checkpoint(if_needed), first)
 
 
 def _distance(law: GaussianStep, other: GaussianStep, centre: State) -> Scalar:

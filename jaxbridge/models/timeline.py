@@ -104,7 +104,7 @@ def room_for(
         return 0
     if not can_read(known := detached((model, (inputs, states, durations)))):
         return ROOM_UNDER_TRACING * bool(reading.kinds)
-    if reading.unknown:
+    if reading.unknown and not np.size(getattr(model, "breaks", ())):
         warn(
             f"{title(model)} passes the time through {', '.join(reading.unknown)}, for which no "
             "bounds are known. So its change is only probed, and a short pulse can be missed. List "

@@ -155,7 +155,6 @@ class _Run:
             is_best = lax.broadcasted_iota(best.dtype, x.point.shape, axis) == best
             rivals = (jnp.where(is_best, jnp.nan, end) for end in x.ends)
             self.contest(JUMP, x._replace(range=Range(*rivals)), _Value(point, Range(*ends)))
-            self.note(JUMP, jnp.zeros_like(point), jnp.full_like(point, jnp.nan), best)
         elif name in _ROUNDINGS or to_integer:
             self.rounding(x, 0.5 * (name == "round"))
         elif name in _SATURATING and (y := operands[-1]).range:

@@ -10,11 +10,12 @@ import numpy as np
 from scipy import optimize
 
 import jaxbridge as jb
-from zoo import hidden_families, laws, wider_trials
+from zoo import hidden_families, laws, wider_families, wider_trials
+from zoo.abrupt_families import ABRUPT, HIDDEN_ABRUPT
 from zoo.families import FAMILIES, log_uniform
-from zoo.hidden_families import HIDDEN
 from zoo.tolerances import DOUBTFUL_ERROR, DRAWS, ESTIMATE, GRADIENT, LAW, VALUE, VALUES
-from zoo.wider_families import WIDER
+
+WIDER, HIDDEN = wider_families.WIDER | ABRUPT, hidden_families.HIDDEN | HIDDEN_ABRUPT
 
 
 class Case:

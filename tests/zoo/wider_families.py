@@ -26,7 +26,7 @@ class Truth(NamedTuple):
     count: float = np.inf  # of the draws that it rests on
 
 
-def _summary(points, weights=None):
+def summary(points, weights=None):
     mean = np.average(points, 0, weights)
     root = np.linalg.cholesky(np.cov(points.T, aweights=weights, bias=True))
     white = np.linalg.solve(root, (points - mean).T)
@@ -131,10 +131,10 @@ class _Clocked(Base):
 class _ClockedScalar(_Clocked):
     bridges = 5000
 
-    def begin(self, model, law, mu, sigma, start):
+    def begin(self, law, mu, sigma, start):
         self.law = law(*self.held([1 / self.clock, mu, sigma / self.clock**0.5]))
         scales = {"unit": self.unit, "level": 0.0, "power": 1.0}
-        self.model = model(**self.law._asdict(), **scales, **self.wave())
+        self.model = self.paced(**self.law._asdict(), **scales, **self.wave())
         self.start = self.held(self.state(self.law.nearest(start)))
 
     def base(self, x):
@@ -162,18 +162,20 @@ class _ClockedScalar(_Clocked):
 class ClockedSquareRoot(_ClockedScalar):
     """Paths touch zero below 2 degrees of freedom, which is in over half the cases."""
 
+    paced = PacedSquareRoot
+
     def choose(self):
         self.gap = self.held(self.clock * self.between(0.03, 5))
         sigma = 2 / self.between(0.5, 6) ** 0.5
-        self.begin(PacedSquareRoot, laws.SquareRoot, 1.0, sigma, self.between(0.1, 4))
+        self.begin(laws.SquareRoot, 1.0, sigma, self.between(0.1, 4))
 
 
 class ClockedTwoWells(_ClockedScalar):
+    paced = PacedTwoWells
+
     def choose(self):
         self.gap = self.held(self.clock * self.between(0.5, 10))
-        self.begin(
-            PacedTwoWells, laws.TwoWells, *families.FAMILIES["two-wells"].draw(self.generator)
-        )
+        self.begin(laws.TwoWells, *families.FAMILIES["two-wells"].draw(self.generator))
 
     def bridge(self, end, before, after):
         grid, start = self.law.grid, self.base(self.start)
@@ -289,10 +291,10 @@ class SinhSpringCase(SpringCase):
 
 
 class ClockedSpring(_Clocked, SpringCase):
-    bridges, gaps = 2000, (0.1, 3)
+    bridges, gaps, paced = 2000, (0.1, 3), PacedSpring
 
     def build(self):
-        return PacedSpring(*self.in_units(), **self.wave())
+        return self.paced(*self.in_units(), **self.wave())
 
 
 # The built-in nonlinear models
@@ -324,7 +326,7 @@ class HestonCase(Base):
         return np.stack([z[0] + mu * time - integral / 2 + shared + own, variance], 1)
 
     def free(self, time):
-        return _summary(self.paths(self.start, time, PATHS))
+        return summary(self.paths(self.start, time, PATHS))
 
     def draw(self, z, time):
         return self.paths(z, time, 1)[0]
@@ -361,7 +363,7 @@ class HestonCase(Base):
         total -= self.log_density(start, end, before + after)
         weights = np.nan_to_num(np.exp(total)) * np.repeat(cells, prices.shape[1])
         assert abs(weights.sum() - 1) < 0.01, f"The oracle's mass is {weights.sum()}."
-        return _summary(points, weights)
+        return summary(points, weights)
 
 
 class TouchingHestonCase(HestonCase):
@@ -380,7 +382,7 @@ class _Simulated(Base):
             shock = np.c_[self.noise] * step**0.5 * self.generator.normal(size=z.shape)
             slope = self.drift(*z)
             z = z + shock + step / 2 * (slope + self.drift(*(z + step * slope + shock)))
-        return _summary(z.T)
+        return summary(z.T)
 
 
 class FitzHughNagumoCase(_Simulated):
