@@ -77,7 +77,7 @@ def demands_at(stepper: Stepper, links: Link, states: Float[Array, "links 2 dim"
         if view.changes_in_time:
             forcing = steps_to_follow(process, link.before, ends[0], link.duration, link.partition)
         if link.partition is not None and not view.is_linear:  # as in `VectorProblem._steps`
-            is_cut = link.partition.count > 0
+            is_cut = link.partition.num_breaks > 0
             relaxations *= jnp.where(is_cut, 2, 1)
             forcing += jnp.where(is_cut & (view.num_outputs > 1), 2 * view.num_outputs, 0)
         parts = relaxations, forcing, sticking

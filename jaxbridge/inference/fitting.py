@@ -110,7 +110,7 @@ def fit_and_report(
         if isinstance(method, EM):
             maximum = run_em(key, method, likelihood, space, data, report, checkpoint)
         else:
-            maximum = run_maximum_likelihood(method, Objective(likelihood, space), report)
+            maximum = run_maximum_likelihood(method, Objective(likelihood, space), report, data)
         found = maximum.assessment
         space, floats = space.around(found.vector), space.floats_at(found.vector)
         value, error = found.log_likelihood, maximum.log_likelihood_error
@@ -141,6 +141,7 @@ def fit_and_report(
             _data_note=words,
             _free=space.by_name(np.isin(np.arange(len(floats)), space.places).astype(float)),
             _profile=Profiler(rebuild, space, found, direct.max_iterations),
+            _flat_entries=tuple(np.compress(found.flat, space.entries).tolist()),
             _remarks=likelihood.remarks(space.model),
         )
     lost = (np.abs(floats_of(result.model) - floats) > 0.1 * found.errors)[space.places]

@@ -37,6 +37,8 @@ Fitted = TypeVar("Fitted", bound=Observed | Measured)
 Fitted_co = TypeVar("Fitted_co", bound=Observed | Measured, covariant=True)
 Chosen = Int[AnyArray, " chosen"]
 
+_MOST_BIAS = 1.0
+
 
 class LogLikelihood(NamedTuple):
     """A log-likelihood and estimates of its two errors."""
@@ -69,8 +71,11 @@ def _evaluated(
     model: Model,
     data: Data,
     chosen: Chosen | None,
-) -> LogLikelihood:
-    """Where the values can be read, the likelihood is refined until its errors are small."""
+) -> tuple[LogLikelihood, Likelihood | None]:
+    """Where the values can be read, the likelihood is refined until its errors are small.
+
+    That version comes with the result.
+    """
     refined: list[Any] = []
 
     def evaluate(model: Model, data: Data, chosen: Chosen | None) -> tuple[Scalar, ...]:
@@ -104,7 +109,7 @@ def _evaluated(
     # Under `grad` alone the values can be read, but not from within the code that it follows.
     if is_traced(model, data) and can_read(known := detached((model, data, chosen))):
         precisely(*known)
-    return LogLikelihood(*precisely(model, data, chosen))
+    return LogLikelihood(*precisely(model, data, chosen)), next(iter(refined), None)
 
 
 @overload
@@ -142,10 +147,13 @@ def log_likelihood(
 ) -> Scalar | LogLikelihood:
     """The log density of the data given each subject's first observation, with all constants.
 
-    It is differentiable in `model`. Outside jit a large error gives a warning; under jit, bad input
-    gives NaN. For a jump process it is exact, and a plain chain takes `TransitionCounts`. For a
-    vector model it is exact if the model is linear. Otherwise the value and its gradient are two
-    Monte Carlo estimates, and the second is the slope of the first only to within their errors.
+    It is differentiable in `model`. In a plain call a large error gives a warning. Under `jit`,
+    `vmap` and `grad`, bad input gives NaN. So does a bias that may exceed 1, unless you pass
+    `with_error` or `num_steps`.
+
+    For a jump process it is exact, and a plain chain takes `TransitionCounts`. For a vector model
+    it is exact if the model is linear. Otherwise the value and its gradient are two Monte Carlo
+    estimates, and the second is the slope of the first only to within their errors.
 
     For a hidden state every row counts, the first too. The value is exact for a linear model with
     normal errors, and otherwise comes from a guided particle filter.
@@ -178,8 +186,8 @@ def log_likelihood(
     if widen and likelihood.devices and inside_jit():
         # JAX looks through a program for its devices, and cannot see into the part in float64.
         model = replicated(model, likelihood.devices)
-    result = _evaluated(build, widen, model, data, chosen)
-    _warn_if_poor(detached(result), likelihood)
+    result, refined = _evaluated(build, widen, model, data, chosen)
+    _warn_if_poor(detached(result), refined or likelihood)
     if not (needs_float64 or likelihood.is_exact):
         rounding = (likelihood if chosen is None else likelihood.select(chosen)).rounding_error()
         if not is_traced(rounding) and rounding > LARGE_ERROR:
@@ -188,7 +196,14 @@ def log_likelihood(
                 f"log-likelihood by {rounding:.2g}. Subtract their level, or set JAX_ENABLE_X64=1."
             )
         result = result._replace(grid_error=result.grid_error + rounding)
-    return result if with_error else result.value
+    if with_error:
+        return result
+    if is_traced(result) and num_steps is None and method is None:
+        # An optimiser seeks out a value that errs upwards. The logarithm of an unbiased estimate
+        # is too low by half its variance.
+        bias = detached(result.grid_error + result.monte_carlo_error**2 / 2)
+        return result.value * jnp.where(bias < _MOST_BIAS, 1, jnp.nan)
+    return result.value
 
 
 def reported_log_likelihood(
@@ -196,7 +211,7 @@ def reported_log_likelihood(
 ) -> tuple[float, float]:
     """The value and its whole error, however the data were observed. It needs float64."""
     likelihood = likelihood_for(key, model, data, closed_form=closed_form)
-    estimate = accurate_estimate(likelihood, model)[0]
+    estimate, likelihood = accurate_estimate(likelihood, model)
     errors = estimate.monte_carlo_error, estimate.grid_error
     _warn_if_poor(LogLikelihood._make((estimate.value, *errors)), likelihood)
     return float(estimate.value), float(np.hypot(*errors))
@@ -209,7 +224,7 @@ def _warn_if_poor(result: tuple[Terms, ...], likelihood: Likelihood) -> None:
     if not np.isfinite(value):
         warn(likelihood.not_finite)
     elif not bias < LARGE_ERROR:
-        warn(f"The log-likelihood has a grid error of {bias:.2g}. {likelihood.too_coarse}")
+        warn(f"The log-likelihood has a grid error of {bias:.2g}. {likelihood.why_coarse()}")
     elif not noise < LARGE_ERROR:
         warn(
             f"The log-likelihood has a Monte Carlo error of {noise:.2g} or more. "

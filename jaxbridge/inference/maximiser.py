@@ -17,7 +17,7 @@ Report = Callable[[int, float], None]
 PROXIMITY = 0.05
 _CLOSE, _VERY_CLOSE = 0.01, 1e-4  # standard errors
 _WIDTH = 0.01  # of a difference, in standard errors
-_STEPS_A_ROUND = 20
+_STEPS_A_ROUND, _WIDENINGS = 20, 8
 _LONGEST_STEP = 1.5  # of a logarithm
 _VAGUEST = 100.0  # the standard error of a logarithm, where the data say nothing
 
@@ -132,6 +132,24 @@ def _off_a_saddle(
         if trial.finite and trial.value - point.value > 1e-4 + max(0, trial.error - point.error):
             return trial
     return None
+
+
+def widened(function: Function, optimum: Optimum, index: int) -> Optimum:
+    """With one coordinate's information taken over its standard error, if that is far smaller."""
+    point, known = optimum.point, optimum.information[index]
+    row, direction = known, np.eye(len(known))[index]
+    for _ in range(_WIDENINGS if known[index] > 0 else 0):
+        width = row[index] ** -0.5
+        low, high = (function(point.vector + sign * width * direction) for sign in (-1, 1))
+        if not (low.finite and high.finite and low.gradient[index] > high.gradient[index]):
+            break
+        row = (low.gradient - high.gradient) / (2 * width)
+    if not row[index] < known[index] / 2:
+        return optimum
+    information = optimum.information.copy()
+    information[index], information[:, index] = row, row
+    root, least = _whitening(information)
+    return optimum._replace(information=information, covariance=root @ root.T, concave=least > 0)
 
 
 def maximise(

@@ -8,12 +8,14 @@ import numpy as np
 from jaxbridge.core.checks import check_count
 from jaxbridge.core.feeding import side_by_side
 from jaxbridge.core.status import SamplingError, warn
+from jaxbridge.inference.confirmation import contradiction
 from jaxbridge.inference.guesses import Starts, starts_for
 from jaxbridge.inference.identification import assess, beyond_a_plateau
 from jaxbridge.inference.maximiser import Matrix, Optimum, Point, Report
 from jaxbridge.inference.objective import ROUGH_SEARCH, Objective
 from jaxbridge.inference.result import Maximum
-from jaxbridge.likelihoods.base import GOOD_ERROR, LARGE_ERROR
+from jaxbridge.inference.switches import across_bends, higher_elsewhere, switches_at
+from jaxbridge.likelihoods.base import GOOD_ERROR, LARGE_ERROR, FamilyData
 from jaxbridge.likelihoods.factory import check_num_steps
 
 _MOST_MOVES = 6
@@ -172,40 +174,68 @@ def _converge(
     return optimum._replace(num_iterations=used), shift
 
 
-def run_maximum_likelihood(
-    method: MaximumLikelihood, objective: Objective, report: Report
-) -> Maximum:
-    """Searches from the model of the objective's space."""
-    space, is_logarithm = objective.space, objective.space.is_logarithm
-    first = _first_point(objective, method.max_iterations)
-    optimum, shift = _converge(method, objective, *first, report)
-    for _ in space.names:  # each may have a plateau of its own
-        if (higher := beyond_a_plateau(optimum, is_logarithm, objective.probe)) is None:
-            break
+def _highest(
+    method: MaximumLikelihood, objective: Objective, data: FamilyData | None, report: Report
+) -> tuple[Optimum, float]:
+    """`_converge`, and again from wherever a plateau or a switch hid a higher point."""
+    space = objective.space
+    optimum, shift = _converge(
+        method, objective, *_first_point(objective, method.max_iterations), report
+    )
+    for _ in range(len(space.names) + _MOST_MOVES):  # each parameter may have a plateau of its own
+        switches = switches_at(objective, optimum.point.vector, data)
+        higher = beyond_a_plateau(optimum, space.is_logarithm, objective.probe)
+        if higher is None and switches:
+            higher = higher_elsewhere(objective, optimum, data, switches)
+        if higher is None:
+            return across_bends(objective, optimum, switches) if switches else optimum, shift
         used = optimum.num_iterations
         objective.adapt(higher)
         optimum, shift = _converge(method, objective, objective(higher), None, report)
         optimum = optimum._replace(num_iterations=used + optimum.num_iterations)
-    point, count = optimum.point, optimum.num_iterations
+    return optimum, shift
+
+
+def _flaw(
+    method: MaximumLikelihood, objective: Objective, optimum: Optimum, shift: float
+) -> str | None:
+    """Why the search does not count as converged, with the remedy."""
+    if not (error := optimum.point.error) < LARGE_ERROR:
+        cause = objective.likelihood.why_coarse()
+        return f"the log-likelihood has a grid error of {error:.2g}. {cause}"
+    if not shift < max(2 * method.tolerance, 0.1):
+        is_noisy = objective.estimate.monte_carlo_error > error
+        cause = objective.likelihood.too_noisy if is_noisy else objective.likelihood.why_coarse()
+        return (
+            f"numerical errors may have moved the estimate by {shift:.2g} standard errors. {cause}"
+        )
+    if optimum.converged:
+        return None
+    cause = f"it is {optimum.distance:.2g} standard errors from the maximum"
+    if not optimum.concave:
+        cause = "the likelihood is not concave there, so there are no standard errors"
+    return f"{cause}. Raise max_iterations, start from other values, or fix a parameter."
+
+
+def run_maximum_likelihood(
+    method: MaximumLikelihood, objective: Objective, report: Report, data: FamilyData | None = None
+) -> Maximum:
+    """Searches from the model of the objective's space. With the `data`, it can move switches."""
+    optimum, shift = _highest(method, objective, data, report)
+    space, point, count = objective.space, optimum.point, optimum.num_iterations
     if objective.likelihood.judges_itself:
         assessment = objective.likelihood.assess(space, point.vector)
         return Maximum.judged(assessment, method.tolerance, count, "L-BFGS", "max_iterations")
+    flaw = _flaw(method, objective, optimum, shift)
     assessment = assess(objective, optimum)._replace(distance=shift)
     objective.likelihood.check(space.model_at(point.vector))
-    accurate = shift < max(2 * method.tolerance, 0.1) and point.error < LARGE_ERROR
-    if not accurate:
-        warn(
-            f"Numerical errors may have moved the estimate by {shift:.2g} standard errors, and the "
-            f"log-likelihood by {point.error:.2g}. {objective.likelihood.too_coarse}"
-        )
-    elif not optimum.converged:
-        cause = (
-            f"it is {optimum.distance:.2g} standard errors from the maximum"
-            if optimum.concave
-            else "the likelihood is not concave there, so there are no standard errors"
-        )
-        warn(
-            f"The fit did not converge in {count} iterations: {cause}. Raise max_iterations, "
-            "start from other values, or fix a parameter."
-        )
-    return Maximum(assessment, point.error, optimum.converged and accurate, count, "L-BFGS")
+    if flaw is None and objective.likelihood.is_local:
+        objective.adapt(point.vector)
+        if found := contradiction(objective, optimum, assessment.flat | assessment.on_boundary):
+            flaw = (
+                f"{found}. So neither the estimates nor their standard errors can be trusted. "
+                "Compare fits from other keys and starts, or use jb.sample_posterior."
+            )
+    if flaw is not None:
+        warn(f"The fit did not converge in {count} iterations: {flaw}")
+    return Maximum(assessment, point.error, flaw is None, count, "L-BFGS")

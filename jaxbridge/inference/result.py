@@ -105,6 +105,7 @@ class Fit(Generic[Fitted_co]):
     _data_note: str
     _free: ByName  # masks, like `params`
     _profile: Profiler
+    _flat_entries: tuple[str, ...] = ()  # such as "s[4]", where `flat` has only "s"
     _remarks: tuple[str, ...] = ()  # on the fitted model, which are no doubts about the fit
 
     @property
@@ -241,7 +242,7 @@ class Fit(Generic[Fitted_co]):
         text = "The likelihood is nearly flat in {}, so standard errors mislead there."
         if getattr(self._data, "covariates", None):
             text += " If a covariate is far from zero, centre it."
-        notes[text] = self.flat
+        notes[text] = self._flat_entries
         return [text.format(", ".join(names)) for text, names in notes.items() if names]
 
     def _summary(self, truth: ByName) -> str:

@@ -159,7 +159,9 @@ def _searched(
         ends = (jnp.stack([low, high]) - centre[None]) * (normal / spread)[None]
         return _Line(x, offsets < ends.min(0).sum(), offsets > ends.max(0).sum(), kind)
 
-    places = Places(low[:0, None] * low[None], low[:0, None] * low[None], low[:0], np.int32([]))
+    places = Places(
+        low[:0, None] * low[None], low[:0, None] * low[None], low[:0], jnp.zeros(0, jnp.int32)
+    )
     if function.reading.kinds:
         places = narrow_places(function, *box, anchor, spread)
     if function.reading.unknown and not given:
@@ -168,7 +170,7 @@ def _searched(
             "which no bounds are known. So it is only probed, and a narrow wall can be missed."
         )
         axes = jnp.eye(len(low), dtype=low.dtype)[:_MOST_AXES]
-        probes = anchor[None] + 0 * axes, axes, axes.sum(1) / 2, np.full(len(axes), -1, np.int32)
+        probes = anchor[None] + 0 * axes, axes, axes.sum(1) / 2, jnp.full(len(axes), -1, jnp.int32)
         places = jax.tree.map(lambda *both: jnp.concatenate(both), Places(*probes), places)
     lines = jax.vmap(across)(*places)
     lines = jax.tree.map(

@@ -103,10 +103,6 @@ class Likelihood(Plain):
         "whole of the model's domain."
     )
 
-    too_coarse: ClassVar[str] = (
-        "The gaps are long, or the drift is steep, for these parameters. Raise num_steps, or fit "
-        "with jb.EM(), whose crossing bridges are at their best over long gaps."
-    )
     too_noisy: ClassVar[str] = (
         "Over long gaps the weights collapse. Fit with jb.EM(), or if you gave a method, raise its "
         "num_samples or leave it out."
@@ -119,6 +115,17 @@ class Likelihood(Plain):
     def adapted(self, model: Model) -> Self:
         """With guides and sizes that suit this model."""
         return self
+
+    def with_fresh_noise(self) -> Self:
+        """A local likelihood with another key. It is yet to be `adapted`."""
+        return dataclasses.replace(self, key=jax.random.fold_in(self.key, 1))  # type: ignore[attr-defined, call-arg]
+
+    def why_coarse(self) -> str:
+        """The likely cause of a large grid error, and its remedy."""
+        return (
+            "The gaps are long, or the drift is steep, for these parameters. Raise num_steps, or "
+            "fit with jb.EM(), whose crossing bridges are at their best over long gaps."
+        )
 
     def found_in_adapting(self) -> Estimate | None:
         """The estimate at the model that it was adapted to, if that came as a by-product."""
@@ -168,6 +175,10 @@ class Likelihood(Plain):
 
     def approximation(self, model: Model) -> "Approximation | MaybeNone":
         """A likelihood that is cheap enough for a wide search for starting values."""
+        return None
+
+    def example_state(self) -> Float[np.ndarray, " dim"] | None:
+        """One at which the equation can be read. A jump process needs none."""
         return None
 
     def guess(self, space: ParameterSpace) -> HostVector | None:

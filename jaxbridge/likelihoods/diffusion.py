@@ -58,6 +58,9 @@ class DiffusionLikelihood(RowSum):
         columns = self.rows.inputs.covariates
         warn_if_constant(columns, covariates_read(model, list(columns), self.rows.start.shape[1:]))
 
+    def example_state(self) -> np.ndarray:
+        return np.ravel(self.rows.start[0])
+
     def approximation(self, model: Model) -> EulerLikelihood:
         return EulerLikelihood.of(self.rows)
 

@@ -47,7 +47,9 @@ class ForcedLinearLikelihood(VectorLikelihood):
     pieces: int = eqx.field(static=True, default=0)  # of each interval; 0 under tracing
     room: int = eqx.field(static=True, default=0)  # for its breaks
     is_exact = needs_float64 = True
-    too_coarse = TOO_ABRUPT
+
+    def why_coarse(self) -> str:
+        return TOO_ABRUPT
 
     def adapted(self, model: Model) -> Self:
         """The pieces never become fewer."""
@@ -72,10 +74,11 @@ class ForcedLinearLikelihood(VectorLikelihood):
             return partition_of(model, row.inputs, row.start.ravel(), row.duration, self.room, True)
 
         partitions = jax.vmap(cut)(rows) if self.room else None
-        pieces, most = self.pieces or _PIECES_UNDER_TRACING, None
+        pieces: Any = self.pieces or _PIECES_UNDER_TRACING
+        most = None
         if partitions is not None and not self.pieces:
             most = _PIECES_WITH_BREAKS
-            pieces = jnp.where(partitions.count.any(), most, pieces).astype(jnp.int32)
+            pieces = jnp.where(partitions.num_breaks.any(), most, pieces).astype(jnp.int32)
 
         def log_densities(divisor: int) -> Array:
             def of_row(row: Any, partition: Partition | None) -> Scalar:

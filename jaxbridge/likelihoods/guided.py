@@ -38,7 +38,7 @@ from jaxbridge.likelihoods.base import (
 )
 from jaxbridge.likelihoods.vector import VectorLikelihood
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.forcing import UNRESOLVED
+from jaxbridge.models.forcing import UNRESOLVED, why_steps_fail
 from jaxbridge.models.inhomogeneous import Model, example_of, vector_at
 from jaxbridge.models.signatures import title
 from jaxbridge.models.vector import has_constant_noise, is_unbounded, show_state
@@ -181,7 +181,7 @@ def _one_interval(
     best = jnp.where((value > -1e29) & ~guides[0].unreachable, best, jnp.nan)
     # Errors that the two grids may share, and which no other row's must cancel.
     unseen = jnp.where(interval.dimension < 0.99, _AT_A_STICKY_BOUND * interval.touching, 0)
-    unseen += jnp.where(interval.forcing > UNRESOLVED * guides[0].num_steps, 1, 0).astype(dtype)
+    unseen = jnp.where(interval.forcing > UNRESOLVED * guides[0].num_steps, jnp.inf, unseen)
     change = jnp.where(unseen > 0, unseen + jnp.abs(change), change)
     # Half of the paths carry more of one error, and their value before extrapolation the other.
     crude = _log_mean(fine[: pairs // 2])[0]
@@ -245,11 +245,14 @@ class GuidedLikelihood(VectorLikelihood):
     searches: int = eqx.field(static=True, default=0)  # at these sizes
     is_local = True
     needs_float64 = True  # a coordinate with little noise of its own moves by less than rounding
-    too_coarse = "Raise num_steps. If paths linger at a bound, no grid will help much."
     not_finite = (
         "The log-likelihood is not finite. Check that drift and diffusion are finite on the whole "
         "of the model's domain, and that the noise can take each observation to the next."
     )
+
+    def why_coarse(self) -> str:
+        rows = detached(self.guides[0].interval)
+        return why_steps_fail(rows.forcing, self.num_steps, (rows.dimension < 0.99) * rows.touching)
 
     def _steps_for(self, rows: VectorInterval) -> int:
         if is_traced(rows):

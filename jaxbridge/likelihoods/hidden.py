@@ -34,7 +34,7 @@ from jaxbridge.likelihoods.base import (
 from jaxbridge.likelihoods.diffusion import warn_if_constant
 from jaxbridge.models.diffusion import parameters_valid
 from jaxbridge.models.factors import identified
-from jaxbridge.models.forcing import UNRESOLVED
+from jaxbridge.models.forcing import UNRESOLVED, why_steps_fail
 from jaxbridge.models.inhomogeneous import covariates_read
 from jaxbridge.models.measurement import Measured, process_of
 from jaxbridge.models.parameters import ParameterSpace
@@ -124,10 +124,6 @@ class HiddenLikelihood(LaneSum):
         "The log-likelihood is not finite. Check that drift, diffusion, initial and "
         "log_observation are finite wherever the state can go, or raise num_steps."
     )
-    too_coarse = (
-        "Raise num_steps. No grid will help much if the state lingers at a bound, or if its path "
-        "has many modes, as where the data shift by far more than the model's noise allows."
-    )
     too_noisy = (
         "The series is very long, the parameters are far from the data, or the hidden path has "
         "many modes. Compare other keys, or fit a shorter series."
@@ -141,6 +137,9 @@ class HiddenLikelihood(LaneSum):
         affordable = power_of_two_above(_STEPS_OF_A_SHORT_SERIES / len(self.data))
         most = _MOST_FIRST_STEPS * (1 + self.view.is_pinned)
         return self.given_steps or int(np.clip(affordable, _FEWEST_STEPS, most))
+
+    def example_state(self) -> np.ndarray:
+        return np.ones(self.view.size)
 
     def select(self, chosen: Int[ArrayLike, " chosen"]) -> Self:
         return Likelihood.select(self, chosen)
@@ -220,12 +219,15 @@ class KalmanLikelihood(HiddenLikelihood):
     def approximation(self, model: Model, most: int = _FEW_LINKS) -> Approximation:
         return super().approximation(model, most)
 
+    def why_coarse(self) -> str:
+        return why_steps_fail(self.forcing, self.num_steps, 0)
+
     def _inner(self) -> _Filtered:
         return _Filtered(self.rows, self.view, self.num_steps, devices=self.devices)
 
     def __call__(self, model: Model) -> Estimate:
         estimate = self._inner()(model)
-        unseen = jnp.where(self.forcing > UNRESOLVED * self.num_steps, 1, 0)
+        unseen = jnp.where(self.forcing > UNRESOLVED * self.num_steps, jnp.inf, 0)
         return estimate._replace(grid_change=abs(estimate.grid_change) + unseen)
 
     def terms(self, model: Model, rows: Link) -> Estimate:

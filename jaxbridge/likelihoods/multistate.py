@@ -52,11 +52,13 @@ class MultistateLikelihood(Approximation):
     data: Observations | MaybeNone = None  # for messages, so a block has none
     in_a_fit: bool = eqx.field(static=True, default=False)
     needs_float64 = has_effects = True
-    too_coarse = UNRESOLVED
     not_finite = (
         "A row is too unlikely under these rates for a float to hold its probability. Check that "
         "rates and times have the same unit, and that no effect is far too large."
     )
+
+    def why_coarse(self) -> str:
+        return UNRESOLVED
 
     def _lanes_at_once(self, length: int) -> int:
         return max(1, block_size(self.outline, self.num_pieces) // length)

@@ -12,6 +12,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
+from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import can_read, namespace
 from jaxbridge.core.each import at, for_each, stacked
 from jaxbridge.core.platforms import power_of_two_above
@@ -39,7 +40,7 @@ from jaxbridge.likelihoods.base import (
     spoilt_unless,
 )
 from jaxbridge.likelihoods.hidden import HiddenLikelihood, LaneSum, is_valid
-from jaxbridge.models.forcing import UNRESOLVED
+from jaxbridge.models.forcing import UNRESOLVED, why_steps_fail
 
 _PARTICLES, _FEWEST_PARTICLES, _MOST_PARTICLES = 512, 64, 2**15  # in each run
 _REPLICATES = 2
@@ -90,7 +91,7 @@ class _Filters(LaneSum):
         demands, steps = lanes.proposal.demands, lanes.proposal.num_steps
         unresolved = (demands.forcing > UNRESOLVED * steps) | ~(demands.relaxations <= steps)
         unseen = _AT_A_STICKY_BOUND * demands.sticking.sum(1)  # they all have one sign
-        unseen += unresolved.sum(1).astype(unseen.dtype) + lanes.proposal.lost
+        unseen = xp.where(unresolved.any(1), np.inf, unseen + lanes.proposal.lost)
         # One replicate on one grid carries more of both errors.
         return Estimate(
             means[:, 0] + xp.minimum(change, MOST_CORRECTION),
@@ -144,6 +145,16 @@ class ParticleLikelihood(HiddenLikelihood):
         return dataclasses.replace(
             self, num_steps=steps, num_particles=count, filters=filters, found=found
         )
+
+    def why_coarse(self) -> str:
+        if (proposal := detached(self.filters.rows.proposal)).lost.sum() > GOOD_ERROR:
+            return (
+                "The hidden path has modes that the particles do not reach, so no grid will help. "
+                "That happens if a value fits several states, as a square or an angle does, or a "
+                "whole range, as a censored one does, or if the data shift by far more than the "
+                "model's noise allows."
+            )
+        return why_steps_fail(proposal.demands.forcing, self.num_steps, proposal.demands.sticking)
 
     def found_in_adapting(self) -> Estimate | None:
         return self.found

@@ -105,7 +105,7 @@ class Course(NamedTuple):
     def _meshed(self) -> "Course":
         def of_piece(inputs: Inputs, length: Scalar) -> tuple[Mesh, Scalar]:
             partition = partition_of(self.model, inputs, None, length, self.outline.room, True)
-            fewest = jnp.where(partition.count > 0, fewest_steps(partition, length), 1)
+            fewest = jnp.where(partition.num_breaks > 0, fewest_steps(partition, length), 1)
             # Counts of steps are powers of two, so all that are this large share these nodes.
             fewest = jnp.exp2(jnp.ceil(jnp.log2(2 * fewest - 1))).round()
             return Mesh.over(
@@ -126,7 +126,7 @@ class Course(NamedTuple):
         share = jnp.broadcast_to(share, self.length.shape)
         if not self.outline.is_smooth:
             return self.offset + share * self.length, self.length
-        offset, length, width = self.offset, self.length, 1
+        offset, length, width = self.offset, self.length, jnp.ones_like(share)
         if self.mesh is not None:
             low, length, knot, width = jax.vmap(Mesh.piece)(self.mesh, share)
             # Rounding must not carry the time across a switch.

@@ -1,7 +1,7 @@
 """How finely time must be cut to follow an equation that changes, and the law of a linear one."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,18 @@ _LEVELS = 8
 _OF_A_STEP = 0.003  # the error that steps of order 2 may leave, in standard deviations
 _OF_A_LAW = 1e-5
 _RELAXATIONS_IN_A_STEP = 0.1
+
+
+def why_steps_fail(forcing: Any, num_steps: int, sticking: Any) -> str:
+    """From the steps that each row's change calls for, and its chance of meeting a sticky bound."""
+    if np.max(forcing) > 2 * num_steps:
+        return (
+            "The equation changes quickly in time, or has a narrow wall, which needs "
+            f"{np.max(forcing):,.0f} steps to an interval and has {num_steps:,}. Raise num_steps."
+        )
+    if np.sum(sticking) > 0.1:
+        return "Paths linger at a bound where the noise fades, and no grid will help much there."
+    return "The gaps are long, or the drift is steep, for these parameters. Raise num_steps."
 
 
 def _probing_times() -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +112,7 @@ def steps_to_follow(
     evenly = _probed_steps(model, inputs, x, duration)
     if partition is None:
         return evenly
-    edges, count = partition.edges(duration), partition.count
+    edges, count = partition.edges(duration), partition.num_breaks
     shares, is_plain = shares_of_steps(edges, count), is_linear(vector_at(model, inputs), x)
 
     def of_piece(search: tuple[Array, Scalar]) -> tuple[Array, Scalar]:

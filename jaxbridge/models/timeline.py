@@ -2,13 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import bound, can_read, compiled, to_host
@@ -17,6 +16,8 @@ from jaxbridge.core.platforms import power_of_two_above, sized_up
 from jaxbridge.core.status import warn
 from jaxbridge.data.intervals import Inputs
 from jaxbridge.models.diffusion import Diffusion, Scalar, listed_breaks
+from jaxbridge.models.measurement import process_of
+from jaxbridge.models.parameters import floats_of, with_floats
 from jaxbridge.models.signatures import COEFFICIENTS, call, required_by, title
 from jaxbridge.numerics.features import JUMP, Inspection, Reading
 from jaxbridge.numerics.partition import MOST_BREAKS, Partition, find_breaks, grain
@@ -84,7 +85,9 @@ def followed(found: Partition, model: Any, inputs: Inputs, x: State, duration: S
 @functools.partial(compiled, brief=True)
 def _counts(model: Any, rows: tuple[Inputs, Any, Array], at_start: bool) -> Int[Array, " rows"]:
     def count(inputs: Inputs, x: State, duration: Scalar) -> Array:
-        return find_breaks(_inspection(model, inputs, x), inputs.time, duration, 0, at_start).count
+        return find_breaks(
+            _inspection(model, inputs, x), inputs.time, duration, 0, at_start
+        ).num_breaks
 
     return jax.vmap(count)(*rows)
 
@@ -119,34 +122,46 @@ def room_for(
     return min(power_of_two_above(max(most * (1 + in_a_fit), LEAST_ROOM)), MOST_BREAKS)
 
 
+class Switches(NamedTuple):
+    """Those in the intervals of some data."""
+
+    is_inside: bool  # the equation jumps inside some interval, and not only between two
+    times: Float[np.ndarray, " floats"]  # of one that each of the model's numbers moves
+    slopes: Float[np.ndarray, " floats"]  # of that time in the number; 0 if it moves none
+
+
 @functools.partial(compiled, brief=True)
-def _switches(common: tuple[Any, int], rows: tuple[Inputs, Any, Array]) -> Bool[Array, "rows 2"]:
+def _switches(common: tuple[Any, int], rows: tuple[Inputs, Any, Array]) -> tuple[Array, ...]:
     model, room = common
 
-    def of_row(inputs: Inputs, x: State, duration: Scalar) -> Array:
-        floats, rest = eqx.partition(model, eqx.is_inexact_array)
-        (breaks, _, count, *_), (moves, *_) = jax.jvp(
-            lambda floats: partition_of(eqx.combine(floats, rest), inputs, x, duration, room, True),
-            (floats,),
-            (jax.tree.map(lambda value: 1 + jnp.sin(value) / 2, floats),),
-        )
-        used, hair = jnp.arange(room, dtype=count.dtype) < count, 8 * grain(inputs.time, duration)
+    def of_row(inputs: Inputs, x: State, duration: Scalar) -> tuple[Array, ...]:
+        def breaks_under(floats: Array) -> tuple[Array, Array]:
+            process = process_of(with_floats(model, floats))
+            breaks = partition_of(process, inputs, x, duration, room, True).edges(duration)[1:-1]
+            return breaks, breaks
 
         def coefficients(elapsed: Scalar) -> Array:
-            parts = jax.tree.leaves(_equation(model, inputs, x)(inputs.time + elapsed))
+            parts = jax.tree.leaves(_equation(process_of(model), inputs, x)(inputs.time + elapsed))
             return jnp.concatenate([jnp.ravel(part) for part in parts], dtype=duration.dtype)
 
+        slopes, breaks = jax.jacfwd(breaks_under, has_aux=True)(jnp.asarray(floats_of(model)))
+        hair, steepest = 8 * grain(inputs.time, duration), jnp.abs(slopes).argmax(0)
         before, after = (jax.vmap(coefficients)(breaks + side * hair) for side in (-1, 1))
         jumps = ~jnp.isclose(before, after, 1e-6, 1e-6 * jnp.abs(before).max(0)[None]).all(1)
-        return (jnp.stack([jumps & (breaks > 16 * hair), moves != 0]) & used[None]).any(1)
+        slopes = jnp.take_along_axis(slopes, steepest[None], 0)[0]
+        is_inside = (breaks > 16 * hair) & (breaks < duration)
+        return (jumps & is_inside).any(), inputs.time + breaks[steepest], slopes
 
     return jax.vmap(of_row)(*rows)
 
 
-def switches_within(
-    model: Any, inputs: Inputs, states: Any, durations: Any, room: int
-) -> tuple[bool, bool]:
-    """Whether the equation jumps inside some interval, and whether a parameter moves any switch."""
-    program, size = bound(_switches, (model, room)), sized_up(_ROWS_IN_A_BLOCK, len(durations))
-    found = in_blocks(lambda _, rows: program(rows), to_host((inputs, states, durations)), size)
-    return bool(found[:, 0].any()), bool(found[:, 1].any())
+def switches_of(model: Any, inputs: Inputs, states: Any, durations: Any) -> Switches:
+    """For a concrete model in float64, which may be a process that is seen through noise."""
+    process, places = process_of(model), np.arange(len(floats_of(model)))
+    if not can_switch(process, inputs, states):
+        return Switches(False, 0.0 * places, 0.0 * places)
+    program = bound(_switches, (model, room_for(process, inputs, states, durations, True)))
+    size, rows = sized_up(_ROWS_IN_A_BLOCK, len(durations)), to_host((inputs, states, durations))
+    jumps, times, slopes = in_blocks(lambda _, block: program(block), rows, size)
+    steepest = np.abs(slopes).argmax(0)
+    return Switches(bool(jumps.any()), times[steepest, places], slopes[steepest, places])

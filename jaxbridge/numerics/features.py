@@ -262,7 +262,7 @@ class _Run:
             self.kinds += kinds
             cases.append(results)
         chosen = jax.tree.map(lambda *all: lax.select_n(index, *all), *cases)
-        return [_Value(*pair, False) for pair in chosen]
+        return _varying(chosen)
 
     def scan(self, params: dict[str, Any], operands: list[_Value]) -> list[_Value]:
         body, dtype = params["jaxpr"], next(x.point.dtype for x in operands if x.range)
@@ -270,7 +270,7 @@ class _Run:
         kinds: list[int] = []
 
         def step(carry: list[Any], inputs: list[Any]) -> tuple[list[Any], Any]:
-            given = [_Value(*pair, False) for pair in (*carry, *inputs)]
+            given = _varying([*carry, *inputs])
             results, found, kinds[:] = self.inner(body, [*operands[:fixed], *given], dtype)
             return results[:carried], (results[carried:], found)
 
@@ -279,7 +279,7 @@ class _Run:
         last, (outputs, found) = lax.scan(step, first, inputs, params["length"], params["reverse"])
         self.parts.append(jax.tree.map(jnp.ravel, found))
         self.kinds += kinds * params["length"]
-        return [_Value(*pair, False) for pair in (*last, *outputs)]
+        return _varying([*last, *outputs])
 
 
 def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
@@ -288,6 +288,10 @@ def _scan_counts(params: dict[str, Any]) -> tuple[int, int]:
         return params["num_consts"], params["num_carry"]
     constants, carry, _ = params["ft_in"].unpack()
     return len(constants), len(carry)
+
+
+def _varying(pairs: Sequence[tuple[Any, Range | None]]) -> list[_Value]:
+    return [_Value(point, ends, is_affine=False) for point, ends in pairs]
 
 
 def _widened(value: _Value) -> _Value:

@@ -34,17 +34,17 @@ class Partition(NamedTuple):
 
     breaks: Float[Array, "*rows room"]
     switches: Int[Array, "*rows room"]  # the entry of `Features` that turns at each, or −1
-    count: Int[Array, "*rows"]  # more than there is room for, if some are missing
+    num_breaks: Int[Array, "*rows"]  # more than there is room for, if some are missing
     shortest: Float[Array, "*rows"]  # time between two breaks; 0 if the search gave up
     origin: Float[Array, "*rows"]  # a hair below 0, if a switch at the start has a piece before it
 
     @property
     def is_whole(self) -> Bool[Array, "*rows"]:
-        return self.count <= self.breaks.shape[-1]
+        return self.num_breaks <= self.breaks.shape[-1]
 
     def edges(self, duration: Scalar) -> Float[Array, " edges"]:
         """Where the pieces begin and end. Spare pieces take no time."""
-        used = jnp.arange(len(self.breaks), dtype=self.count.dtype) < self.count
+        used = jnp.arange(len(self.breaks), dtype=self.num_breaks.dtype) < self.num_breaks
         return jnp.hstack([self.origin, jnp.where(used, self.breaks, duration), duration])
 
     def following(self, function: Inspection, start: Scalar, duration: Scalar) -> Self:
@@ -65,7 +65,7 @@ class Partition(NamedTuple):
         low = jnp.where(self.breaks > margin, margin, -2 * margin)
         breaks = jnp.where(breaks < low, low, jnp.minimum(breaks, duration - margin))
         origin = jnp.where(
-            self.count > 0, jnp.minimum(lax.stop_gradient(breaks[0]) - margin / 4, 0), 0
+            self.num_breaks > 0, jnp.minimum(lax.stop_gradient(breaks[0]) - margin / 4, 0), 0
         )
         return self._replace(breaks=breaks, origin=origin)
 
@@ -107,17 +107,17 @@ def find_breaks(
         switches = moves & turned.any()
         is_full = (sweep > 1) & (moves | (is_decided & (march.sweep > _FULL)))
         reached, cuts = jnp.where(moves, end, march.reached), switches | is_full
-        is_apart = (reached - march.begun > _SAME * least / 2) | (found.count == 0)
+        is_apart = (reached - march.begun > _SAME * least / 2) | (found.num_breaks == 0)
         is_new = cuts & is_apart & (reached < last)
         is_new &= switches | (reached > _SAME * least)
-        here = is_new & (jnp.arange(room, dtype=jnp.int32) == found.count)
+        here = is_new & (jnp.arange(room, dtype=jnp.int32) == found.num_breaks)
         switch = jnp.where(switches, turned.argmax(), -1).astype(jnp.int32)
         shortest = jnp.minimum(found.shortest, reached - march.begun)
         found = Partition(
             jnp.where(here, reached, found.breaks),
             jnp.where(here, switch, found.switches),
-            found.count + is_new.astype(jnp.int32),
-            jnp.where(is_new & (found.count > 0), shortest, found.shortest),
+            found.num_breaks + is_new.astype(jnp.int32),
+            jnp.where(is_new & (found.num_breaks > 0), shortest, found.shortest),
             found.origin,
         )
         stride = jnp.where(march.has_failed, 1, 2) * march.stride
@@ -134,8 +134,8 @@ def find_breaks(
         )
 
     def goes_on(march: _March) -> Bool[Array, ""]:
-        in_time = march.turns < _TURNS_TO_A_BREAK * (march.found.count + 4)
-        return (march.reached < last) & (march.found.count <= MOST_BREAKS) & in_time
+        in_time = march.turns < _TURNS_TO_A_BREAK * (march.found.num_breaks + 4)
+        return (march.reached < last) & (march.found.num_breaks <= MOST_BREAKS) & in_time
 
     none, zero = jnp.int32(0), jnp.zeros_like(duration)
     blank = Partition(jnp.full(room, duration), jnp.full(room, -1, jnp.int32), none, duration, zero)
@@ -145,7 +145,7 @@ def find_breaks(
     march = lax.while_loop(goes_on, advance, march)
     found, gave_up = march.found, march.reached < last
     return found._replace(
-        count=jnp.where(gave_up, MOST_BREAKS + 1, found.count),
+        num_breaks=jnp.where(gave_up, MOST_BREAKS + 1, found.num_breaks),
         shortest=jnp.where(gave_up, 0, found.shortest),
     )
 
@@ -168,7 +168,7 @@ class Mesh(NamedTuple):
         nodes: Float[Any, " nodes"] | None = None,
     ) -> Self:
         """For even steps, or those with their `nodes` at other shares. Too few stay as they are."""
-        edges, count = partition.edges(duration), partition.count
+        edges, count = partition.edges(duration), partition.num_breaks
         places = _numbered(_weights(edges, count), count + 1, num_steps)
         knots = places.astype(edges.dtype) / jnp.asarray(num_steps, edges.dtype)
         if nodes is not None:
@@ -240,4 +240,4 @@ def shares_of_steps(
 def fewest_steps(partition: Partition, duration: Scalar) -> Scalar:
     """Those of a `Mesh` that steps over no piece."""
     evenly = lax.stop_gradient(duration) / partition.shortest
-    return jnp.where(partition.is_whole, (partition.count + 1).astype(evenly.dtype), evenly)
+    return jnp.where(partition.is_whole, (partition.num_breaks + 1).astype(evenly.dtype), evenly)

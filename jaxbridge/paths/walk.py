@@ -287,7 +287,8 @@ def walk(
         sides = steady_sides if begun is None else edges(begun.after(gap / 2))
 
         def turn(turns: Array, walkers: Walker) -> Walker:
-            now, trying, span = (begun and begun.after(gap - walkers.left), None), walkers, gap
+            now: tuple[Any, Any] = begun and begun.after(gap - walkers.left), None
+            trying, span = walkers, gap
             if partitions is not None and not rule.substeps:
                 left, span, window = jax.vmap(_Piece.around)(partitions, begun, gap, walkers.left)
                 step = jnp.where(span < gap, span / _STEPS_IN_A_PIECE, jnp.inf)
@@ -339,7 +340,9 @@ def walk(
         if partitions is not None:
             is_even = ~partitions.is_whole | bool(rule.substeps)
             doubt += jnp.where(
-                is_even & (partitions.count > 1) & (partitions.shortest < walkers.longest), 2, 0
+                is_even & (partitions.num_breaks > 1) & (partitions.shortest < walkers.longest),
+                2,
+                0,
             )
         states = x if box is None else jnp.where(jnp.isfinite(x), jax.vmap(box.clip)(x), jnp.nan)
         return (walkers, elapsed), (states, walkers.num_steps.max(), doubt.astype(dtype), turns)

@@ -80,7 +80,7 @@ def test_a_smooth_or_steady_function_has_no_break():
         lambda t: jnp.where(t >= 1, 2.0, jnp.floor(t)),  # which switches only at the ends
         lambda t: jnp.maximum(jnp.where(t > 5, t, 0.3) * 2, 0.6),
     ):
-        assert partition(function, 0.0, jnp.ones(())).count == 0
+        assert partition(function, 0.0, jnp.ones(())).num_breaks == 0
 
 
 def test_a_switch_has_the_derivative_of_its_time():
@@ -95,12 +95,12 @@ def test_a_nearest_entry_switches_half_way():
     found = partition(
         lambda t: ((t - jnp.array([0.0, 1, 4])) ** 2).argmin(), 0.0, jnp.full((), 5.0)
     )
-    np.testing.assert_allclose(found.breaks[: found.count], [0.5, 2.5])
+    np.testing.assert_allclose(found.breaks[: found.num_breaks], [0.5, 2.5])
 
 
 def test_breaks_beyond_the_room_are_counted():
     found = partition(lambda t: jnp.floor(t / 0.01), 0.0, jnp.ones(()), room=4)
-    assert found.count == 99 and not found.is_whole and found.shortest == pytest.approx(0.01)
+    assert found.num_breaks == 99 and not found.is_whole and found.shortest == pytest.approx(0.01)
 
 
 def test_an_operation_with_no_rule_is_named():

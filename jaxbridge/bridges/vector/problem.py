@@ -125,7 +125,7 @@ class VectorProblem(Grid):
         steps = xp.maximum(steps, rows.forcing * min(1, TARGET_STEP / relaxed))
         if rows.partition is not None:  # the steps are uneven, and must stop for the output too
             shared = 2 * steps + (0 if self.for_inference else self.num_steps)
-            steps = xp.where(rows.partition.count > 0, shared, steps)
+            steps = xp.where(rows.partition.num_breaks > 0, shared, steps)
         if self.reversal is None:
             return steps
         # Beyond a relaxation time the errors of earlier steps are forgotten.

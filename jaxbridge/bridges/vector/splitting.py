@@ -65,7 +65,7 @@ class Tick(NamedTuple):
         columns = np.cumsum(shares) - shares / 2, shares, np.convolve(shares, [0.5, 0.5])[1:]
         middle, length, onward = (duration * column.astype(duration.dtype) for column in columns)
         if mesh is not None:
-            nodes = np.append(0, np.cumsum(shares)).astype(duration.dtype)
+            nodes = jnp.asarray(np.append(0, np.cumsum(shares)), duration.dtype)
             begun, length = jax.vmap(mesh.step)(nodes[:-1], nodes[1:])
             middle, onward = begun + length / 2, (length + jnp.append(length[1:], 0)) / 2
         return cls(middle, length, jnp.sqrt(length), onward, jnp.asarray(walsh, duration.dtype))

@@ -34,7 +34,7 @@ from jaxbridge.models.timeline import (
     partition_of,
     reading_of,
     room_for,
-    switches_within,
+    switches_of,
 )
 from jaxbridge.models.vector import AsVector, can_jump, drift_at
 
@@ -70,11 +70,10 @@ def _suits_even_steps(model: Diffusion, rows: Any, in_a_fit: bool) -> bool:
     with jax.enable_x64(True):
         model, rows = cast_floats(known, np.float64)
         arguments = model, rows.inputs, rows.start[:, None], rows.duration
-        may_move = in_a_fit and can_switch(*arguments[:3])
-        if not (room := room_for(*arguments, may_move)):
-            return True
-        jumps, moves = switches_within(*arguments, room)
-        return not (jumps or (moves and in_a_fit) or _forcing(model, rows) > MOST_STEPS)
+        switches = switches_of(*arguments)
+        if switches.is_inside or (in_a_fit and switches.slopes.any()):
+            return False
+        return not room_for(*arguments) or _forcing(model, rows) <= MOST_STEPS
 
 
 def suits_quadrature(model: Diffusion, rows: Intervals, in_a_fit: bool) -> bool:
