@@ -1,7 +1,7 @@
-"""Notices when a NumPy array that a user's code reads has been changed in place.
+"""Keeps JAX's copies of the NumPy arrays that a user's code reads true to those arrays.
 
-JAX keeps its float32 copy of a float64 array for as long as any program uses it, so no trace would
-show the change. The arrays are therefore looked up by the names in the code.
+JAX keeps its copy of an array for as long as any program uses it. It hands that copy out in the
+other precision too, and after the array has been changed in place.
 """
 
 import functools
@@ -15,11 +15,35 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.interpreters import xla
 
 _LIBRARIES = {"equinox", "jax", "jaxbridge", "numpy", "scipy", *sys.stdlib_module_names}
 _MOST_OBJECTS = 2000
 
 _checksums: dict[int, int] = {}
+_copies = weakref.WeakValueDictionary[Any, np.ndarray]()
+
+
+@functools.cache
+def copy_for_each_precision() -> None:
+    """From now on. Without this, code that reads an array fails when it is traced in both."""
+    probe, programs = np.zeros(2), []
+    for is_wide in (False, True):
+        with jax.enable_x64(is_wide):
+            programs.append(jax.make_jaxpr(lambda: probe)())
+    if (narrow := programs[0].consts[0]).dtype != programs[1].consts[0].dtype:
+        return  # this version of JAX tells them apart
+    typed = type(narrow)
+
+    def copy_of(array: np.ndarray) -> np.ndarray:
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+        # The same copy each time, so that a program holds it once. An array has no hash, and its
+        # id may pass to another, but a method of its weak reference stands for it alone.
+        if (copy := _copies.get(key := (weakref.ref(array).__call__, dtype))) is None:
+            copy = _copies[key] = typed(np.asarray(array, dtype))
+        return copy
+
+    xla.canonicalize_dtype_handlers[np.ndarray] = copy_of
 
 
 def _is_library(module: str | None) -> bool:
@@ -66,7 +90,10 @@ def _reachable(roots: Iterable[Any]) -> Iterator[np.ndarray]:
 
 
 def forget_stale_copies(roots: Iterable[Any]) -> None:
-    """Empties JAX's caches if an array that these classes or functions read has changed."""
+    """Empties JAX's caches if an array that these classes or functions read has changed.
+
+    No trace would show the change, so the arrays are looked up by the names in the code.
+    """
     changed = False
     for array in _reachable(roots):
         if array.dtype.kind in "fiu" and array.itemsize == 8:
@@ -76,4 +103,5 @@ def forget_stale_copies(roots: Iterable[Any]) -> None:
             changed |= _checksums.get(id(array), checksum) != checksum
             _checksums[id(array)] = checksum
     if changed:
+        _copies.clear()
         jax.clear_caches()

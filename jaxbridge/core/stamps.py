@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxbridge.core.host_arrays import forget_stale_copies
+from jaxbridge.core.host_arrays import copy_for_each_precision, forget_stale_copies
 from jaxbridge.core.overruns import overruns
 
 _MOST_STAMPS = 512
@@ -72,6 +72,7 @@ def take_stamp(
     All of a user's code passes through here, so this is also where a bad index is reported.
     """
     arrays, structure = take_apart(module)
+    copy_for_each_precision()
     forget_stale_copies([type(module), *structure[1]])
     digest, opaque = hashlib.blake2b(), list[Hashable]()
     # In float64, so that the stamp shows any change that either precision would feel.

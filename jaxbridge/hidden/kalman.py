@@ -2,6 +2,9 @@
 
 For a linear model with normal errors it is the Kalman filter. For any other it is an approximation,
 with linearised steps and Laplace's method at each row, and serves to find starting points.
+
+The covariance is kept as a square root. Formed in full, that of a vague first state would round
+away all that precise data say.
 """
 
 import functools
@@ -18,6 +21,7 @@ from jaxbridge.hidden.links import Link
 from jaxbridge.hidden.steps import Stage, Stepper
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.matrices import (
+    SMALL,
     Matrix,
     State,
     apply,
@@ -26,6 +30,7 @@ from jaxbridge.models.matrices import (
     lean_scan,
     log_determinant,
     product,
+    semidefinite_root,
 )
 from jaxbridge.models.measurement import process_of
 
@@ -71,6 +76,39 @@ def quadratic(
     return jnp.where(usable, slope, 0), product(root.T, root)
 
 
+class _Factor(NamedTuple):
+    """The covariance columns × diag(weights) × columnsᵀ.
+
+    The weights spare it square roots, which have no derivative where it is singular.
+    """
+
+    columns: Float[Array, "dim columns"]
+    weights: Float[Array, " columns"]
+
+    def beside(self, columns: Array, weights: Array | float = 1.0) -> "_Factor":
+        """That of the sum of two covariances."""
+        more = jnp.broadcast_to(weights, columns.shape[1:])
+        return _Factor(jnp.hstack([self.columns, columns]), jnp.hstack([self.weights, more]))
+
+    def squared_up(self) -> "_Factor":
+        """With as many columns as rows, by weighted Gram–Schmidt (Thornton and Bierman 1975)."""
+
+        def eliminate(rest: Array, index: Array | int) -> tuple[Array, tuple[State, Scalar]]:
+            shared = apply(rest, self.weights * rest[index])
+            counts = shared[index] > 0
+            column = jnp.where(counts, shared / jnp.where(counts, shared[index], 1), 0)
+            return rest - jnp.outer(column, rest[index]), (column, shared[index])
+
+        rest, size, found = self.columns, len(self.columns), []
+        if size > SMALL:
+            rows, weights = lax.scan(eliminate, rest, jnp.arange(size))[1]
+            return _Factor(rows.T, weights)
+        for index in range(size):
+            rest, both = eliminate(rest, index)
+            found.append(both)
+        return _Factor(*(jnp.stack(part, -1) for part in zip(*found, strict=True)))
+
+
 class _Readings(NamedTuple):
     """A row with normal errors, as linear functions of the state that have independent ones."""
 
@@ -92,16 +130,19 @@ class _Readings(NamedTuple):
             slope -= values[-1] * row
         return cls(rows, jnp.stack(values), zero + 1)
 
-    def update(self, mean: State, covariance: Matrix) -> tuple[State, Matrix, Array]:
-        """The law given them, with the surprise and the variance of each."""
+    def update(self, mean: State, factor: _Factor) -> tuple[State, _Factor, Array]:
+        """The law given them, in Joseph's form, with the surprise and the variance of each."""
         notes = []
-        for direction, value, variance in zip(*self, strict=True):
-            shared = jnp.sum(covariance * direction[None], axis=1)
-            surprise, variance = value - dot(direction, mean), variance + dot(direction, shared)
-            mean += shared * (surprise / variance)
-            covariance -= jnp.outer(shared, shared) / variance
+        for direction, value, error in zip(*self, strict=True):
+            seen = apply(factor.columns.T, direction)
+            surprise = value - dot(direction, mean)
+            variance = error + dot(seen, factor.weights * seen)
+            gain = apply(factor.columns, factor.weights * seen) / variance
+            mean += gain * surprise
+            factor = factor._replace(columns=factor.columns - jnp.outer(gain, seen))
+            factor = factor.beside(gain[:, None], error)
             notes += [surprise, variance]
-        return mean, covariance, jnp.stack(notes)
+        return mean, factor.squared_up(), jnp.stack(notes)
 
     def log_density(self, stepper: Stepper, link: Link, mean: State, notes: Array) -> Scalar:
         """The constant is read off at the new mean, where no large terms cancel."""
@@ -113,10 +154,11 @@ class _Readings(NamedTuple):
 
 
 def _by_laplace(
-    stepper: Stepper, stage: Stage, mean: State, covariance: Matrix
-) -> tuple[State, Matrix, Scalar]:
+    stepper: Stepper, stage: Stage, mean: State, factor: _Factor
+) -> tuple[State, _Factor, Scalar]:
     """The law given the link's row, and the row's log density."""
     link, identity = stage.link, jnp.eye(len(mean), dtype=mean.dtype)
+    covariance = product(factor.columns * factor.weights[None], factor.columns.T)
 
     # The state is mean + covariance × force, so the covariance may be singular.
     def height(force: State) -> Scalar:
@@ -137,7 +179,8 @@ def _by_laplace(
     first = jnp.zeros_like(mean), identity
     force, shrinking = lean_scan(improve, first, np.zeros(_NEWTON_STEPS))[0]
     value = height(force) + log_determinant(shrinking) / 2
-    return mean + apply(covariance, force), product(covariance, shrinking), value
+    root = semidefinite_root(product(covariance, shrinking))
+    return mean + apply(covariance, force), _Factor(root, jnp.ones_like(mean)), value
 
 
 class Filtered(NamedTuple):
@@ -148,36 +191,36 @@ class Filtered(NamedTuple):
 def kalman_filter(stepper: Stepper, stages: Stage) -> Filtered:
     view, size = stepper.view, stepper.view.size
 
-    def carried(function: Any, mean: State, covariance: Matrix) -> tuple[State, Matrix, Any]:
+    def carried(function: Any, mean: State, factor: _Factor) -> tuple[State, _Factor, Any]:
         flow, (mean, rest) = with_slope(function, mean)
-        return mean, product(flow, covariance, flow.T), rest
+        return mean, factor._replace(columns=product(flow, factor.columns)), rest
 
-    def through(law: tuple[State, Matrix], own: tuple[Stage, Any]) -> tuple[tuple, tuple]:
+    def through(law: tuple[State, _Factor], own: tuple[Stage, Any]) -> tuple[tuple, tuple]:
         stage, readings = own
 
-        def step(law: tuple[State, Matrix], tick: Any) -> tuple[tuple[State, Matrix], State]:
-            mean, covariance, noise = carried(lambda x: stepper.set_out(stage, tick, x), *law)
-            return (mean, covariance + product(noise, noise.T)), mean
+        def step(law: tuple[State, _Factor], tick: Any) -> tuple[tuple[State, _Factor], State]:
+            mean, factor, noise = carried(lambda x: stepper.set_out(stage, tick, x), *law)
+            return (mean, factor.beside(noise).squared_up()), mean
 
-        (prior, covariance), landings = lax.scan(step, law, stage.ticks)
+        (prior, factor), landings = lax.scan(step, law, stage.ticks)
         if not view.is_linear:
             closing = lambda x: (stepper.close(stage, x), None)  # noqa: E731
-            prior, covariance, _ = carried(closing, prior, covariance)
+            prior, factor, _ = carried(closing, prior, factor)
         update = (
             functools.partial(_by_laplace, stepper, stage) if readings is None else readings.update
         )
-        mean, covariance, notes = update(prior, covariance)
+        mean, factor, notes = update(prior, factor)
         mean = stepper.inside(stage.link, mean)
         last = landings[-1] + mean - prior
         if stepper.stationary is not None:
             first = stepper.stationary.place(process_of(stepper.model), mean[:size])
             last = jnp.where(stage.link.is_first, jnp.concatenate([first, last[size:]]), last)
-        return (mean, (covariance + covariance.T) / 2), (mean, notes, landings.at[-1].set(last))
+        return (mean, factor), (mean, notes, landings.at[-1].set(last))
 
     mean, readings = stages.start.mean[0], None
     if view.has_normal_errors:
         readings = jax.vmap(functools.partial(_Readings.of, stepper))(stages)
-    first = mean, jnp.zeros((view.width, view.width), mean.dtype)
+    first = mean, _Factor(jnp.zeros((view.width, view.width), mean.dtype), jnp.zeros_like(mean))
     means, notes, landings = lean_scan(through, first, (stages, readings))[1]
     if readings is not None:
         log_density = jax.vmap(lambda own, *rest: own.log_density(stepper, *rest))

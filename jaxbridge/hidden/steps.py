@@ -27,7 +27,8 @@ from jaxbridge.models.forcing import GaussianStep, converged_step, gaussian_step
 from jaxbridge.models.inhomogeneous import vector_at
 from jaxbridge.models.matrices import Matrix, State, apply, dense, semidefinite_root
 from jaxbridge.models.measurement import process_of
-from jaxbridge.models.timeline import followed, partition_of
+from jaxbridge.models.signatures import required_by
+from jaxbridge.models.timeline import moved_to, partition_of
 from jaxbridge.models.vector import (
     VectorDiffusion,
     confine,
@@ -38,6 +39,7 @@ from jaxbridge.models.vector import (
 from jaxbridge.numerics.partition import Mesh, Partition
 
 _STEPS_AT_ONCE = 512  # whose exact laws are worked out together
+_NO_ERROR = 1e-7  # of the largest
 
 
 class Grid(NamedTuple):
@@ -150,7 +152,7 @@ class Stepper(Plain):
                 link.duration,
             )
             if link.partition is not None:
-                return followed(link.partition, *arguments)
+                return moved_to(link.partition, *arguments)
             return partition_of(*arguments, view.room, at_start=view.is_gaussian)
 
         return links._replace(partition=jax.vmap(of_link)(links)) if view.room else links
@@ -235,10 +237,29 @@ class Stepper(Plain):
             earlier,
         )
 
+    def _without_zero_errors(self, links: Link) -> Link:
+        """A covariate may give a row an error of 0, at which a normal density is not a number.
+
+        The likelihood has a limit there, and a tiny error gives it to within rounding.
+        """
+        if len(required_by(self.model, "log_observation")) < 4:
+            return links
+        still, zero = detached(self), jnp.zeros(self.view.width, links.duration.dtype)
+        is_lost = jnp.isnan(jax.vmap(lambda link: still.log_row(link, zero))(links))
+
+        def nudged(column: Array) -> Array:
+            size = jnp.where(jnp.any(column), jnp.abs(column).max(), links.values.std())
+            return jnp.where(is_lost & (column == 0), _NO_ERROR * lax.stop_gradient(size), column)
+
+        covariates = jax.tree.map(nudged, links.own.covariates)
+        return links._replace(own=links.own._replace(covariates=covariates))
+
     def stages(self, links: Link, grid: Grid) -> Stage:
         """For the links of one lane."""
         starts, numbers = jax.vmap(self._start)(links), jnp.arange(len(links.row), dtype=jnp.int32)
         known, links, meshes, outputs = links.partition, self.cut(links), None, None
+        if self.view.kind == "density" and self.view.has_normal_errors:
+            links = self._without_zero_errors(links)
         trail = links.duration * grid.trail
         if self.view.room:
             lay = jax.vmap(functools.partial(self._mesh, grid))

@@ -119,7 +119,9 @@ def steps_to_follow(
         number, most = search
         later, length = inputs.after(edges[number]), edges[number + 1] - edges[number]
         steps = _probed_steps(model, later, x, length, duration)
-        if not is_plain:  # a pulse of a rate, or of the noise, may do much in little time
+        if is_plain:  # its steps have order 4
+            steps /= 4
+        else:  # a pulse of a rate, or of the noise, may do much in little time
             rates = rates_at(vector_at(model, later, length / 2), x)
             steps = jnp.fmax(steps, length * rates.sum() / _RELAXATIONS_IN_A_STEP)
         return number + 1, jnp.fmax(most, steps / shares[number])

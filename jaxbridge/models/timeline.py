@@ -66,17 +66,17 @@ def can_switch(model: Any, inputs: Inputs, x: Any) -> bool:
 def partition_of(
     model: Any, inputs: Inputs, x: State, duration: Scalar, room: int, at_start: bool = False
 ) -> Partition:
-    """That of one interval. The times of its switches are differentiable in the model.
+    """That of one interval. The times of its breaks are differentiable in the model.
 
     Those at a row's own time have a derivative only if they are wanted `at_start`.
     """
     still, now, state, length = detached((model, inputs, x, duration))
     found = find_breaks(_inspection(still, now, state), now.time, length, room, at_start)
-    return followed(found, model, inputs, x, duration)
+    return moved_to(found, model, inputs, x, duration)
 
 
-def followed(found: Partition, model: Any, inputs: Inputs, x: State, duration: Scalar) -> Partition:
-    """The partition of a model near this one, with the switches where this one has them."""
+def moved_to(found: Partition, model: Any, inputs: Inputs, x: State, duration: Scalar) -> Partition:
+    """The partition of a model near this one, with the breaks where this one has them."""
     if not len(found.breaks):
         return found
     return found.following(_inspection(model, inputs, detached(x)), inputs.time, duration)

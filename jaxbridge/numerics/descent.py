@@ -54,7 +54,7 @@ def narrow_places(
         first, last, *_ = lax.while_loop(is_narrower, halve, (low, high, sweep, jnp.int32(0)))
         # Off the very middle, where the argument of a symmetric feature has no slope.
         centre = first + 0.45 * (last - first)
-        slope = jax.grad(lambda x: function.arguments_at(x)[entry])(centre) * scales
+        slope = jax.grad(lambda x: function.at(x).arguments[entry])(centre) * scales
         slope = jnp.where(jnp.linalg.norm(slope) > 0, slope, 1)
         width = jnp.where(sweep > 1, ((last - first) / scales).max(), jnp.inf)
         return centre, slope / jnp.linalg.norm(slope), width

@@ -56,6 +56,7 @@ class Features(NamedTuple):
     sweeps: Float[Array, " entries"]
     arguments: Float[Array, " entries"]  # at the point; that of a decision is 0 where it turns
     outcomes: Float[Array, " entries"]  # of the decisions, at the point
+    phases: Float[Array, " entries"]  # the last linear form of the input that went into each
 
 
 class Reading(NamedTuple):
@@ -71,10 +72,16 @@ class _Value(NamedTuple):
     is_affine: bool = True
     sums: tuple[Any, ...] = ()  # that are factors of it, as functions that report their sweeps
     opaque: str = ""  # an operation that it has been through, and that lost its range
+    source: Any = None  # the last linear form of the input that went into it
 
     @property
     def ends(self) -> Range:
         return self.range or Range(self.point, self.point)
+
+    @property
+    def phase(self) -> Any:
+        fits = self.source is not None and jnp.shape(self.source) in ((), jnp.shape(self.point))
+        return self.source if fits else self.point
 
 
 def _compressed(x: Array) -> Array:
@@ -98,14 +105,15 @@ class _Run:
         self.unknown: set[str] = set()
         self.reported: list[Any] = []
 
-    def note(self, kind: int, sweep: Array, argument: Array, outcome: Any = 0) -> None:
+    def note(self, kind: int, sweep: Array, argument: _Value, outcome: Any = 0) -> None:
         sweep = jnp.where(jnp.isnan(sweep), 0, sweep)  # as in the unused side of a `where`
-        columns = (jnp.asarray(column, argument.dtype) for column in (sweep, argument, outcome))
+        given = sweep, argument.point, outcome, argument.phase
+        columns = (jnp.asarray(column, argument.point.dtype) for column in given)
         self.parts.append(Features._make(map(jnp.ravel, jnp.broadcast_arrays(*columns))))
         self.kinds += [kind] * self.parts[-1].sweeps.size
 
     def joined(self, dtype: Any) -> Features:
-        none = Features._make([jnp.zeros(0, dtype)] * 3)
+        none = Features._make([jnp.zeros(0, dtype)] * len(Features._fields))
         return jax.tree.map(lambda *all: jnp.concatenate(all, dtype=dtype), none, *self.parts)
 
     def contest(self, kind: int, x: _Value, y: _Value) -> None:
@@ -115,13 +123,13 @@ class _Run:
         overlap = (x.ends.low < y.ends.high) & (y.ends.low < x.ends.high)
         wide = functools.reduce(jnp.logical_or, (_is_wide(z.range) for z in (x, y) if z.range))
         sweep, outcome = jnp.where(overlap & wide, UNDECIDED, 0), x.point > y.point
-        self.note(kind, sweep, x.point - y.point, outcome)
+        self.note(kind, sweep, _Value(x.point - y.point), outcome)
 
     def rounding(self, x: _Value, shift: float = 0) -> None:
         if x.range is not None:
             low, high, point = (jnp.floor(value + shift) for value in (*x.range, x.point))
             sweep = jnp.where((low < high) & _is_wide(x.range), UNDECIDED, 0)
-            self.note(JUMP, sweep, x.point + shift - jnp.round(x.point + shift), point)
+            self.note(JUMP, sweep, _Value(x.point + shift - jnp.round(x.point + shift)), point)
 
     def sum_of(self, result: _Value, terms: Sequence[_Value]) -> Callable[[], None]:
         """A sum shapes a denominator only while its terms are of a like size."""
@@ -132,7 +140,7 @@ class _Run:
             smallest = smallest if len(terms) > 1 else logs.high
             span = math.log(_LOST)
             low, high = (jnp.clip(end, smallest - span, smallest + span) for end in logs)
-            self.note(SMOOTH, (high - low) / _LOGS_PER_SWEEP, result.point)
+            self.note(SMOOTH, (high - low) / _LOGS_PER_SWEEP, result)
 
         return report
 
@@ -158,16 +166,16 @@ class _Run:
         elif name in _ROUNDINGS or to_integer:
             self.rounding(x, 0.5 * (name == "round"))
         elif name in _SATURATING and (y := operands[-1]).range:
-            self.note(SMOOTH, _compressed(y.range.high) - _compressed(y.range.low), y.point)
+            self.note(SMOOTH, _compressed(y.range.high) - _compressed(y.range.low), y)
         elif name in _SLOWLY_SATURATING and x.range:
-            self.note(SMOOTH, jnp.diff(jnp.arcsinh(jnp.stack(x.range)), axis=0)[0] / 2, x.point)
+            self.note(SMOOTH, jnp.diff(jnp.arcsinh(jnp.stack(x.range)), axis=0)[0] / 2, x)
         is_high = name == "integer_pow" and abs(params["y"]) > _HIGH_POWER and not x.is_affine
         if is_high or (name == "pow" and not (x.is_affine and operands[1].range is None)):
             power = operands[1].ends if name == "pow" else Range(*[zero.point + params["y"]] * 2)
             power = Range(*(jnp.asarray(end, x.point.dtype) for end in power))
             exponent = RULES["mul"](jnp.multiply, power, Range(*map(jnp.nan_to_num, _logs(x.ends))))
             low, high = (_compressed(jnp.nan_to_num(end, nan=-np.inf)) for end in exponent)
-            self.note(SMOOTH, high - low, x.point if x.range else operands[1].point)
+            self.note(SMOOTH, high - low, x if x.range else operands[1])
         is_inverse = name == "div" or (name == "integer_pow" and params["y"] < 0)
         if is_inverse or name in _LOGARITHMIC:
             for report in operands[name == "div"].sums:
@@ -236,8 +244,10 @@ class _Run:
         )
         is_affine = (name in _LINEAR or scales) and all(x.is_affine for x in varying)
         sums = tuple(dict.fromkeys(report for operand in varying for report in operand.sums))
+        source = None if is_affine else varying[0].phase
         values = [
-            _Value(*pair, is_affine, sums, opaque) for pair in zip(points, ranges, strict=True)
+            _Value(*pair, is_affine, sums, opaque, source)
+            for pair in zip(points, ranges, strict=True)
         ]
         if name in _SUMS and not is_affine:
             terms = operands if name in ("add", "add_any", "sub") else values
@@ -338,10 +348,10 @@ class Inspection:
         """In the cell between these corners. Decisions are taken as they are at the point."""
         return self._run(_Run(), low, high, point)
 
-    def arguments_at(self, point: Array) -> Float[Array, " entries"]:
+    def at(self, point: Array) -> Features:
         """They are differentiable, in whatever the function closes over too."""
         still = lax.stop_gradient(point)
-        return self.over(still, still + 0, point).arguments
+        return self.over(still, still + 0, point)
 
     def _run(self, run: _Run, low: Array, high: Array, point: Array) -> Features:
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):

@@ -33,7 +33,8 @@ class Partition(NamedTuple):
     """The breaks of one span, counted from its start."""
 
     breaks: Float[Array, "*rows room"]
-    switches: Int[Array, "*rows room"]  # the entry of `Features` that turns at each, or −1
+    entries: Int[Array, "*rows room"]  # of `Features`: that which made each
+    phases: Float[Array, "*rows room"]  # of that entry there; 0 at a switch
     num_breaks: Int[Array, "*rows"]  # more than there is room for, if some are missing
     shortest: Float[Array, "*rows"]  # time between two breaks; 0 if the search gave up
     origin: Float[Array, "*rows"]  # a hair below 0, if a switch at the start has a piece before it
@@ -48,22 +49,25 @@ class Partition(NamedTuple):
         return jnp.hstack([self.origin, jnp.where(used, self.breaks, duration), duration])
 
     def following(self, function: Inspection, start: Scalar, duration: Scalar) -> Self:
-        """With each switch moved by a step of Newton's, which carries its time's derivative."""
-        if set(function.reading.kinds) <= {SMOOTH}:
-            return self
+        """With each break moved by a step of Newton's, which carries its time's derivative.
 
-        def move(time: Scalar, entry: Int[Array, ""]) -> Scalar:
-            both = jvp(function.arguments_at, (time,), (jnp.ones_like(time),))
+        The pieces of a smooth pulse move too. Else its derivative in its own time would be the
+        small difference of two large sums.
+        """
+
+        def move(time: Scalar, entry: Int[Array, ""], phase: Scalar) -> Scalar:
+            both = jvp(lambda t: function.at(t).phases - phase, (time,), (jnp.ones_like(time),))
             is_own = jnp.arange(len(both[0]), dtype=entry.dtype) == entry
             miss, slope = (jnp.where(is_own, part, 0).sum() for part in both)
             moves = jnp.isfinite(miss / (slope := lax.stop_gradient(slope)))
             return -jnp.where(moves, miss, 0) / jnp.where(moves, slope, 1)
 
-        breaks = self.breaks + vmap(move)(start + self.breaks, self.switches)
+        breaks = self.breaks + vmap(move)(start + self.breaks, self.entries, self.phases)
         # A switch that has left the span waits at its end, until it is searched for again.
         margin = _SAME * grain(start, duration)
         low = jnp.where(self.breaks > margin, margin, -2 * margin)
         breaks = jnp.where(breaks < low, low, jnp.minimum(breaks, duration - margin))
+        breaks = jnp.sort(breaks)  # if one has overtaken another
         origin = jnp.where(
             self.num_breaks > 0, jnp.minimum(lax.stop_gradient(breaks[0]) - margin / 4, 0), 0
         )
@@ -77,6 +81,8 @@ class _March(NamedTuple):
     stride: Scalar
     sweep: Scalar  # of the piece so far
     outcomes: Float[Array, " entries"]
+    maker: Int[Array, ""]  # the entry that has that sweep
+    phase: Scalar  # its own, where the piece has reached
     has_failed: Bool[Array, ""]  # the last stride
     turns: Int[Array, ""]
 
@@ -95,12 +101,10 @@ def find_breaks(
     def advance(march: _March) -> _March:
         found, end = march.found, jnp.minimum(march.reached + march.stride, last)
         lows = start + jnp.stack([march.reached, march.begun])
-        cell = vmap(
-            function.over,
-            (0, None, None),
-        )(lows, *[start + end] * 2)
+        cell = vmap(lambda low: function.over(low, start + end, start + end))(lows)
         outcomes = cell.outcomes[0]
-        sweep = jnp.max(cell.sweeps[1], where=is_smooth, initial=0)
+        sweeps = jnp.where(is_smooth, cell.sweeps[1], 0)
+        sweep = sweeps.max()
         is_decided = jnp.max(cell.sweeps[0], where=~is_smooth, initial=0) == 0
         moves = (is_decided & (sweep <= 1)) | (march.stride <= least)
         turned = (outcomes != march.outcomes) & ~jnp.isnan(outcomes) & (march.turns > 0)
@@ -111,11 +115,15 @@ def find_breaks(
         is_new = cuts & is_apart & (reached < last)
         is_new &= switches | (reached > _SAME * least)
         here = is_new & (jnp.arange(room, dtype=jnp.int32) == found.num_breaks)
-        switch = jnp.where(switches, turned.argmax(), -1).astype(jnp.int32)
+        maker = jnp.where(moves, sweeps.argmax().astype(jnp.int32), march.maker)
+        phase = jnp.where(moves, lax.stop_gradient(cell.phases[0, maker]), march.phase)
         shortest = jnp.minimum(found.shortest, reached - march.begun)
         found = Partition(
             jnp.where(here, reached, found.breaks),
-            jnp.where(here, switch, found.switches),
+            jnp.where(
+                here, jnp.where(switches, turned.argmax().astype(jnp.int32), maker), found.entries
+            ),
+            jnp.where(here & ~switches, phase, found.phases),
             found.num_breaks + is_new.astype(jnp.int32),
             jnp.where(is_new & (found.num_breaks > 0), shortest, found.shortest),
             found.origin,
@@ -129,6 +137,8 @@ def find_breaks(
             jnp.where(switches | (march.turns == 0), duration, jnp.maximum(stride, least)),
             jnp.where(cuts, 0, jnp.where(moves, sweep, march.sweep)),
             jnp.where(moves, outcomes, march.outcomes),
+            maker,
+            phase,
             ~moves,
             march.turns + 1,
         )
@@ -138,10 +148,11 @@ def find_breaks(
         return (march.reached < last) & (march.found.num_breaks <= MOST_BREAKS) & in_time
 
     none, zero = jnp.int32(0), jnp.zeros_like(duration)
-    blank = Partition(jnp.full(room, duration), jnp.full(room, -1, jnp.int32), none, duration, zero)
+    spare = jnp.full(room, duration), jnp.full(room, -1, jnp.int32), jnp.full(room, zero)
+    blank = Partition(*spare, none, duration, zero)
     # The first turn takes no stride, and only learns the outcomes.
     outcomes = jnp.zeros(len(is_smooth), duration.dtype)
-    march = _March(blank, first, first, zero, zero, outcomes, jnp.array(False), none)
+    march = _March(blank, first, first, zero, zero, outcomes, none, zero, jnp.array(False), none)
     march = lax.while_loop(goes_on, advance, march)
     found, gave_up = march.found, march.reached < last
     return found._replace(

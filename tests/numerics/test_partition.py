@@ -112,7 +112,7 @@ def test_an_operation_with_no_rule_is_named():
 
 @jax.jit
 def _laid_out(breaks, count):
-    found = Partition(breaks, jnp.full(6, -1), count, jnp.ones(()), jnp.zeros(()))
+    found = Partition(breaks, jnp.full(6, -1), jnp.zeros(6), count, jnp.ones(()), jnp.zeros(()))
     mesh, outputs = Mesh.with_outputs(found, jnp.full((), 2.0), 5, 20)
     return mesh.times(np.linspace(0, 1, 21)), outputs
 

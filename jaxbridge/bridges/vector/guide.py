@@ -48,7 +48,7 @@ from jaxbridge.models.matrices import (
     small_scan,
 )
 from jaxbridge.models.reach import passed_on
-from jaxbridge.models.timeline import followed
+from jaxbridge.models.timeline import moved_to
 from jaxbridge.models.vector import has_constant_noise, is_linear, is_unbounded
 from jaxbridge.numerics.partition import Mesh
 
@@ -205,7 +205,7 @@ class VectorGuide(eqx.Module):
         shares, mesh = stepper.shares(self.num_steps, self.for_inference), self.mesh
         row: Any = self.interval
         if mesh is not None and self.for_inference:  # another model may switch at other times
-            moved = followed(
+            moved = moved_to(
                 row.partition, stepper.model, row.inputs, row.start.ravel(), row.duration
             )
             mesh = mesh.moved(moved.edges(row.duration))
