@@ -1,4 +1,4 @@
-"""What users may rely on: names, arguments, flags and config keys, each as one line of text.
+"""What programs may rely on: documented names, arguments, flags and config keys, one to a line.
 
 After a release, `python tests/public_surface.py > tests/released/surface.txt` adds its new ones.
 """
@@ -7,6 +7,9 @@ import dataclasses
 import enum
 import importlib
 import inspect
+import re
+import runpy
+from pathlib import Path
 
 import typer
 
@@ -74,5 +77,31 @@ def surface():
     return {*_python(), *_command_line(), *_configs()}
 
 
+def documented(lines):
+    """Those that the API reference or the manual shows. It needs the `docs` extra."""
+    docs = Path(__file__).parents[1] / "docs"
+    site = runpy.run_path(str(docs / "_site/public_names.py"))
+    pages = (page for page in docs.glob("*.md") if page.stem != "architecture")
+    named = set(re.findall(r"[.`](\w+)", " ".join(page.read_text() for page in pages)))
+    kinds = {
+        f"{module}.{name}": kind
+        for module in site["MODULES"]
+        for name, kind in site["exported"](module).items()
+        if inspect.isclass(kind) and not issubclass(kind, enum.Enum)
+    }
+
+    def is_shown(line):
+        name = re.match(r"[\w.]+", line)[0]
+        if name in kinds:
+            return line == name or not site["is_only_returned"](kinds[name])
+        owner, _, member = name.rpartition(".")
+        if owner not in kinds or member in site["fields"](kinds[owner]):
+            return True
+        is_listed = any(member in site["members"](base) for base in kinds[owner].__mro__)
+        return is_listed or (member in named and member not in site["INTERNAL"])
+
+    return filter(is_shown, lines)
+
+
 if __name__ == "__main__":
-    print(*sorted(surface()), sep="\n")
+    print(*sorted(documented(surface())), sep="\n")

@@ -8,7 +8,8 @@ from cases import SquareRoot, hyperbolic_chain, square_root_chain
 from oracle import BirthDeath, errors, ou_bridge
 
 import jaxbridge as jb
-from jaxbridge.bridges.problem import build_problem, check_intervals
+from jaxbridge.bridges.problem.checks import check_intervals
+from jaxbridge.bridges.problem.derivation import build_problem
 
 DRAWS = 10_000
 TOLERANCE = 4 / DRAWS**0.5

@@ -12,7 +12,7 @@ from sphinx.util.docutils import SphinxDirective
 
 MODULES = ("jaxbridge", "jaxbridge.models", "jaxbridge.jump")
 # These only make a class fit the shared machinery.
-INTERNAL = {"auxiliary", "candidate", "corrected_family", "family", "increment", "obstacles"}
+INTERNAL = {"auxiliary", "candidate", "corrected_family", "family", "obstacles"}
 INTERNAL |= {"stages", "statistic", "witnesses", "cite", "describe", "locate", "show"}
 
 

@@ -7,7 +7,8 @@ from cases import NoisyWell, noisy_well_chain, square_root_series
 from oracle import BirthDeath, errors, maximum, ou_likelihood, posterior_moments
 
 import jaxbridge as jb
-from jaxbridge.bridges.problem import build_problem, check_intervals
+from jaxbridge.bridges.problem.checks import check_intervals
+from jaxbridge.bridges.problem.derivation import build_problem
 
 OU = jb.models.OrnsteinUhlenbeck
 

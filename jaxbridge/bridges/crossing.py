@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbridge.bridges.family import ScalarDiffusions
 from jaxbridge.bridges.guide import likely_paths
-from jaxbridge.bridges.problem import COARSE_SHIFT, STICKY_INDEX, Interval, Problem
+from jaxbridge.bridges.problem.types import COARSE_SHIFT, STICKY_INDEX, Interval, Problem
 from jaxbridge.bridges.proposal import Hit, Path, Proposal
 from jaxbridge.core.compiling import namespace
 from jaxbridge.core.loops import Normals, noisy_scan

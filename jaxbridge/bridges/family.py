@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbridge.bridges.problem import Problem, build_problem, check_intervals
+from jaxbridge.bridges.problem.checks import check_intervals
+from jaxbridge.bridges.problem.derivation import build_problem
+from jaxbridge.bridges.problem.types import Problem
 from jaxbridge.core.checks import cast_floats
 from jaxbridge.core.limits import check_memory
 from jaxbridge.engine.batch import Arguments, Batch, Family

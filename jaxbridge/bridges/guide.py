@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbridge.bridges.problem import Interval
+from jaxbridge.bridges.problem.types import Interval
 from jaxbridge.core.loops import fused_scan
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.models.diffusion import Scalar

@@ -21,7 +21,7 @@ from jaxbridge.bridges.independence import (
     run_chains,
 )
 from jaxbridge.bridges.kernel import Kernel, Move
-from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.problem.types import Problem
 from jaxbridge.bridges.proposal import first_failure, row_failure
 from jaxbridge.bridges.refresh import LONG_GAP
 from jaxbridge.bridges.vector.guide import Stepper, VectorGuide

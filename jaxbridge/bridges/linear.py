@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbridge.bridges.problem import Interval
+from jaxbridge.bridges.problem.types import Interval
 from jaxbridge.core.loops import Normals, noisy_scan
 from jaxbridge.core.noise import Stream
 from jaxbridge.lamperti.diffusion import LampertiDiffusion

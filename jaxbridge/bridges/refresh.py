@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxbridge.bridges.correction import Correction
 from jaxbridge.bridges.independence import pilot_size
 from jaxbridge.bridges.kernel import Move
-from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.problem.types import Problem
 from jaxbridge.bridges.proposal import (
     Proposal,
     count_until_hit,

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, PRNGKeyArray
 
 from jaxbridge.bridges.lattice.drawing import draw_on_lattice, has_several_wells
-from jaxbridge.bridges.problem import STICKY_INDEX, Problem
+from jaxbridge.bridges.problem.types import STICKY_INDEX, Problem
 from jaxbridge.bridges.refresh import LONG_GAP
 from jaxbridge.core.devices import Devices
 from jaxbridge.core.limits import check_memory

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbridge.bridges.guide import Guide, chord, kinetic_energy
-from jaxbridge.bridges.problem import Interval
+from jaxbridge.bridges.problem.types import Interval
 from jaxbridge.core.loops import Normals, fused_scan, noisy_scan
 from jaxbridge.core.noise import Stream
 from jaxbridge.lamperti.diffusion import LampertiDiffusion

@@ -1,6 +1,7 @@
 """What a command prints: a live bar on a terminal, and a few plain lines in a log file."""
 
 import contextlib
+import json
 import logging
 import sys
 import time
@@ -48,6 +49,7 @@ class Screen(logging.Handler):
         self._task = self._bar.add_task("Reading", total=None)
         self._next_line = time.monotonic() + _LOG_PAUSE
         self._pace = Pace("")
+        self.converged = True  # until a fit says otherwise
 
     def note(self, text: str) -> None:
         self._console.print(printable(text, sys.stderr))
@@ -76,6 +78,7 @@ class Screen(logging.Handler):
         self.step(text)
 
     def show(self, table: str, record: str) -> None:
+        self.converged = json.loads(record)["converged"]
         text = record if self._as_json else table
         self._tell_doubts(besides=text)
         if self._console.is_terminal:

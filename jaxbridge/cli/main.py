@@ -89,6 +89,9 @@ def _execute(job: Job, folder: Path, as_json: bool = False, cluster: Cluster | N
         raise
     for path in written:
         screen.note(f"Saved {path}")
+    if not screen.converged:
+        screen.note("The fit has not converged.")
+        raise typer.Exit(1)
 
 
 def _cluster(coordinator: str | None, size: int | None, number: int | None) -> Cluster | None:

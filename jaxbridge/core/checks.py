@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge.core.compiling import is_traced
+from jaxbridge.core.compiling import can_read, is_traced
 from jaxbridge.core.masks import unmasked
+
+_HALF_OF_EPSILON, _OF_A_GAP = 2.0**-24, 1e-3  # the rounding of float32, and how much of it is borne
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:
@@ -41,6 +43,27 @@ def real_array(name: str, value: Any) -> Any:
     if array.dtype.kind not in "iuf":
         raise ValueError(f"{name} must hold real numbers, not {value!r}.")
     return array
+
+
+def held_times(name: str, times: Any, shortest: Any) -> Any:
+    """Refuses times in float32 whose distance from 0 has taken the digits that their gaps need.
+
+    Under tracing they become NaN. Whole numbers are taken to be exact while float32 can tell.
+    """
+    if times.dtype != np.float32:
+        return times
+    own, gap = detached((times, real_array("duration", shortest)))
+    xp: Any = np if can_read(own, gap) else jnp
+    error = _HALF_OF_EPSILON * xp.abs(xp.asarray(own)).min()
+    is_lost = (error > _OF_A_GAP * xp.min(gap)) & ~((own % 1 == 0).all() & (error < 0.25))
+    if xp is jnp:
+        return jnp.where(is_lost, jnp.nan, times)
+    if is_lost and xp.min(gap) > 0:
+        raise ValueError(
+            f"{name} is in float32, which near {xp.abs(own).min():.7g} is too coarse for a gap of "
+            f"{xp.min(gap):.2g}. Give it in float64, as NumPy does, or count from a nearer origin."
+        )
+    return times
 
 
 def working_dtype(*trees: Any) -> np.dtype:

@@ -16,6 +16,8 @@ from jaxbridge.core.platforms import SCRATCH_BYTES, default_device, host_device,
 
 MOST_ROWS = 20_000_000
 MOST_STATES = 2_000
+MOST_COORDINATES = 200  # of a model that is not linear, where its paths are guided
+MOST_GIVEN_STEPS = 4096
 MOST_FILE_BYTES = 4 * 10**9
 _MEMORY_IF_UNKNOWN = 2**36
 _SCRATCH_PER_CORE = 2**26
@@ -106,4 +108,13 @@ def check_states(count: int) -> None:
         raise ValueError(
             f"There are {count:,} states, and the limit is {MOST_STATES:,}, because a generator is "
             "a dense matrix. Merge states, or if these are measurements, use a diffusion."
+        )
+
+
+def check_coordinates(count: int) -> None:
+    if count > MOST_COORDINATES:
+        raise ValueError(
+            f"The state has {count:,} coordinates, and the limit for a model that is not linear is "
+            f"{MOST_COORDINATES}, because each step of a guided path factors a dense matrix. Treat "
+            "independent coordinates as subjects. Free paths have no such limit."
         )

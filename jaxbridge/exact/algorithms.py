@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbridge.bridges.family import ScalarDiffusions
-from jaxbridge.bridges.problem import build_problem, check_intervals
+from jaxbridge.bridges.problem.checks import check_intervals
+from jaxbridge.bridges.problem.derivation import build_problem
 from jaxbridge.core.checks import check_count, check_key, without_derivative
 from jaxbridge.core.compiling import inside_jit, is_traced
 from jaxbridge.core.devices import followed

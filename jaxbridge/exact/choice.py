@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.problem.types import Problem
 from jaxbridge.core.compiling import bound, compiled, inside_jit, is_traced
 from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.platforms import sized_up

@@ -11,7 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 from scipy.special import pdtrc
 
-from jaxbridge.bridges.problem import Problem, build_problem, check_intervals
+from jaxbridge.bridges.problem.checks import check_intervals
+from jaxbridge.bridges.problem.derivation import build_problem
+from jaxbridge.bridges.problem.types import Problem
 from jaxbridge.core.checks import check_count, without_derivative
 from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.noise import Stream, standard_key

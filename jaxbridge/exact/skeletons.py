@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.problem.types import Problem
 from jaxbridge.core.checks import check_key, first_index, real_array, subscript
 from jaxbridge.core.compiling import bound, compiled, is_traced, namespace
 from jaxbridge.core.feeding import in_blocks

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.problem.types import Problem
 from jaxbridge.core.compiling import bound, compiled, namespace, to_host
 from jaxbridge.core.feeding import spread
 from jaxbridge.core.noise import Seeds, fold_in, key_from, standard_key

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from jaxbridge.core.checks import cast_floats, detached, working_dtype
 from jaxbridge.core.compiling import can_read, compiled, is_traced
+from jaxbridge.core.limits import check_coordinates
 from jaxbridge.core.stamps import UserFunction, stamp_of, take_apart, take_stamp
 from jaxbridge.data.intervals import Inputs
 from jaxbridge.data.observations import Observations, check_columns, check_data
@@ -298,6 +299,8 @@ def checked_view(model: Hidden, data: Observations) -> View:
     values = np.zeros(data.values.shape[1:], zero.dtype)
     facts = _facts.given(view).shapes(cast_floats(model, zero.dtype), values, inputs)  # type: ignore[attr-defined]
     view = View(view.kind, view.size, "initial", *facts, view.stamp)  # type: ignore[call-arg]
+    if not view.is_linear:
+        check_coordinates(view.size)
     room = _room(view, process, data) if view.changes_in_time else 0
     return dataclasses.replace(view, start=_start(view, process, data), room=room)  # type: ignore[arg-type]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxbridge.bridges.problem import COARSE_STEP, TARGET_STEP
+from jaxbridge.bridges.problem.types import COARSE_STEP, TARGET_STEP
 from jaxbridge.bridges.vector.particles import Weights
 from jaxbridge.bridges.vector.splitting import Points
 from jaxbridge.core.compiling import compiled

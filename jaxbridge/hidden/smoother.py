@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.bridges.independence import read_pilot
-from jaxbridge.bridges.problem import COARSE_STEP, TARGET_STEP
+from jaxbridge.bridges.problem.types import COARSE_STEP, TARGET_STEP
 from jaxbridge.bridges.vector.splitting import Points
 from jaxbridge.core.checks import cast_floats, working_dtype
 from jaxbridge.core.compiling import compiled

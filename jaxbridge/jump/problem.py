@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbridge.bridges.problem import check_durations
+from jaxbridge.bridges.problem.checks import check_durations
 from jaxbridge.core.checks import cast_floats, first_index, working_dtype
 from jaxbridge.core.compiling import is_traced, namespace, to_host
 from jaxbridge.core.modules import Plain

@@ -5,7 +5,7 @@ from types import ModuleType
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge.bridges.problem import check_durations
+from jaxbridge.bridges.problem.checks import check_durations
 from jaxbridge.core.checks import cast_floats, detached, working_dtype
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.status import warn

@@ -1,5 +1,7 @@
 """Finds the likelihood that suits a model."""
 
+import math
+
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -8,6 +10,7 @@ from jaxbridge.bridges.vector.problem import check_vector_data
 from jaxbridge.core.checks import check_count
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.devices import Devices
+from jaxbridge.core.limits import MOST_GIVEN_STEPS, check_coordinates
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.exact.densities import PoissonEstimator, RaoBlackwell
 from jaxbridge.hidden.checks import checked_view, has_initial
@@ -39,8 +42,11 @@ _POINTS_FOR_A_ROW = 32  # the fewest nodes of a lattice, or paths of a Monte Car
 def check_num_steps(num_steps: int | None) -> None:
     if num_steps is not None:
         check_count("num_steps", num_steps, least=4)
-        if num_steps % 4:
-            raise ValueError(f"num_steps must be a multiple of 4, not {num_steps}.")
+        if num_steps % 4 or num_steps > MOST_GIVEN_STEPS:
+            raise ValueError(
+                f"num_steps must be a multiple of 4, and at most {MOST_GIVEN_STEPS:,}, not "
+                f"{num_steps:,}. It counts the steps between two rows; omit it to have it chosen."
+            )
 
 
 def likelihood_width(model: Model, data: FamilyData) -> int:
@@ -100,20 +106,25 @@ def likelihood_for(
         return ParticleLikelihood(links, view, data, num_steps, key, in_a_fit, devices=devices)
     if estimator is not None:
         require_homogeneous(model, f"jb.{type(estimator).__name__}")
+
+    def guided(rows: Intervals) -> Likelihood:
+        check_coordinates(math.prod(rows.start.shape[1:]))
+        return GuidedLikelihood(rows, key, num_steps, in_a_fit, devices=devices)
+
     if is_inhomogeneous(model):
         rows = Intervals(*check_vector_data(model, data)[1:])
         if closed_form and has_gaussian_bridges(model, rows.start, rows.inputs):
             return ForcedLinearLikelihood(rows, devices=devices)
         if rows.start.ndim == 1 and suits_quadrature(model, rows, in_a_fit):
             return InhomogeneousQuadrature(rows, num_steps, in_a_fit, devices=devices)
-        return GuidedLikelihood(rows, key, num_steps, in_a_fit, devices=devices)
+        return guided(rows)
     if isinstance(model, VectorDiffusion):
         rows = Intervals(*check_vector_data(model, data)[1:])
         if estimator is not None:
             raise ValueError(f"{estimator!r} is for scalar models: omit method.")
         if closed_form and is_linear(model, rows.start):
             return LinearLikelihood(rows, devices=devices)
-        return GuidedLikelihood(rows, key, num_steps, in_a_fit, devices=devices)
+        return guided(rows)
     rows = scalar_intervals(model, data)[1]
     if estimator is not None:
         if not hasattr(estimator, "_log_densities"):

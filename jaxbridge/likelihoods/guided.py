@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxbridge.bridges.guided import compiled_guides
-from jaxbridge.bridges.problem import TARGET_STEP
+from jaxbridge.bridges.problem.types import TARGET_STEP
 from jaxbridge.bridges.vector.guide import Stepper, VectorGuide
 from jaxbridge.bridges.vector.problem import VectorInterval, VectorProblem, build_vector_problem
 from jaxbridge.bridges.vector.scouting import CHECKING_PATHS, Rows, scouted, suspects

@@ -1,13 +1,12 @@
 """One time step of a free path."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from jaxbridge.core.checks import check_count
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.lamperti.transform import Table
-from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
+from jaxbridge.models.diffusion import Scalar
 
 
 class Scheme(eqx.Module):
@@ -19,10 +18,6 @@ class Scheme(eqx.Module):
         if self.substeps is not None:
             check_count("substeps", self.substeps)
 
-    def increment(self, model: Diffusion, x: Scalar, step: Scalar, shock: Scalar) -> Scalar:
-        """The change of the state over `step`, in which the Wiener process moves by `shock`."""
-        raise NotImplementedError
-
 
 class Euler(Scheme):
     """The Euler–Maruyama scheme: weak order 1, strong order ½.
@@ -31,10 +26,6 @@ class Euler(Scheme):
     for `Auto`, which reaches the same law in far fewer steps.
     """
 
-    def increment(self, model: Diffusion, x: Scalar, step: Scalar, shock: Scalar) -> Scalar:
-        drift, noise = coefficients(model, x)
-        return drift * step + noise * shock
-
 
 class Milstein(Scheme):
     """The Milstein scheme: weak and strong order 1. The slope of σ comes from the model's code.
@@ -42,12 +33,6 @@ class Milstein(Scheme):
     `substeps` is the number of even steps between output times. Without it, `simulate` steps as
     for `Auto`, which reaches the same law in far fewer steps.
     """
-
-    def increment(self, model: Diffusion, x: Scalar, step: Scalar, shock: Scalar) -> Scalar:
-        (drift, noise), (_, slope) = jax.jvp(
-            lambda x: coefficients(model, x), (x,), (jnp.ones_like(x),)
-        )
-        return drift * step + noise * (shock + slope * (shock**2 - step) / 2)
 
 
 def step_weight(transformed: LampertiDiffusion) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxbridge.auto import Auto, VectorAuto
-from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.problem.types import Problem
 from jaxbridge.core.checks import first_index, subscript
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.status import Status, raise_for_failure, warn

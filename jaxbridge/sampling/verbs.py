@@ -18,6 +18,7 @@ from jaxbridge.core.checks import (
     check_count,
     check_key,
     detached,
+    held_times,
     real_array,
     working_dtype,
 )
@@ -41,7 +42,7 @@ from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model
 from jaxbridge.models.inhomogeneous import checked_inputs, example_of, frozen, precisely
 from jaxbridge.models.jump_process import JumpProcess, is_multistate
 from jaxbridge.models.measurement import Measured, defines_observation, is_hidden, model_name
-from jaxbridge.models.signatures import require_homogeneous
+from jaxbridge.models.signatures import is_inhomogeneous, require_homogeneous
 from jaxbridge.models.vector import VectorDiffusion, checked_states, show_state
 from jaxbridge.models.width import path_width
 from jaxbridge.paths.free import Doubt, Drawn, Paths, PathSampler
@@ -100,7 +101,7 @@ def simulate(
     if isinstance(model, JumpProcess):
         if reverse or not is_multistate(model):
             check_chain(model)
-        if method not in (Auto(), Milstein()):
+        if method != Auto():
             raise ValueError(f"A jump process is simulated exactly, and not by {method!r}.")
     elif isinstance(model, VectorDiffusion) and not isinstance(method, Auto | Scheme):
         raise ValueError(f"{method!r} is for scalar models. Use jb.Auto().")
@@ -125,9 +126,17 @@ def simulate(
         report_paths(drawn[1], doubts, model, throw)
         return drawn
 
-    paths, status, stats = precisely(draw, model, start, grid, as_columns(covariates), key)
+    paths, status, stats = precisely(
+        draw, model, start, _held_times(grid), as_columns(covariates), key
+    )
     dtype = working_dtype(model) if isinstance(model, JumpProcess) else paths.dtype
     return Paths(paths, _as_times(grid, dtype), status, stats, _captions_of(model))
+
+
+def _held_times(grid: Any) -> Any:
+    if grid.ndim != 1 or grid.size < 2:
+        return grid
+    return held_times("times", grid, (grid[1:] - grid[:-1]).min())
 
 
 def _checked_course(model: Any, start: Any, grid: Any, covariates: Any) -> tuple[Any, ...]:
@@ -216,7 +225,8 @@ def sample_bridges(
     """
     _refuse_measured(model)
     if isinstance(model, JumpProcess) and is_multistate(model):
-        inputs = real_array("start_time", start_time), as_columns(covariates)
+        origin = held_times("start_time", real_array("start_time", start_time), duration)
+        inputs = origin, as_columns(covariates)
         if (chain := multistate.as_one_generator(model, *inputs)) is None:
             room = _room_for_jumps(key, model, num_samples, method, devices)
             given = start, end, duration, *inputs
@@ -243,7 +253,8 @@ def sample_bridges(
         )
 
     origin = real_array("start_time", start_time)
-    bridges = precisely(draw, model, key, start, end, duration, origin, as_columns(covariates))
+    held = held_times("start_time", origin, duration) if is_inhomogeneous(model) else origin
+    bridges = precisely(draw, model, key, start, end, duration, held, as_columns(covariates))
     if isinstance(bridges, JumpPaths) or not (is_traced(origin) or origin.any()):
         return _captioned(bridges, model)
     xp: Any = jnp if is_traced(origin, duration) else np

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbridge.bridges.problem import TARGET_STEP, Problem, build_problem, check_intervals
+from jaxbridge.bridges.problem.checks import check_intervals
+from jaxbridge.bridges.problem.derivation import build_problem
+from jaxbridge.bridges.problem.types import TARGET_STEP, Problem
 from jaxbridge.core.checks import working_dtype
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.platforms import power_of_two_above

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.problem.types import Problem
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.status import warn
 from jaxbridge.models.diffusion import Scalar

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxbridge.bridges.independence import effective_size
-from jaxbridge.bridges.problem import COARSE_STEP
+from jaxbridge.bridges.problem.types import COARSE_STEP
 from jaxbridge.core.checks import cast_floats, working_dtype
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import fold_in, standard_key

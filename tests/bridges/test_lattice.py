@@ -10,7 +10,8 @@ from zoo import laws
 
 import jaxbridge as jb
 from jaxbridge.bridges.lattice.drawing import draw_on_lattice, has_several_wells
-from jaxbridge.bridges.problem import build_problem, check_intervals
+from jaxbridge.bridges.problem.checks import check_intervals
+from jaxbridge.bridges.problem.derivation import build_problem
 
 DRAWS = 10_000
 STICKY = (0.5, 0.04, 1.0)

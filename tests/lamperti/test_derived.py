@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import jaxbridge as jb
-from jaxbridge.bridges.problem import build_problem, check_intervals
+from jaxbridge.bridges.problem.checks import check_intervals
+from jaxbridge.bridges.problem.derivation import build_problem
 from jaxbridge.lamperti.bijector import Window
 from jaxbridge.lamperti.boundaries import log_scaled_bessel
 from jaxbridge.lamperti.diffusion import LampertiDiffusion

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.bridges.lattice.law import Law, settle
 from jaxbridge.bridges.lattice.scale import ScaleTable
-from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.problem.types import Problem
 from jaxbridge.core.checks import cast_floats
 from jaxbridge.core.compiling import to_host
 from jaxbridge.core.noise import Seeds

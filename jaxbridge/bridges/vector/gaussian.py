@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxbridge.bridges.linear import LinearBridge
-from jaxbridge.bridges.problem import Grid, Problem, build_problem
+from jaxbridge.bridges.problem.derivation import build_problem
+from jaxbridge.bridges.problem.types import Grid, Problem
 from jaxbridge.bridges.vector.problem import (
     Diffusions,
     VectorInterval,

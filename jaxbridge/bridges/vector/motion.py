@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxbridge.bridges.problem import Problem
+from jaxbridge.bridges.problem.types import Problem
 from jaxbridge.bridges.vector.problem import VectorProblem
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import compiled

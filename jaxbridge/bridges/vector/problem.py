@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -12,15 +13,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbridge.bridges.family import ScalarDiffusions
-from jaxbridge.bridges.problem import (
+from jaxbridge.bridges.problem.checks import check_durations, check_intervals
+from jaxbridge.bridges.problem.types import (
     COARSE_STEP,
     FEWEST_STEPS,
     MAX_STEPS,
     STEPS_UNDER_TRACING,
     TARGET_STEP,
     Grid,
-    check_durations,
-    check_intervals,
 )
 from jaxbridge.bridges.vector.demands import Demands, demands_of, forcing_of
 from jaxbridge.bridges.vector.lamperti_steps import is_pushed
@@ -28,6 +28,7 @@ from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import cast_floats, detached, working_dtype
 from jaxbridge.core.compiling import bound, can_read, compiled, is_traced, namespace
 from jaxbridge.core.feeding import in_blocks
+from jaxbridge.core.limits import check_coordinates
 from jaxbridge.core.platforms import sized_up
 from jaxbridge.core.precision import widened
 from jaxbridge.data.intervals import Inputs, inputs_at
@@ -234,6 +235,8 @@ def build_vector_problem(
     An `even` one is for steps that do not stop at breaks, and so need to be many if there are any.
     """
     point = start.shape[-1:] if isinstance(model, VectorDiffusion) else ()
+    if not linear:
+        check_coordinates(math.prod(point))
     batches = [x.shape[: x.ndim - len(point)] for x in (start, end)]
     shape = np.broadcast_shapes(*batches, *(x.shape for x in jax.tree.leaves((duration, inputs))))
     xp: Any = np if can_read(model, start, end, duration, inputs) else jnp

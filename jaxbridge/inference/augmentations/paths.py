@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxbridge.bridges.problem import COARSE_STEP
+from jaxbridge.bridges.problem.types import COARSE_STEP
 from jaxbridge.core.compiling import compiled
 from jaxbridge.core.noise import Stream, split
 from jaxbridge.core.status import warn

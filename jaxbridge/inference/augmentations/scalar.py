@@ -15,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbridge.auto import Auto, auto_for
-from jaxbridge.bridges.problem import Problem, check_intervals
+from jaxbridge.bridges.problem.checks import check_intervals
+from jaxbridge.bridges.problem.types import Problem
 from jaxbridge.bridges.vector.gaussian import Gaussian
 from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import detached

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jaxbridge.bridges.problem import check_durations
+from jaxbridge.bridges.problem.checks import check_durations
 from jaxbridge.core.checks import cast_floats, detached, without_derivative, working_dtype
 from jaxbridge.core.compiling import can_read, is_traced, namespace
 from jaxbridge.core.limits import FEWER, check_memory

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbridge.bridges.problem import build_problem
+from jaxbridge.bridges.problem.derivation import build_problem
 from jaxbridge.bridges.vector.problem import build_vector_problem
 from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import cast_floats, detached

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge.bridges.problem import Interval, Problem, build_problem
+from jaxbridge.bridges.problem.derivation import build_problem
+from jaxbridge.bridges.problem.types import Interval, Problem
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import can_read, is_traced, to_host
 from jaxbridge.data.intervals import Intervals
