@@ -15,13 +15,14 @@ from jaxbridge.bridges.vector.problem import require_full_noise
 from jaxbridge.core.checks import check_count, check_key, detached
 from jaxbridge.core.compiling import compiled, is_traced
 from jaxbridge.core.noise import standard_key
+from jaxbridge.core.pickling import Whole
 from jaxbridge.core.placement import placed, size_of
 from jaxbridge.core.status import Status, warn
 from jaxbridge.engine.batch import Batch, Family, along_paths, fine_path_shape
 from jaxbridge.engine.method import Method
 
 
-class ChainState(eqx.Module):
+class ChainState(Whole, eqx.Module):
     """One chain for each interval of a batch. A chain that has failed holds NaN from then on."""
 
     _fine_path: Float[Array, "*batch_and_path"]

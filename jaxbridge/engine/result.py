@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxbridge.core.captions import Captions
 from jaxbridge.core.checks import subscript
 from jaxbridge.core.labelled import as_dataset
+from jaxbridge.core.pickling import Whole
 from jaxbridge.core.status import Status, describe_failures
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ class BridgeStats(eqx.Module):
         return lines + [f"and {method.size - most:,} more intervals"] * (method.size > most)
 
 
-class Bridges(eqx.Module):
+class Bridges(Whole, eqx.Module):
     """Bridges of equal weight. A draw that failed holds NaN and a `status` other than `OK`."""
 
     paths: Float[Array, "*batch samples times"]

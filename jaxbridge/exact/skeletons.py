@@ -15,6 +15,7 @@ from jaxbridge.core.checks import check_key, first_index, real_array, subscript
 from jaxbridge.core.compiling import bound, compiled, is_traced, namespace
 from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.noise import fold_in, standard_key
+from jaxbridge.core.pickling import Whole
 from jaxbridge.core.placement import placed
 from jaxbridge.core.platforms import on_cpu
 from jaxbridge.core.status import Status, describe_failures, raise_for_failure
@@ -45,7 +46,7 @@ class _Scale(eqx.Module):
         return jnp.where(status[..., None] == Status.OK.value, states, jnp.nan)
 
 
-class Skeletons(eqx.Module):
+class Skeletons(Whole, eqx.Module):
     """Exact bridges, each known at a few times of its own. A failed one holds NaN in `values`."""
 
     times: Float[Array, "*batch samples points"]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxbridge.core.optional import require
+from jaxbridge.core.pickling import Whole
 from jaxbridge.core.progress import watched
 from jaxbridge.core.status import warn
 from jaxbridge.inference.likelihood import Data, Fitted, Fitted_co
@@ -23,7 +24,7 @@ _BAD_R_HAT = 1.02
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
-class Posterior(Generic[Fitted_co]):
+class Posterior(Whole, Generic[Fitted_co]):
     """Draws from a posterior.
 
     Attributes:

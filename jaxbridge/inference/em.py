@@ -9,6 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbridge.auto import Auto
 from jaxbridge.core.checks import cast_floats, check_count, check_key, working_dtype
+from jaxbridge.core.pickling import Whole
 from jaxbridge.core.placement import placed
 from jaxbridge.engine.method import Method
 from jaxbridge.inference.augmentations.base import Augmentation, Imputation
@@ -25,7 +26,7 @@ from jaxbridge.models.parameters import ParameterSpace
 from jaxbridge.sampling.building import devices_for
 
 
-class EMState(eqx.Module):
+class EMState(Whole, eqx.Module):
     """The current model, and the sizes of a step."""
 
     model: Model

@@ -117,7 +117,7 @@ def fit_and_report(
         # A Monte Carlo value needs more paths than the place of its maximum does.
         if np.isnan(value) or likelihood.is_local:
             value, error = reported_log_likelihood(key, space.model, data, direct.closed_form)
-        rebuild = functools.partial(build, space.model, data)
+        rebuild = functools.partial(build, data=data)
         count, words = count_observations(data)
         result = result_types(model)[0](
             model=rounded_model(space, found.vector, dtype, found.on_boundary),

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from jaxbridge.core.pickling import Whole
 from jaxbridge.core.progress import counter
 from jaxbridge.core.status import warn
 from jaxbridge.inference.maximiser import Point
@@ -24,10 +25,10 @@ class Profile(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Profiler:
+class Profiler(Whole):
     """What a fit keeps for its profiles. The space is around the estimate."""
 
-    likelihood: Callable[[], Likelihood]
+    likelihood: Callable[[Any], Likelihood]  # of a model
     space: ParameterSpace
     estimate: Assessment
     max_iterations: int
@@ -91,7 +92,9 @@ class Profiler:
 
     def _apart(self, index: int, value: float) -> float:
         """In a space of its own, where no coordinate can hold the value."""
-        objective = Objective(self.likelihood(), space := self.space.holding(index, value))  # type: ignore[attr-defined]
+        objective = Objective(
+            self.likelihood(self.space.model), space := self.space.holding(index, value)
+        )  # type: ignore[attr-defined]
         objective.adapt(space.vector)
         if not (point := objective(space.vector)).finite or not space.names:
             return point.value
@@ -102,7 +105,10 @@ class Profiler:
         space, best = self.space, self.estimate.vector
         targets = space.from_natural(np.outer(values, np.ones(len(best))))[:, index]
         found, results = [best], np.full(len(values), np.nan)
-        objective, count = Objective(self.likelihood(), space), counter("values", len(values))
+        objective, count = (
+            Objective(self.likelihood(self.space.model), space),
+            counter("values", len(values)),
+        )
         for place in np.argsort(np.abs(targets - best[index])):
             near = min(found, key=lambda vector: abs(vector[index] - targets[place]))
             starts = self._starts(near, index, targets[place])

@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 from scipy.special import ndtri
 
 from jaxbridge.core.optional import require
+from jaxbridge.core.pickling import Whole
 from jaxbridge.core.placement import placed
 from jaxbridge.core.progress import watched
 from jaxbridge.core.status import warn
@@ -63,7 +64,7 @@ def check_kind(kind: object, *kinds: str) -> None:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
-class Fit(Generic[Fitted_co]):
+class Fit(Whole, Generic[Fitted_co]):
     """A maximum-likelihood estimate.
 
     Attributes:

@@ -15,6 +15,7 @@ from jaxbridge.core.checks import real_array
 from jaxbridge.core.compiling import can_read, compiled, namespace, to_host
 from jaxbridge.core.devices import followed, usual_device
 from jaxbridge.core.labelled import as_dataset
+from jaxbridge.core.pickling import Whole
 from jaxbridge.core.placement import placed
 from jaxbridge.core.platforms import lane_count, on_cpu
 from jaxbridge.core.status import Status, describe_failures
@@ -30,7 +31,7 @@ Points = Float[Array, "*batch points 2"]
 _where_they_were_drawn = placed(lambda self: self.status.size)
 
 
-class JumpPaths(eqx.Module):
+class JumpPaths(Whole, eqx.Module):
     """Bridges of a jump process, of equal weight, with time counted from the start of each.
 
     A draw that failed has a `status` other than `OK`, NaN for its numbers and −1 for its states.

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbridge.core.captions import Captions
 from jaxbridge.core.labelled import as_dataset
+from jaxbridge.core.pickling import Whole
 from jaxbridge.core.status import Status
 from jaxbridge.lamperti.bijector import Bijector
 from jaxbridge.models.diffusion import Diffusion, noise_at, parameters_valid
@@ -28,7 +29,7 @@ class PathStats(eqx.Module):
     """True where the steps, or the rounding of the states, are likely to bias the law."""
 
 
-class Paths(eqx.Module):
+class Paths(Whole, eqx.Module):
     """Free paths. A path that failed holds NaN and has a `status` other than `Status.OK`."""
 
     paths: Float[Array, "*batch samples times"]

@@ -1,5 +1,7 @@
 """Hidden linear models with normal errors, against the joint normal law of all their states."""
 
+from fractions import Fraction
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -109,3 +111,72 @@ def test_time_and_covariates_reach_the_drift_the_start_and_the_observation(key):
     columns = {"rain": rain, "offset": offset}
     data = jb.Observations(times, values, covariates=columns, allow_missing=True)
     assert jb.log_likelihood(key, Gauge(0.7), data) == pytest.approx(truth, abs=2e-3)
+
+
+class Trend(jb.VectorDiffusion):
+    """A level and its slope, of which nothing is known at first."""
+
+    sigma: float = jb.positive()
+    tau: float = jb.positive()
+    vague = 1e4
+
+    def drift(self, x):
+        return jnp.array([x[1], 0.0])
+
+    def diffusion(self, x):
+        return jnp.array([0.0, 1.0]) * self.sigma
+
+    def initial(self):
+        return jnp.zeros(2), self.vague
+
+    def log_observation(self, y, x):
+        return jax.scipy.stats.norm.logpdf(y, x[0], self.tau)
+
+
+def in_fractions(values, sigma, tau):
+    """The textbook filter, with no rounding at all."""
+    flow, total = np.array([[1, 1], [0, 1]], object), 0.0
+    mean, covariance = np.zeros(2, object), np.eye(2, dtype=object) * Fraction(Trend.vague) ** 2
+    for value in map(Fraction, values):
+        miss, variance = value - mean[0], covariance[0, 0] + Fraction(tau) ** 2
+        total -= (miss**2 / variance + np.log(2 * np.pi * float(variance))) / 2
+        mean = flow @ (mean + covariance[0] * miss / variance)
+        covariance = (
+            flow @ (covariance - np.outer(covariance[0], covariance[0]) / variance) @ flow.T
+        )
+        covariance += np.array([[2, 3], [3, 6]], object) * Fraction(sigma) ** 2 / 6
+    return total
+
+
+def test_a_vague_first_state_beside_precise_data(key):
+    size = 2.0**-17
+    values = 45 + size * np.random.default_rng(0).normal(size=12).cumsum().cumsum()
+    data = jb.Observations(np.arange(12), values)
+    value, slope = jax.jit(jax.value_and_grad(lambda own: jb.log_likelihood(key, own, data)))(
+        Trend(size, size)
+    )
+    low, truth, high = (in_fractions(values, size * own, size) for own in (0.9999, 1, 1.0001))
+    assert value == pytest.approx(truth, abs=1e-4)
+    assert slope.sigma * size == pytest.approx((high - low) / 2e-4, rel=1e-3)
+
+
+class Surveyed(OU):
+    def log_observation(self, y, x, t, u):
+        return jax.scipy.stats.norm.logpdf(y, x, u["error"])
+
+
+@pytest.mark.parametrize("errors", [[0.3, 0.3, 0, 0.3], [0, 0, 0, 0]])
+def test_rows_with_an_error_of_zero(key, errors):
+    times, values = np.arange(4.0), 1e3 * np.array([0.2, 0.9, 0.4, -0.3])
+    data = jb.Observations(times, values, covariates={"error": 1e3 * np.array(errors)})
+
+    def truth(kappa):
+        covariance = np.exp(-kappa * abs(times[:, None] - times)) / (2 * kappa)
+        return stats.multivariate_normal.logpdf(
+            values, cov=1e6 * (covariance + np.diag(errors) ** 2)
+        )
+
+    level = jax.jit(jax.value_and_grad(lambda own, data: jb.log_likelihood(key, own, data)))
+    value, slope = level(Surveyed(0.5, 0.0, 1e3), data)
+    assert value == pytest.approx(truth(0.5), abs=1e-4)
+    assert slope.kappa == pytest.approx((truth(0.5001) - truth(0.4999)) / 2e-4, rel=1e-3)
