@@ -88,7 +88,10 @@ SOURCES = {
 }
 
 
-@pytest.mark.parametrize("source", ["float64", *(pytest.param(name, marks=pytest.mark.slow) for name in list(SOURCES)[1:])])
+@pytest.mark.parametrize(
+    "source",
+    ["float64", *(pytest.param(name, marks=pytest.mark.slow) for name in list(SOURCES)[1:])],
+)
 def test_an_array_is_read_in_both_precisions(key, source):
     table = {"starts": SOURCES[source]([1.0, 5.0])}
 

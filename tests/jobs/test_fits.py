@@ -136,3 +136,12 @@ def test_a_fit_that_runs_out_of_memory(command, monkeypatch):
     monkeypatch.setattr("jaxbridge.jobs.fit._maximum", lambda *_: jax.numpy.zeros(2**50))
     code, _, notes = command(*FIT)
     assert code == 1 and "Error: Out of memory (RESOURCE_EXHAUSTED" in notes and "kept" not in notes
+
+
+def test_a_fit_that_has_not_converged_is_saved_and_exits_with_1(command, monkeypatch):
+    monkeypatch.setattr("jaxbridge.jobs.fit._save_pictures", lambda *_: [])
+    monkeypatch.setattr("jaxbridge.jobs.fit.EM", lambda: jb.EM(max_iterations=2))
+    for _ in range(2):  # the second time, it is only shown
+        code, output, notes = command(*FIT, "--method", "em", "--out", "run")
+        assert code == 1 and "DID NOT CONVERGE" in output and "has not converged" in notes
+    assert json.loads(Path("run/fit.json").read_text())["converged"] is False

@@ -9,7 +9,7 @@ from oracle import BirthDeath
 import jaxbridge as jb
 from jaxbridge.lamperti.barriers import longest_safe_step
 
-DRAWS = 4000
+DRAWS, AXES = 4000, np.array([[0.6, 0.8], [-0.8, 0.6]])
 
 
 class Fenced(jb.Diffusion):
@@ -65,3 +65,24 @@ def test_only_a_feature_within_reach_shortens_the_step():
     assert step(jb.models.OrnsteinUhlenbeck(1, 5e6, 1), 5e6 + 3000) == np.inf
     assert step(jb.models.CoxIngersollRoss(0.5, 0.04, 1), 1e-6) == np.inf
     assert step(jb.models.DoubleWell(1, 1, 0.2), 1.0) > 0.1
+
+
+class Turned(jb.VectorDiffusion):
+    """The same barrier, aslant in the plane."""
+
+    height: float
+
+    def drift(self, x):
+        along, across = jnp.asarray(AXES, x.dtype) @ x
+        return jnp.stack([Fenced(self.height, 0.02).drift(along), -across]) @ AXES.astype(x.dtype)
+
+    def diffusion(self, x):
+        return jnp.ones(2)
+
+
+@pytest.mark.slow
+def test_free_paths_in_the_plane(key, half_way):
+    grid, half = half_way
+    first = np.searchsorted(grid, -0.3)
+    paths = jb.simulate(key, Turned(2.0), grid[first] * AXES[0], [0, 1], num_samples=DRAWS).paths
+    assert_crossings(np.asarray(paths[:, 1]) @ AXES[0], half[first] @ half, grid)

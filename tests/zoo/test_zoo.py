@@ -16,9 +16,9 @@ QUICK = {
     "fit": ["ou", "cir"],
 }
 SLOW = {
-    "simulate": ["logit", "queue"],
+    "simulate": ["logit", "queue", "sharp-spring", "walled"],
     "sample_bridges": ["two-wells"],
-    "log_likelihood": ["linear", "noisy-spring"],
+    "log_likelihood": ["linear", "noisy-spring", "smooth-spring"],
     "fit": ["linear"],
 }
 
