@@ -90,7 +90,7 @@ def log_likelihood(case):
 def value_miss(case, data, exact):
     """Under jit. Four of the Monte Carlo errors that it reports are allowed too."""
     result = _with_errors(case.key, case.model, data)
-    if not result.grid_error <= DOUBTFUL_ERROR and np.isfinite(result.value):
+    if not result.grid_error <= DOUBTFUL_ERROR:  # as it is for NaN, which misleads nobody
         message = f"The grid error is {result.grid_error:.2g}."
         warnings.warn(message, jb.AccuracyWarning, stacklevel=1)
     return abs(float(result.value) - exact) / (VALUE + 4 * float(result.monte_carlo_error))
