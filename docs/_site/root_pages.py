@@ -4,7 +4,8 @@ from pathlib import PurePath
 
 from sphinx import addnodes
 
-PAGES = {"README": "index", "CONTRIBUTING": "contributing"}  # the pages that include them
+# The pages that include them.
+PAGES = {"README": "index", "CHANGELOG": "changelog", "CONTRIBUTING": "contributing"}
 
 
 def redirect(app, doctree):
