@@ -225,6 +225,7 @@ def switching():
     return values
 
 
+@slow
 def test_the_time_of_a_switch_is_fitted_from_a_rows_own_time(key, switching):
     def cost(numbers):
         return -switched_level(numbers, switching)
@@ -261,6 +262,7 @@ def hazard(time, when=1.3):
     return 0.02 * time + 0.5 * special.ndtr((time - when) / 1e-5) + 0.3 * (time > when + 2)
 
 
+@slow
 def test_a_jump_process(key):
     model, ill = Outbreak(0.02, 1.3), -np.expm1(-hazard(np.array([1.0, 2, 4, 5])))
     assert model.transition_matrix(5.0)[0, 1] == pytest.approx(ill[-1], rel=1e-5)

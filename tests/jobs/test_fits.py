@@ -85,7 +85,7 @@ def test_labels_stay_text_and_a_note_is_printed_once(capsys):
         logging.getLogger("jaxbridge").warning("%s", "[bold]a\x1b[2J :smile:")
         warn("It is flat.")
         warn("It is slow.")
-        screen.show("[red]b\x1b[0m\nIt is flat.", "{}")
+        screen.show("[red]b\x1b[0m\nIt is flat.", '{"converged": true}')
     output, notes = capsys.readouterr()
     assert output == "[red]b\\x1b[0m\nIt is flat.\n"
     assert notes == "[bold]a\\x1b[2J :smile:\nWarning: It is slow.\n"
@@ -138,6 +138,7 @@ def test_a_fit_that_runs_out_of_memory(command, monkeypatch):
     assert code == 1 and "Error: Out of memory (RESOURCE_EXHAUSTED" in notes and "kept" not in notes
 
 
+@pytest.mark.filterwarnings("default::jaxbridge.AccuracyWarning")
 def test_a_fit_that_has_not_converged_is_saved_and_exits_with_1(command, monkeypatch):
     monkeypatch.setattr("jaxbridge.jobs.fit._save_pictures", lambda *_: [])
     monkeypatch.setattr("jaxbridge.jobs.fit.EM", lambda: jb.EM(max_iterations=2))

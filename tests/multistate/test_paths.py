@@ -87,9 +87,11 @@ def test_counts_under_misclassification_and_the_forecast(key):
     assert np.abs(np.bincount(ahead.paths[:, 0]) / 4000 - law).max() < 2 / 4000**0.5
 
 
+@pytest.mark.filterwarnings("ignore:.*passes the time through while")
 def test_a_peak_that_the_bounds_miss_is_a_reported_failure(key):
     class Peaked(jb.JumpProcess):
         def rates(self, t):
+            t = jax.lax.while_loop(lambda t: t < 0, jnp.abs, t)  # which hides the peak
             return jnp.array([[0, jnp.where(jnp.abs(t - 1.50007) < 3e-5, 50.0, 1.0)], [1, 0]])
 
     with (

@@ -70,7 +70,7 @@ def test_the_conjugate_statistics_in_three_dimensions():
     path = np.float32(path)
     rows = VectorInterval(path[:1], path[-1:], np.float32([step * count]), *[None] * 10)
     routes = Route(*[np.zeros((1, count - 1, 1, 3))] * 10)  # only their grid is read
-    guides = VectorGuide(rows, routes, np.zeros((1, 3, 3), np.float32), None, None, None)
+    guides = VectorGuide(rows, routes, np.zeros((1, 3, 3), np.float32), *[None] * 5)
 
     @jax.jit
     def statistics(landings):
