@@ -109,13 +109,14 @@ def _chain(
     exact: list[str] | None = None,
     misclassify: list[str] | None = None,
     censored: list[str] | None = None,
+    first_state: str | None = None,
 ) -> ChainSettings | None:
     labels: dict[str, str] = {}
     for label, _, members in (text.partition("=") for text in censored or ()):
         if not (label.strip() and members.strip()) or label.strip() in labels:
             raise ValueError(f"Write --censored once for each label, as LABEL=A,B, not {censored}.")
         labels[label.strip()] = members
-    settings = ChainSettings(states, allow, breaks, exact, labels, misclassify)
+    settings = ChainSettings(states, allow, breaks, exact, labels, misclassify, first_state)
     return None if settings == ChainSettings() else settings
 
 
@@ -132,6 +133,8 @@ def fit(
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
     allow_missing: options.AllowMissing = False,
+    missing: options.Missing = None,
+    entries: options.Entries = None,
     method: Annotated[str | None, flag("NAME", "ml (the default), em or bayes.")] = None,
     observed: options.Observed = "exact",
     allow: options.Allow = None,
@@ -140,6 +143,7 @@ def fit(
     exact: options.Exact = None,
     censored: options.Censored = None,
     misclassify: options.Misclassify = None,
+    first_state: options.FirstState = None,
     out: Annotated[Path | None, flag("DIR", "Save fit.json and pictures here.")] = None,
     as_json: options.Json = False,
     seed: options.Seed = 0,
@@ -156,6 +160,8 @@ def fit(
         sheet,
         covariate,
         allow_missing,
+        missing or None,
+        entries,
     )
     job = FitJob(
         model,
@@ -165,7 +171,7 @@ def fit(
         seed,
         out,
         observed,
-        chain=_chain(states, allow, breaks, exact, misclassify, censored),
+        chain=_chain(states, allow, breaks, exact, misclassify, censored, first_state),
     )
     _execute(job, Path(), as_json)
 
@@ -185,6 +191,8 @@ def impute(
     decimal: options.Decimal = None,
     sheet: options.Sheet = None,
     allow_missing: options.AllowMissing = False,
+    missing: options.Missing = None,
+    entries: options.Entries = None,
     observed: options.Observed = "exact",
     param: options.Params = None,
     allow: options.Allow = None,
@@ -193,6 +201,7 @@ def impute(
     exact: options.Exact = None,
     censored: options.Censored = None,
     misclassify: options.Misclassify = None,
+    first_state: options.FirstState = None,
     steps: options.Steps = 100,
     sampler: options.Sampler = "auto",
     sampler_option: options.SamplerOptions = None,
@@ -218,10 +227,12 @@ def impute(
             sheet,
             covariate,
             allow_missing,
+            missing or None,
+            entries,
         ),
         params=parse_pairs("--param", param),
         observed=observed,
-        chain=_chain(states, allow, breaks, exact, misclassify, censored),
+        chain=_chain(states, allow, breaks, exact, misclassify, censored, first_state),
         num_samples=samples,
         num_steps=steps,
         sampler=sampler,

@@ -26,7 +26,9 @@ Model = Annotated[str, flag("NAME", f"{', '.join(MODELS)}, or file.py:ClassName.
 Seed = Annotated[int, flag("N", "The random seed.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the fit as one JSON object.")]
 
-Time = Annotated[str | None, _in_file("COL", "The column of times or dates.")]
+Time = Annotated[
+    list[str] | None, _in_file("COL", "The column of times or dates; repeat it for a time of day.")
+]
 Value = Annotated[
     list[str] | None, _in_file("COL", "The column of values; repeat it for a vector.")
 ]
@@ -36,6 +38,13 @@ Subject = Annotated[
 Covariate = Annotated[
     list[str] | None,
     _in_file("COL", "A column that the model reads as u[COL]; repeat it for more."),
+]
+Missing = Annotated[
+    list[str] | None,
+    _in_file("CODE", 'A code for a missing value; repeat it for more, or give "" for none.'),
+]
+Entries = Annotated[
+    str | None, _in_file("COL", "The column that marks dated entries into an exact state.")
 ]
 Spacing = Annotated[float | None, _in_file("X", "Space the rows evenly, this far apart.")]
 Decimal = Annotated[str | None, _in_file("MARK", "Settle numbers such as 1,234.")]
@@ -72,6 +81,9 @@ Censored = Annotated[
 ]
 Misclassify = Annotated[
     list[str] | None, flag("FROM:TO,...", "For a chain: true states, and what they may be seen as.")
+]
+FirstState = Annotated[
+    str | None, flag("P,...", "For a misread chain: the chances of each first state, or observed.")
 ]
 
 Folder = Annotated[Path, flag("DIR", "The paths go to DIR/paths.zarr. Run again to resume.")]

@@ -1,5 +1,6 @@
 """Checks of arguments that every verb shares."""
 
+import functools
 import numbers
 from typing import Any
 
@@ -99,23 +100,26 @@ def subscript(index: tuple[int, ...]) -> str:
     return str(list(index)) if index else ""
 
 
-@jax.custom_jvp
-def _guard(tracers: Any) -> Any:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _guard(refusal: str, tracers: Any) -> Any:
     return tracers
 
 
 @_guard.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise ValueError(
-        "Draws that are accepted or rejected have no derivative in the model or the end points. "
-        "Only the bridges of a linear diffusion have one, from jb.Gaussian(). To fit a model, "
-        "differentiate jb.log_likelihood, by its default method or by jb.PoissonEstimator(). For "
-        "free paths, differentiate jb.simulate. To hold the draws fixed, as EM does, pass the "
-        "model and the ends through jax.lax.stop_gradient."
-    )
+def _refuse(refusal: str, primals: Any, tangents: Any) -> Any:
+    raise ValueError(refusal)
 
 
-def without_derivative(tree: Any) -> Any:
+_OF_DRAWS = (
+    "Draws that are accepted or rejected have no derivative in the model or the end points. "
+    "Only the bridges of a linear diffusion have one, from jb.Gaussian(). To fit a model, "
+    "differentiate jb.log_likelihood, by its default method or by jb.PoissonEstimator(). For "
+    "free paths, differentiate jb.simulate. To hold the draws fixed, as EM does, pass the "
+    "model and the ends through jax.lax.stop_gradient."
+)
+
+
+def without_derivative(tree: Any, refusal: str = _OF_DRAWS) -> Any:
     """The tree as it is; differentiating through it raises."""
     tracers, rest = eqx.partition(tree, is_traced)
-    return eqx.combine(_guard(tracers), rest) if is_traced(tracers) else tree
+    return eqx.combine(_guard(refusal, tracers), rest) if is_traced(tracers) else tree

@@ -16,7 +16,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from jaxbridge.core.checks import cast_floats
 from jaxbridge.core.compiling import inside_jit, is_traced
@@ -46,12 +46,17 @@ def from_words(words: UInt32[Array | np.ndarray, "*shape 2"]) -> Float[Array, "*
     return lax.bitcast_convert_type(words, np.float64)
 
 
+def is_rounded(values: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """Which numbers float32 holds, as it does all that have passed through it."""
+    return lax.reduce_precision(lax.stop_gradient(values), 8, 23) == values
+
+
 def restored(
     values: Float[Array, "*shape"], words: UInt32[Array | np.ndarray, "*shape 2"]
 ) -> Float[Array, "*shape"]:
     """The values with the digits back that float32 took, wherever they have not changed since."""
     whole = from_words(words)
-    same = whole.astype(np.float32) == values.astype(np.float32)
+    same = (whole.astype(np.float32) == values.astype(np.float32)) & is_rounded(values)
     return values + lax.stop_gradient(jnp.where(same, whole - values, 0))
 
 

@@ -1,5 +1,6 @@
 """What all readers of a column of strings share."""
 
+import string
 from collections.abc import Callable
 
 import numpy as np
@@ -8,9 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 MISSING = ["", ".", "-", "--", "?", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "<na>"]
-MISSING += ["..", "–", "—", "n.a.", "\\n"]
+MISSING += ["..", "–", "—", "n.a.", "\\n", "nd", "n.d.", "n/d"]
+CODES = ["#NULL!", *(f".{letter}" for letter in string.ascii_letters + "_")]
+"""Those of SPSS, Stata and SAS, which unlike NA are never a word."""
+MISSING += [code.lower() for code in CODES]
 _LONGEST = max(len(word.encode()) for word in MISSING)
 _SAMPLE = 100
+IF_MISSING = "If it marks a missing value, name it with --missing (missing= in Python)."
 
 Note = Callable[[str], None]
 """Tells the user of a doubt about the file."""
@@ -31,8 +36,14 @@ def is_missing(cells: pd.Series) -> pd.Series:
 
 
 def is_missing_label(cells: pd.Series) -> pd.Series:
-    """Without "none" and "-", which are common names for the state without a symptom."""
-    return is_missing(cells) & ~cells.str.lower().isin(["none", "-"])
+    """Without "none" and "-", which name states without a symptom, or ND beside the like of SD."""
+    found = is_missing(cells)
+    short = cells[found].str.lower()
+    words = ["none", "-"]
+    if (short == "nd").any() and cells[~found].str.fullmatch("[A-Z]{2,3}").any():
+        words.append("nd")
+    found[found] = ~short.isin(words).to_numpy(bool)
+    return found
 
 
 def first_present(cells: pd.Series) -> pd.Series:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from jaxbridge.data import columns
-from jaxbridge.data.cells import Note
+from jaxbridge.data.cells import Note, first_present
+from jaxbridge.data.dates import CLOCK
 from jaxbridge.data.names import OTHER_NAMES, matching, without_case
 from jaxbridge.data.units import bare, usual_unit
 
@@ -19,10 +20,11 @@ _MONTH_NAME = re.compile(r"date|datum|time|month|monat|mois|period|yy|^(ym|mes|t
 
 
 class Names(NamedTuple):
-    time: str | None
+    times: tuple[str, ...]  # none, one, or a date and a time of day
     values: tuple[str, ...]
     subjects: tuple[str, ...]
     covariates: tuple[str, ...] = ()
+    entries: tuple[str, ...] = ()  # none or one
 
 
 def _find(table: pd.DataFrame, name: str, note: Note | None = None) -> str:
@@ -39,10 +41,9 @@ def listed(names: list[str] | pd.Index) -> str:
     return ", ".join(map(repr, names)) or "none"
 
 
-def _state_column(table: pd.DataFrame, others: tuple[str | None, ...]) -> tuple[str, ...]:
+def _state_column(table: pd.DataFrame, others: tuple[str, ...]) -> tuple[str, ...]:
     """The one column that has the name of a state, or else the one that holds words."""
-    taken = [_find(table, name) for name in others if name is not None]
-    free = [name for name in table.columns if name not in taken]
+    free = [name for name in table.columns if name not in others]
     candidates = [name for name in free if name.casefold() in _STATE_NAMES] or [
         name
         for name in free
@@ -71,7 +72,7 @@ def _date_columns(
         for name in numbers
         if name.casefold() in _TIME_NAMES and _runs_one_way(table, name, given.subjects)
     ]
-    if sure or given.time is not None or (not find_time and not numbers):
+    if sure or given.times or (not find_time and not numbers):
         return sure
     if clocks and not given.values and numbers == clocks:
         note(
@@ -90,26 +91,25 @@ def choose_columns(
     table: pd.DataFrame, given: Names, note: Note, *, find_time: bool, states: bool
 ) -> Names:
     """The given names as the table spells them, and those that it leaves no doubt about."""
-    time = None if given.time is None else _find(table, given.time, note)
-    values, subjects, covariates = (
-        tuple(_find(table, name, note) for name in names) for names in given[1:]
+    times, values, subjects, covariates, entries = (
+        tuple(_find(table, name, note) for name in names) for names in given
     )
     if states and not values:
-        values = _state_column(table, (time, *subjects, *covariates))
-    named = [name for name in (time, *values, *subjects) if name is not None]
+        values = _state_column(table, (*times, *subjects, *covariates, *entries))
+    named, time = [*times, *values, *subjects, *entries], next(iter(times), None)
     if len(named) != len(set(named)):
-        raise ValueError("time, value and subject must be different columns.")
+        raise ValueError("time, value, subject and entries must be different columns.")
     for place, name in enumerate(covariates):  # the time or the subject may be one, if it is named
         if name in values:
             raise ValueError(f"value and covariates must be different columns, but share {name!r}.")
         if name in covariates[:place]:
             raise ValueError(f"column {name!r} is named twice among the covariates.")
     if values and (time is not None or not find_time):
-        return Names(time, values, subjects, covariates)
+        return Names(times, values, subjects, covariates, entries)
 
     named += covariates
     others = {name: table[_find(table, name)] for name in table.columns if name not in named}
-    dates = _date_columns(table, list(others), Names(time, values, subjects), find_time, note)
+    dates = _date_columns(table, list(others), Names(times, values, subjects), find_time, note)
     numbers = [
         name for name, cells in others.items() if name not in dates and columns.looks_numeric(cells)
     ]
@@ -139,7 +139,7 @@ def choose_columns(
                 f"cannot tell which of the columns {listed(table.columns)} is the time. Name it "
                 "with --time, or space the rows evenly with --dt (time= or dt= in Python)."
             )
-        time = candidates[0]
+        times = (time := candidates[0],)
     if not values:
         candidates = [name for name in numbers if name != time]
         if len(candidates) > 1:
@@ -159,7 +159,18 @@ def choose_columns(
                 f"the values are those of column {values[0]!r}, and not of {listed(unused)}. To "
                 "choose, name the column with --value (value= in Python)."
             )
-    return Names(time, values, subjects, covariates)
+    return Names(times, values, subjects, covariates, entries)
+
+
+def clock_columns(table: pd.DataFrame, names: Names) -> list[str]:
+    """Those not chosen that hold several times of day."""
+    tops = ((name, first_present(cells)) for name, cells in table.head(2000).items())
+    chosen = sum(names, ())
+    return [
+        name
+        for name, top in tops
+        if name not in chosen and top.nunique() > 1 and top.str.match(CLOCK).all()
+    ]
 
 
 def _is_square(table: pd.DataFrame) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from jaxbridge.data.cells import CellError, first_present
+from jaxbridge.data.cells import IF_MISSING, CellError, first_present
 from jaxbridge.data.dates import is_date
 from jaxbridge.data.units import bare
 
@@ -71,7 +71,7 @@ def looks_like_numeric_months(cells: pd.Series) -> bool:
 def looks_like_short_days(cells: pd.Series) -> bool:
     """As 240131 does, which may as well be a number."""
     pattern = rf"\d\d?{_MONTH}(0[1-9]|[12]\d|3[01])(\.0)?"
-    return all(part.str.fullmatch(pattern).all() for part in (cells.head(100), cells))
+    return bool(cells.str.fullmatch(pattern).all())
 
 
 def _decimal_mark(cells: pd.Series, marked: dict[str, pd.Series], delimiter: str) -> str:
@@ -145,5 +145,5 @@ def parse_numbers(cells: pd.Series, delimiter: str, decimal: str | None) -> np.n
     if (numbers := _floats(text)) is not None:
         return numbers
     if (bad := ~text.str.fullmatch(_NUMBER)).any():
-        raise CellError(cells, bad, "is not a number.")
+        raise CellError(cells, bad, f"is not a number. {IF_MISSING}")
     raise CellError(cells, ~np.isfinite(text.astype(object).astype(float)), "is too large.")

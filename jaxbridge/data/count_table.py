@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxbridge.core.limits import MOST_STATES, check_states
 from jaxbridge.data import columns
+from jaxbridge.data.cells import IF_MISSING
 from jaxbridge.data.counts import TransitionCounts
 from jaxbridge.data.labels import in_a_row, positions
 from jaxbridge.data.table import read_rows
@@ -62,4 +63,4 @@ def read_count_table(
             counts[order, column - 1] = columns.parse_numbers(text, delimiter, decimal)
         return TransitionCounts(counts, dt, names)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{path}: {error}".removesuffix(f" {IF_MISSING}")) from None

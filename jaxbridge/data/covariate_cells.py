@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from jaxbridge.data import columns
-from jaxbridge.data.cells import CellError, Note, distinct, is_missing, is_missing_label
+from jaxbridge.data.cells import IF_MISSING, CellError, Note, distinct, is_missing, is_missing_label
 from jaxbridge.data.choosing import listed
 from jaxbridge.data.units import bare, usual_unit
 
@@ -31,23 +31,36 @@ def parse_covariates(
     return covariates
 
 
-def with_all_covariates(
-    kept: pd.DataFrame, rows: pd.DataFrame, sources: list[str], note: Note
+def _carried(cells: pd.DataFrame, rows: pd.DataFrame, way: str = "ffill") -> pd.DataFrame:
+    """With each gap filled from the subject's row before. `rows` has the subjects and times."""
+    subjects = rows.sort_values("time", kind="stable")["subject"]
+    filled = cells.loc[subjects.index].groupby(subjects, observed=True).transform(way)
+    return filled.loc[cells.index]
+
+
+def with_held_covariates(
+    kept: pd.DataFrame, rows: pd.DataFrame, sources: list[str], is_blank: pd.Series
 ) -> pd.DataFrame:
-    """For a panel, without the rows that lack one. `rows` has their subjects and times.
+    """A row that lacks a value need not repeat them. Before any, it takes the first."""
+    cells = kept[sources]
+    gaps = cells.apply(lambda own: is_missing(own) & is_blank & ~own.isin(own[~is_blank].unique()))
+    filled = _carried(_carried(cells.mask(gaps), rows), rows, "bfill").fillna("")
+    return kept.assign(**filled)
+
+
+def with_all_covariates(
+    kept: pd.DataFrame, rows: pd.DataFrame, sources: list[str], keeps_all: bool, note: Note
+) -> pd.DataFrame:
+    """For a panel, without the rows that lack one, or if it `keeps_all`, have had none yet.
 
     No interval uses those of a subject's last row, often its death, so that row stays.
     """
-    sources = list(dict.fromkeys(sources))
-    missing = pd.DataFrame({source: is_missing_label(kept[source]) for source in sources})
+    missing = kept[sources].apply(is_missing_label)
     if not (lacking := missing.any(axis=1)).any():
         return kept
-    subjects = rows.sort_values("time", kind="stable")["subject"]
-    earlier = (
-        kept[sources].mask(missing).loc[subjects.index].groupby(subjects, observed=True).ffill()
-    )
-    is_last = ~subjects.duplicated(keep="last") & earlier.notna().all(axis=1)
-    stays = lacking & is_last.loc[kept.index]
+    earlier = _carried(kept[sources].mask(missing), rows)
+    is_last = ~rows.sort_values("time", kind="stable")["subject"].duplicated(keep="last")
+    stays = lacking & earlier.notna().all(axis=1) & (is_last.loc[kept.index] | keeps_all)
     dropped, named = lacking & ~stays, listed([own for own in sources if missing[own].any()])
     if dropped.any():
         note(
@@ -59,22 +72,16 @@ def with_all_covariates(
         note(f"{stays.sum()} last rows of subjects lack {named}, and keep the value before.")
     if (~dropped).sum() < 2:
         raise ValueError(f"fewer than two rows have the covariate {named}.")
-    return kept.assign(**{own: earlier[own] for own in sources})[~dropped]
+    return kept.assign(**earlier)[~dropped]
 
 
-def mention_lost_changes(
-    table: pd.DataFrame, kept: pd.Index, subjects: pd.Series, sources: Mapping[str, str], note: Note
-) -> None:
-    """A covariate that is constant within a subject loses nothing with a dropped row."""
-    for source in sources.values() if len(kept) < len(table) else ():
-        cells = table[source][table[source] != ""]
-        varies = cells.groupby(subjects, observed=True).transform("nunique") > 1
-        if len(lost := cells.index[varies].difference(kept)):
-            note(
-                f"{len(lost)} dropped rows, the first on line {lost[0]}, hold the covariate "
-                f"{source!r}. Any change there is lost: it keeps its value from one row that has "
-                "a value to the next."
-            )
+def parse_entries(cells: pd.Series) -> pd.Series:
+    """Which rows are marked. An empty cell is no mark."""
+    words = cells.str.lower().str.replace(r"[.,]0+$", "", regex=True)
+    marked = words.isin(["1", "true", "t", "yes", "y", "x"])
+    if (bad := ~(marked | words.isin(["0", "false", "f", "no", "n"]) | is_missing(cells))).any():
+        raise CellError(cells, bad, "must be 1 or true for an entry, and else 0, false or empty.")
+    return marked
 
 
 def _parse(
@@ -98,7 +105,7 @@ def _parse(
             cells,
             ~is_number,
             "is not a number, as others are. Correct it, or if the column holds categories, start "
-            "each with a letter.",
+            f"each with a letter. {IF_MISSING}",
         )
     return {name: numbers(cells)}
 

@@ -5,7 +5,6 @@ The parsers of pandas and dateutil decide that order cell by cell, or from the f
 
 import contextlib
 import datetime
-import logging
 import re
 import unicodedata
 
@@ -14,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxbridge.data.cells import CellError, distinct
+from jaxbridge.data.cells import CellError, Note, distinct
 
 _MONTHS = (  # in English, German, French and Spanish, without accents
     "january januar janvier enero",
@@ -40,7 +39,22 @@ _MONTH_NUMBERS = {
 _FILLER = re.compile(
     r"st|nd|rd|th|of|de|[年月日]|(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?"
 )
-_DAY_AND_CLOCK = r"^(?P<day>.*?)(?:(?:T|,? +(?:at )?)(?P<clock>\d\d?:\d\d.*))?$"
+_DAY_AND_CLOCK = r"^(?P<day>.*?)(?:(?:[T_]|,? +(?:at )?)(?P<clock>\d\d?:\d\d.*))?$"
+CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|GMT))?"
+# Patterns, and what gives the day, a space and the time of day in their place.
+_AS_NUMBERS = (
+    (r"^(\d{6,8})\.0$", r"\1"),
+    (r"^(\d{4})\.1$", r"\1-10"),  # October
+    (r"^(\d{8})(\d{4}|\d{6})$", r"\1T\2"),
+)
+_RESPELLINGS = (
+    (r"^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(Z?)$", r"\1-\2-\3 \4:\5\6"),
+    (r"^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6"),
+    (rf"^({CLOCK}),? +(?:on )?(.*\d.*)$", r"\2 \1"),  # Argos
+    (rf"^(\D+\d\d?) +({CLOCK}) (\d{{4}})$", r"\1 \3 \2"),  # Unix
+    (r"^(\d\d?[-/]?[A-Za-z]{3}[-/]?\d\d(?:\d\d)?):(\d)", r"\1 \2"),  # SAS
+    (r"^(\S{8,})[ -](\d\d)\.(\d\d)\.(\d\d)", r"\1 \2:\3:\4"),  # Oracle
+)
 _CLOCKS = ("ISO8601", "%Y-%m-%d %I:%M:%S %p", "%Y-%m-%d %I:%M %p", "mixed")
 _ORDERS = ("dmy", "mdy", "ymd")
 _LATEST_YEAR, _SHORT_SPAN, _LONG_SPAN = 2049, 30, 90  # for years of two digits
@@ -91,6 +105,8 @@ def _fields(text: str, order: str) -> Fields | None:
 
 def is_date(text: str) -> bool:
     """Whether it has the form of a date, as some plain numbers do too."""
+    for pattern, spelling in _RESPELLINGS if len(text) < 60 else ():
+        text = re.sub(pattern, spelling, text)
     parts = re.match(_DAY_AND_CLOCK, text, re.DOTALL) if len(text) < 60 else None
     return parts is not None and any(_fields(parts["day"], order) for order in _ORDERS)
 
@@ -117,7 +133,7 @@ def _runs_one_way(dates: pd.Series) -> bool:
     return bool(dates.is_monotonic_increasing or dates.is_monotonic_decreasing)
 
 
-def _days(cells: pd.Series, days: pd.Series, day_first: bool | None) -> np.ndarray:
+def _days(cells: pd.Series, days: pd.Series, day_first: bool | None, note: Note) -> np.ndarray:
     orders = _ORDERS if day_first is None else [_ORDERS[not day_first]]
     readings = {order: _reading(days, order) for order in orders}
     complete = {order: dates for order, (dates, _) in readings.items() if dates.notna().all()}
@@ -144,9 +160,7 @@ def _days(cells: pd.Series, days: pd.Series, day_first: bool | None) -> np.ndarr
             raise CellError(
                 cells, dates == dates.min(), "leaves its century open. Write four digits."
             )
-        logging.getLogger("jaxbridge").warning(
-            "Years of two digits in column %r are read as %d to %d.", cells.name, first, last
-        )
+        note(f"years of two digits in column {cells.name!r} are read as {first} to {last}.")
     return dates.to_numpy()
 
 
@@ -165,38 +179,42 @@ def _clocks(cells: pd.Series, clocks: pd.Series) -> np.ndarray:
     raise CellError(cells, moments.isna(), "has a time of day that cannot be read.")
 
 
-def _spelt_out(cells: pd.Series) -> pd.Series:
-    """Dates that were saved as numbers: 20240131.0, 202401311430, and 2024.1 for October."""
-    if not re.fullmatch(r"\d{4}\.\d\d?|\d{6,8}\.0|\d{12,14}", cells.iloc[0]):
-        return cells
-    for pattern, spelling in (
-        (r"^(\d{6,8})\.0$", r"\1"),
-        (r"^(\d{4})\.1$", r"\1-10"),
-        (r"^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3 \4:\5"),
-        (r"^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)$", r"\1-\2-\3 \4:\5:\6"),
-    ):
-        cells = cells.str.replace(pattern, spelling, regex=True)
+def _respelt(cells: pd.Series) -> pd.Series:
+    is_number = re.fullmatch(r"\d{4}\.\d\d?|\d{6,8}\.0|\d{12,14}", cells.iloc[0]) is not None
+    for pattern, spelling in _AS_NUMBERS * is_number + _RESPELLINGS:
+        if is_number or cells.head(1000).str.match(pattern).any():  # each pass is slow
+            cells = cells.str.replace(pattern, spelling, regex=True)
     return cells
 
 
-def _split_years(cells: pd.Series) -> pd.Series:
+def _split_years(cells: pd.Series, note: Note) -> pd.Series:
     """Seasons or fiscal years such as 2001/02, which as months would all lie 13 months apart."""
     if not all(part.str.fullmatch(r"\d{4}[/-]\d\d").all() for part in (cells.head(1), cells)):
         return cells
     spellings = cells.unique()
     if len(spellings) < 2 or any((int(text[:4]) + 1) % 100 != int(text[5:]) for text in spellings):
         return cells
-    logging.getLogger("jaxbridge").warning(
-        "%r in column %r is read as a span of two years, and counts as 1 January of the first. If "
-        "it is a month, write it like 2001M02.",
-        *(cells.iloc[0], cells.name),
+    note(
+        f"{cells.iloc[0]!r} in column {cells.name!r} is read as a span of two years, and counts as "
+        "1 January of the first. If it is a month, write it like 2001M02."
     )
     return cells.str[:4] + "-01-01"
 
 
-def parse_dates(cells: pd.Series, day_first: bool | None) -> np.ndarray:
+def with_clocks(first: pd.Series, second: pd.Series) -> pd.Series:
+    """A column of dates and one of times of day, in either order, as one."""
+    days, clocks = sorted(
+        (first, second), key=lambda cells: cells.head(100).str.match(CLOCK).mean()
+    )
+    if (bad := ~clocks.str.match(CLOCK)).any():
+        raise CellError(clocks, bad, "is not a time of day, such as 14:30.")
+    days = days.str.replace(r"[T ]0?0:00(:00(\.0+)?)?$|^(\d{8})\.0$", r"\3", regex=True)
+    return (days + " " + clocks).rename(f"{days.name} {clocks.name}")
+
+
+def parse_dates(cells: pd.Series, day_first: bool | None, note: Note) -> np.ndarray:
     """The cells, none of which is missing, as NumPy dates in UTC."""
-    text = pa.array(_spelt_out(_split_years(cells)), pa.large_string())
+    text = pa.array(_respelt(_split_years(cells, note)), pa.large_string())
     for zone in (None, "UTC"):  # ISO 8601, which is by far the quickest
         with contextlib.suppress(pa.ArrowInvalid):
             text[:100].cast(pa.timestamp("us", zone))  # to fail on all of them would be slow
@@ -206,5 +224,5 @@ def parse_dates(cells: pd.Series, day_first: bool | None) -> np.ndarray:
         distinct(pd.Series(pd.array(pc.struct_field(parts, name), cells.dtype), cells.index))
         for name in ("day", "clock")
     )
-    dates = _days(cells, days, day_first).astype("datetime64[us]")
+    dates = _days(cells, days, day_first, note).astype("datetime64[us]")
     return dates[day_codes] + _clocks(cells, clocks).astype("timedelta64[us]")[clock_codes]

@@ -32,3 +32,14 @@ def matching(
         if fits:
             return fits
     return []
+
+
+def reshape_hint(names: Iterable[str], is_sure: bool = False) -> str:
+    """A sentence for an error, if several names differ only in a number, as those of visits do."""
+    stems = [re.sub(r"\d+", "0", name) for name in names]
+    if not is_sure and len(set(stems)) == len(stems):
+        return ""
+    return (
+        " If the file has a column for each visit, reshape it to a row for each subject and time, "
+        "as pandas.melt and R's pivot_longer do."
+    )

@@ -1,5 +1,6 @@
 """Validated observations of one or more subjects."""
 
+import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -7,16 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxbridge.core.captions import Captions
 from jaxbridge.core.checks import first_index, subscript
 from jaxbridge.core.compiling import is_traced
 from jaxbridge.core.limits import check_rows
 from jaxbridge.core.masks import unmasked
-from jaxbridge.core.precision import as_words, restored
+from jaxbridge.core.precision import as_words, is_rounded, restored
 from jaxbridge.data.arrays import dates_from_years, is_absent, time_array, value_array
 from jaxbridge.data.covariates import covariate_columns
+from jaxbridge.data.dropped import Dropped
+
+_COARSE = 1e-3  # the share of an interval by which the rounding of a time may move it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,8 +35,14 @@ class _Words(NamedTuple):
 
     times: UInt32[np.ndarray, "rows 2"] | None
     values: UInt32[np.ndarray, "rows ... 2"] | None
-    durations: UInt32[np.ndarray, "intervals 2"] | None
     covariates: dict[str, UInt32[np.ndarray, "rows 2"] | None]
+
+
+class _Given(NamedTuple):
+    """The times as they were given, and the gaps between them, taken in float64."""
+
+    times: Float[np.ndarray, " rows"]
+    durations: Float[np.ndarray, " intervals"]
 
 
 class Observations(eqx.Module):
@@ -51,6 +61,9 @@ class Observations(eqx.Module):
     row, also matched by position. The attribute is always a dict from names to float64 arrays. A
     covariate keeps a row's value until the subject's next row.
 
+    `entries` has a boolean for each row: whether it is a dated entry into an `exact` state of a
+    jump process. The other rows in such a state are then visits.
+
     With `allow_missing`, NaN marks a value that was not seen. A row with nothing seen still sets a
     time and covariates.
     """
@@ -58,7 +71,7 @@ class Observations(eqx.Module):
     times: Float[np.ndarray, " rows"]
     values: Float[np.ndarray, " rows *point"]
     covariates: dict[str, Float[np.ndarray, " rows"]]
-    durations: Float[np.ndarray, " intervals"]  # taken in float64, before any cast to float32
+    entries: Bool[np.ndarray, " rows"] | None
     start_rows: Int[np.ndarray, " intervals"]
     end_rows: Int[np.ndarray, " intervals"]
     _subject_codes: Int[np.ndarray, " rows"]
@@ -68,6 +81,8 @@ class Observations(eqx.Module):
     states: tuple[str, ...] | None = eqx.field(static=True)
     _lines: Int[np.ndarray, " rows"] | None  # of the file that it was read from
     _words: _Words
+    _given: _Given
+    _dropped: Dropped | None = eqx.field(static=True)  # by the reader
     # Under jit the values cannot be read, and yet these settle which likelihood they have.
     _has_missing: bool = eqx.field(static=True)
     _starts_whole: bool = eqx.field(static=True)  # nothing is missing from a subject's first row
@@ -79,6 +94,7 @@ class Observations(eqx.Module):
         subjects: Any = None,
         *,
         covariates: Any = None,
+        entries: Any = None,
         allow_missing: bool = False,
         _lines: np.ndarray | None = None,
         _captions: Captions | None = None,
@@ -94,7 +110,7 @@ class Observations(eqx.Module):
             self._captions = dataclasses.replace(self._captions, time="year", dated=True)
         check_rows(times.size)
         values, self.states = value_array(values, allow_missing)
-        self._lines = _lines
+        self._lines, self._dropped = _lines, None
         if (
             times.ndim != 1
             or values.shape[:1] != times.shape
@@ -118,12 +134,13 @@ class Observations(eqx.Module):
                     f"{option * (name == 'values')}."
                 )
         self.covariates = covariate_columns(covariates, len(times))
+        self.entries = None if entries is None else _flags(entries, len(times))
 
         self._subject_codes, self._labels = _encode(subjects, len(times))
         order = np.argsort(self._subject_codes, kind="stable")
         same_subject = np.diff(self._subject_codes[order]) == 0
         self.start_rows, self.end_rows = order[:-1][same_subject], order[1:][same_subject]
-        self.durations = self.times[self.end_rows] - self.times[self.start_rows]
+        self._given = _Given(times, times[self.end_rows] - times[self.start_rows])
         self._has_missing, self._starts_whole = bool(allow_missing), True
         if not is_traced(values):
             if (missing := np.isnan(self.values)).size and missing.all():
@@ -133,13 +150,16 @@ class Observations(eqx.Module):
         self._words = _Words(
             *jax.tree.map(lambda own: None if is_traced(own) else as_words(own), _floats(self))
         )
-        if len(self.durations) == 0:
+        if len(self.start_rows) == 0:
             raise ValueError("At least two observations of one subject are needed.")
-        if (self.durations <= 0).any():
-            interval = np.argmax(self.durations <= 0)
+        self._check_order(self._given.durations)
+
+    def _check_order(self, durations: Float[np.ndarray, " intervals"]) -> None:
+        if (bad := ~(durations > 0)).any():
+            interval = np.argmax(bad)
             earlier, later = self.start_rows[interval], self.end_rows[interval]
             clash = ""
-            if self.durations[interval] == 0 and not is_traced(values):
+            if durations[interval] == 0 and not is_traced(self):
                 shown = f"{self.show(earlier)} and {self.show(later)}"
                 clash = f" There are two values, {shown}, at {self.locate(later)}."
             raise ValueError(
@@ -155,6 +175,61 @@ class Observations(eqx.Module):
         subjects = "" if self._labels is None else f" of {len(self._labels.values)} subjects"
         covariates = f", with covariates {list(self.covariates)}" if self.covariates else ""
         return f"Observations({np.size(self.times)} rows{subjects}{covariates})"
+
+    @property
+    def durations(self) -> Float[Any, " intervals"]:
+        """The length of each interval. It follows `times`, and has their derivatives.
+
+        Under `jit` in float32 it keeps its digits. If `times` were replaced, by ones that float32
+        cannot hold or that do not increase, it is NaN there.
+        """
+        if self.times is self._given.times:
+            return self._given.durations
+        if not is_traced(self):
+            return self._on_host()._given.durations
+        times = jnp.asarray(self._checked_times(), float)
+        old, given = (jnp.asarray(own, float) for own in self._given)
+        is_old = (times == old)[self.start_rows] & (times == old)[self.end_rows]
+        gaps, fixed = self._gaps(times), jax.lax.stop_gradient
+        factor = jnp.where(is_old | self._resolves(times, times.dtype), 1, jnp.nan)
+        return (fixed(jnp.where(is_old, given, gaps)) + (gaps - fixed(gaps))) * factor
+
+    def _checked_times(self) -> Any:
+        if np.shape(self.times) != np.shape(self._given.times):
+            raise ValueError("To change the number of rows, make new jb.Observations.")
+        return self.times
+
+    def _on_host(self) -> "Observations":
+        """Concrete data whose times were replaced or cast, as if they had been given so."""
+        is_whole = isinstance(self.times, np.ndarray) and self.times.dtype == np.float64
+        if (is_whole and self.times is self._given.times) or is_traced(self):
+            return self
+
+        def whole(column: np.ndarray, words: Any) -> np.ndarray:
+            if column.dtype == np.float32 and np.shape(words)[:-1] == column.shape:
+                old = np.ascontiguousarray(words).view(np.float64)[..., 0]
+                return np.where(old.astype(np.float32) == column, old, column)
+            return column.astype(np.float64)
+
+        data = jax.tree.map(np.asarray, self)
+        times, words = whole(np.asarray(self._checked_times()), data._words.times), data._words
+        covariates = {x: whole(own, words.covariates.get(x)) for x, own in data.covariates.items()}
+        parts = (
+            times,
+            whole(data.values, words.values),
+            covariates,
+            _Given(times, data._gaps(times)),
+        )
+        data = eqx.tree_at(lambda own: (*_floats(own), own._given), data, parts)
+        data._check_order(data._given.durations)
+        return data
+
+    def _gaps(self, times: Any) -> Any:
+        return times[self.end_rows] - times[self.start_rows]
+
+    def _resolves(self, times: Any, dtype: Any) -> Bool[Array, " intervals"]:
+        """Whether each gap is positive, and well above the rounding of these times in that type."""
+        return _COARSE * self._gaps(times) > float(np.finfo(dtype).eps) * abs(times[self.end_rows])
 
     @property
     def _from_file(self) -> bool:
@@ -183,24 +258,30 @@ class Observations(eqx.Module):
     def _with_all_digits(self) -> "Observations":
         """For code in float64 to which `jit` has passed these data in float32."""
         words = self._words
-        whole = (
-            _whole(self.times, words.times),
-            _whole(self.values, words.values),
-            _whole(self.durations, words.durations),
-            {
-                name: _whole(own, words.covariates.get(name))
-                for name, own in self.covariates.items()
-            },
+        old, times = (
+            _whole(own, words.times) for own in (self._given.times, self._checked_times())
         )
-        return eqx.tree_at(_floats, self, whole)
+        is_new = jnp.asarray(times != old)  # such times have no digits to get back
+        is_lost = (is_new[self.start_rows] | is_new[self.end_rows]) & ~self._resolves(times, "f4")
+        is_lost = is_lost.any() & is_rounded(jnp.asarray(self.times)).all()
+        times = times * jnp.where(is_lost | (self._gaps(times) <= 0).any(), jnp.nan, 1)
+        covariates = {x: _whole(own, words.covariates.get(x)) for x, own in self.covariates.items()}
+        whole = times, _whole(self.values, words.values), covariates, _Given(old, self._gaps(old))
+        return eqx.tree_at(lambda data: (*_floats(data), data._given), self, whole)
 
-    def _rows(self, rows: Int[np.ndarray, " chosen"]) -> "Observations":
-        """The data of these rows, which messages still name as they did."""
+    def _knowing(self, dropped: Dropped | None) -> "Observations":
+        """With this record of the rows that are left out."""
+        object.__setattr__(known := copy.copy(self), "_dropped", dropped)
+        return known
+
+    def _rows(self, rows: Int[np.ndarray, " chosen"], values: Any = None) -> "Observations":
+        """The data of these rows, which messages still name as they did. Or with other `values`."""
         own = Observations(
             self.times[rows],
-            self.values[rows],
+            self.values[rows] if values is None else values,
             None if self._labels is None else self.subjects[rows],  # type: ignore[index]
             covariates={name: column[rows] for name, column in self.covariates.items()},
+            entries=None if self.entries is None or values is not None else self.entries[rows],
             allow_missing=True,
             _lines=None if self._lines is None else self._lines[rows],
             _captions=self._captions,
@@ -253,7 +334,17 @@ def _names_in(columns: Any) -> tuple[str, ...]:
 
 def _floats(data: Observations) -> tuple[Any, ...]:
     """The fields that hold floats, in the order of `_Words`."""
-    return data.times, data.values, data.durations, data.covariates
+    return data.times, data.values, data.covariates
+
+
+def _flags(entries: Any, num_rows: int) -> Bool[np.ndarray, " rows"]:
+    flags = np.asarray(unmasked(entries), object)
+    if flags.shape != (num_rows,) or any(is_absent(x) or x not in (0, 1) for x in set(flags)):
+        raise ValueError(
+            f"entries must hold {num_rows} booleans, one for each row. Only jb.read_observations "
+            "takes the name of a column."
+        )
+    return flags.astype(bool)
 
 
 def _whole(column: Any, words: UInt32[np.ndarray, "... 2"] | None) -> Any:

@@ -16,7 +16,7 @@ def require_reader() -> None:
 def read_observations(
     path: str | os.PathLike[str],
     *,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     value: str | Sequence[str] | None = None,
     subject: str | Sequence[str] | None = None,
     dt: float | None = None,
@@ -25,6 +25,8 @@ def read_observations(
     sheet: str | None = None,
     states: bool = False,
     covariates: str | Sequence[str] | None = None,
+    entries: str | Sequence[bool] | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
     allow_missing: bool = False,
 ) -> Observations:
     """Reads a CSV, TSV, xlsx or Parquet file. Dates become years of 365.25 days.
@@ -36,7 +38,8 @@ def read_observations(
     Args:
         time, value, subject: column names. The first two are found if there is only one choice.
             Several names for `value` give a vector, and a row that lacks any of them is dropped.
-            Several for `subject` tell the series apart together.
+            Several for `subject` tell the series apart together. Two for `time` are a date and
+            a time of day.
         dt: spaces the rows evenly, and no time column is looked for.
         day_first: settles dates such as 01/02/2024.
         decimal: "." or ",", which settles numbers such as 1,234.
@@ -45,23 +48,18 @@ def read_observations(
         covariates: column names, which become the keys of `data.covariates` as they are typed
             here. Numbers stay numbers, and true and false become 1 and 0. A column of words gives
             indicators "name=level" for all but its first level in sorted order.
+        entries: the column that marks dated entries into an `exact` state, or a boolean for each
+            row of the file.
+        missing: further codes for a missing value or covariate, such as `[-9999, "BLQ"]`. Without
+            it, a number like -9999 far outside the others is refused; `[]` keeps it.
         allow_missing: keeps a row that has a time but lacks numbers, with NaN in their place.
     """
     require_reader()
     from jaxbridge.data.series import read_series  # importing jaxbridge must not load pandas
 
+    names = time, value, subject, covariates
     return read_series(
-        path,
-        time,
-        value,
-        subject,
-        dt,
-        day_first,
-        decimal,
-        sheet,
-        states=states,
-        covariates=covariates,
-        allow_missing=allow_missing,
+        Path(path), names, dt, day_first, decimal, sheet, states, missing, entries, allow_missing
     )
 
 

@@ -57,7 +57,7 @@ def _doubtful_point(sheet: Any) -> tuple[int, str] | None:
 class Workbook:
     """One sheet: the one that is named, or else the only one that is mostly data."""
 
-    delimiter, comments = ",", frozenset[int]()
+    delimiter, comments = ",", ()
 
     def __init__(
         self, path: Path, raw: bytes, name: str | None, holds_data: Callable[[list[str]], bool]

@@ -1,5 +1,6 @@
 """A file as a table of strings, however it was saved."""
 
+import itertools
 import logging
 import re
 from pathlib import Path
@@ -11,7 +12,7 @@ from jaxbridge.core.limits import MOST_FILE_BYTES
 from jaxbridge.data import headers
 from jaxbridge.data.cells import MISSING, Note
 from jaxbridge.data.dates import is_date
-from jaxbridge.data.names import OTHER_NAMES
+from jaxbridge.data.names import OTHER_NAMES, reshape_hint
 from jaxbridge.data.sheets import Workbook, read_parquet
 from jaxbridge.data.stacked import find_stack
 from jaxbridge.data.text import STRINGS, Row, Text, usual_width
@@ -22,7 +23,8 @@ _COMPRESSED = (b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 _TOP_ROWS = 1000  # in which the header is looked for
 _MOST_NOTES = 20
 _FIGURES = re.compile(r"[-+−]?[.,]?\d[\d\s.,:/+\-tze]*", re.IGNORECASE)
-_TIME_NAME = re.compile(r"t|time|timestamp|datum|(\w+_)?date", re.IGNORECASE)
+_YEAR = re.compile(r"(1[6-9]|20)\d\d")
+_TIME_NAME = re.compile(r"t|time([ _]?(stamp|period))?|datum|(\w+_)?date", re.IGNORECASE)
 
 
 def _holds_data(row: list[str]) -> bool:
@@ -76,24 +78,37 @@ def _below_notes(rows: list[Row], first: int, filled: int) -> int:
     return first
 
 
+def _below_metadata(rows: list[Row], first: int) -> int:
+    """Where the dates begin, past labelled rows such as `Decimals,2`, which central banks write."""
+    labels = [row[0] for _, row in rows[first:][: 2 * _MOST_NOTES]]
+    words = list(itertools.takewhile(lambda label: not re.search(r"\d", label), labels))
+    dates = {label for label in labels if is_date(label) or _YEAR.fullmatch(label)}
+    # The names of subjects repeat, and a row of data with no date must get its error.
+    is_labelled = len(set(words)) == len(words) and labels[0].lower() not in MISSING
+    is_dated = len(dates) > max(1, (len(labels) - len(words)) / 2)
+    return first + len(words) if first and is_labelled and is_dated else first
+
+
 def _has_numbers_as_names(row: list[str]) -> bool:
     """As in `date,10`, or in `,0`, which is how pandas saves a series that has no name."""
     return row == ["", *map(str, range(len(row) - 1))] or bool(_TIME_NAME.fullmatch(row[0]))
 
 
 def _likeliest_header(above: list[Row], filled: int) -> Row:
-    """The fullest row: a title mostly has fewer cells, and a row of units no more.
+    """The fullest row of words: a title mostly has fewer cells, and a row of units no more.
 
     A title with commas may be as full, but names no time, or is set apart by an empty line.
     """
 
     def merit(index: int) -> tuple[bool, bool, int]:
         line, row = above[index]
-        is_full = _filled(row) >= filled
+        count = _filled(row) + (len(row) == filled and not row[0])  # the index may have no name
         is_near = above[-1][0] - line == len(above) - 1 - index
-        return is_full and any(map(_TIME_NAME.fullmatch, row)), is_full and is_near, _filled(row)
+        is_full = count >= filled
+        return is_full and any(map(_TIME_NAME.fullmatch, row)), is_full and is_near, count
 
-    return above[max(range(len(above)), key=merit)] if above else (0, [])
+    worded = [index for index, (_, row) in enumerate(above) if not _holds_data(row)]
+    return above[max(worded, key=merit)] if worded else (0, [])
 
 
 def _without_units(rows: list[Row]) -> list[Row]:
@@ -113,23 +128,25 @@ def _header_and_start(
     if first is None:
         return None
     filled = usual_width([(line, list(filter(None, row))) for line, row in rows[first:]])[0]
-    first = _below_notes(rows, first, filled)
-    above = [(line, row) for line, row in rows[:first] if not _holds_data(row)]
-    line, header = _likeliest_header(above, filled)
+    first = _below_metadata(rows, _below_notes(rows, first, filled))
+    line, header = _likeliest_header(rows[:first], filled)
     if _filled(header) < filled and first + 1 < len(rows) and _has_numbers_as_names(rows[first][1]):
         return rows[first], first + 1
     has_commas = isinstance(source, Text) and source.delimiter == ","
-    if isinstance(source, Text) and above and line == above[-1][0]:
+    if isinstance(source, Text) and first and line == rows[first - 1][0]:
         if headers.has_row_names(source, (line, header), rows[first:], note):
             return (line, ["", *header]), first
         if has_commas and headers.is_cut_short((line, header), rows[first:]):
             return (line, header), first
     if 2 * _filled(header) <= filled and not (len(header) == filled and header[-1]):
+        width = usual_width(rows[first:])[0]
+        if isinstance(source, Text) and (found := source.commented_header(rows[first][0], width)):
+            return found, first
         if headers.is_default_header(rows[first:], note):
             return rows[first], first + 1
         if has_commas:
             headers.mention_commas(rows[first:], note)
-        line, header = rows[first][0], [""] * usual_width(rows[first:])[0]
+        line, header = rows[first][0], [""] * width
     return (line, header), first
 
 
@@ -206,17 +223,19 @@ def read_table(
             f"line {line}: {cell!r} is stored as text, and its point is read as a decimal mark. If "
             "it stands between thousands, store that column as numbers."
         )
+    if isinstance(source, Text) and (doubt := source.doubt()):
+        note(doubt)
     top = source.rows(_TOP_ROWS)
     stack = find_stack(top, _holds_data)
     found = stack and ((top[stack.first - 1][0], stack.names), stack.first)
     if (found := found or _header_and_start(source, top, note)) is None:
-        raise ValueError(f"{path} has no rows of numbers.")
+        raise ValueError(f"{path} has no rows of numbers.{reshape_hint(top[0][1] if top else [])}")
     (header_line, header), first = found
     cells = _body(path, source, top[: first + 1], len(header))
-    skipped = source.comments | {line for line, _ in top[:first]}
+    skipped = {*source.comments, *(line for line, _ in top[:first])}
     if below := [line for line in skipped if line > header_line]:
         note(
-            f"left out {len(below)} lines below the header, which start with # or hold no number. "
+            f"left out {len(below)} lines below the header, which start with # or hold no data. "
             f"The first is line {min(below)}."
         )
     if len(header) == 1 and (np.diff(cells.index) == 1).any():
@@ -228,7 +247,11 @@ def read_table(
         idle.append(0)  # as pandas and R write them
     cells = cells.drop(columns=idle)
     names = [header[place] or str(place + 1) for place in cells.columns]
+    # A column also goes by what other rows above it say, and below a comment by its number.
+    above = [row for line, row in top[:first] if len(row) == len(header) and line != header_line]
+    above += [[str(place + 1) for place in range(len(header))]] * (header_line in source.comments)
+    others = {name: [row[at] for row in above] for name, at in zip(names, cells, strict=True)}
     cells = cells.set_axis(names, axis=1)
-    if stack is not None:
-        cells.attrs[OTHER_NAMES] = stack.others
+    if stack or above:
+        cells.attrs[OTHER_NAMES] = stack.others if stack else others
     return cells, source.delimiter, _empty_rows(source, cells.index)

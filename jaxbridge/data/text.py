@@ -1,6 +1,5 @@
 """The cells of a text file, whatever its encoding and its delimiter."""
 
-import codecs
 import collections
 import contextlib
 import csv
@@ -18,14 +17,20 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from jaxbridge.core.limits import check_rows
+from jaxbridge.core.optional import require
 from jaxbridge.data.units import bare
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# A table has too few words to choose among more code pages. Latin-1 takes any byte.
+_ENCODINGS = [
+    "utf-8",
+    "utf-8-sig",
+    "utf-16",
+    "utf-16-le",
+    "utf-16-be",
+    "utf-32",
+    "cp1252",
+    "latin-1",
+]
 # In order of preference: with semicolons or tabs about, a comma is likely to be a decimal mark.
 _DELIMITERS = ("\t", ";", "|", ",")
 _LINES_SNIFFED = 200
@@ -39,27 +44,14 @@ Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 
 
-def _windows_letter(error: UnicodeError) -> tuple[str, int]:
-    """What is not UTF-8 is taken byte by byte, so a file that mixes the two reads well too."""
-    assert isinstance(error, UnicodeDecodeError)
-    byte = error.object[error.start : error.start + 1]
-    return byte.decode("cp1252", "ignore") or byte.decode("latin-1"), error.start + 1
-
-
-codecs.register_error("jaxbridge-windows", _windows_letter)
-
-
-def _as_utf8(path: Path, raw: bytes) -> bytes:
-    # Numbers and dates are ASCII, so a wrong guess at the code page can garble only a label.
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 4:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+def _decoded(path: Path, raw: bytes) -> tuple[bytes, str]:
+    """In UTF-8 and with line feeds, and the encoding that it had."""
+    encoding = require("Reading a text file", "chardet").detect(
+        raw, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS, prefer_superset=True
+    )["encoding"]
     with contextlib.suppress(UnicodeDecodeError):
-        if encoding or not raw.isascii():
-            text = raw.decode(encoding) if encoding else raw.decode("utf-8", "jaxbridge-windows")
-            raw = text.lstrip("\ufeff").encode()
-        if b"\0" not in raw:
-            return raw.rstrip(b"\x1a")
+        if encoding and "\0" not in (text := io.TextIOWrapper(io.BytesIO(raw), encoding).read()):
+            return text.lstrip("\ufeff").encode(), encoding
     raise ValueError(f"{path} is not a text file, or is damaged. Save it as CSV in UTF-8.")
 
 
@@ -106,26 +98,21 @@ class Text:
     """A decoded file, in which comments have become empty lines."""
 
     def __init__(self, path: Path, raw: bytes, decimal: str | None = None) -> None:
-        text = _as_utf8(path, raw)
-        if b"\r" in text:  # alone it ends a line too, and before a line feed it is stripped later
-            codes = np.frombuffer(text, np.uint8)
-            if ((codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))).any() or text.endswith(b"\r"):
-                text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        ends = np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n"))
-        self._num_lines = int(ends) + (not text.endswith(b"\n"))
+        text, self._encoding = _decoded(path, raw.rstrip(b"\x1a"))  # which ends a file from DOS
+        self._num_lines = text.count(b"\n") + (not text.endswith(b"\n"))
         check_rows(self._num_lines - 1, str(path))
-        self.path, self.comments = path, set[int]()
+        self.path, self.comments = path, dict[int, bytes]()
         # Comments are mostly at the top, and the search for them is slow.
         if (last := max(text.rfind(b"#"), text.rfind(b"sep=", 0, 1000))) >= 0:
             end = text.find(b"\n", last) % (len(text) + 1)
             lines = enumerate(text[:end].split(b"\n"), start=1)
-            self.comments = {number for number, line in lines if _COMMENT.match(line)}
+            self.comments = {number: line for number, line in lines if _COMMENT.match(line)}
             text = _COMMENT.sub(b"", text[:end]) + text[end:]
         self._text = text
         self.delimiter = self._find_delimiter(decimal)
 
     def _lines(self) -> Iterator[str]:
-        return (line.rstrip(b" \r\n").decode() + "\n" for line in io.BytesIO(self._text))
+        return (line.rstrip(b" \n").decode() + "\n" for line in io.BytesIO(self._text))
 
     def _split(self, lines: Iterable[str], delimiter: str, most: int | None = None) -> list[Row]:
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -167,6 +154,28 @@ class Text:
             )
         return " "
 
+    def doubt(self) -> str | None:
+        """Nothing in a file names its code page."""
+        if self._encoding.lower().startswith("utf") or self._text.isascii():
+            return None
+        line = next(itertools.filterfalse(str.isascii, self._lines()))
+        word = next(itertools.filterfalse(str.isascii, line.split(self.delimiter)))
+        return (
+            f"the text is read as {self._encoding}, which gives {word.strip()[:40]!r}. If that is "
+            "garbled, save it as UTF-8."
+        )
+
+    def commented_header(self, first_line: int, width: int) -> Row | None:
+        """As NONMEM and NumPy write it: the first of the comments above that fit the columns."""
+        header = None
+        for line in itertools.takewhile(self.comments.__contains__, range(first_line - 1, 0, -1)):
+            text = self.comments[line].decode().replace("#", "", 1).strip()
+            names = next(csv.reader([text], delimiter=self.delimiter, skipinitialspace=True), [])
+            if not len(set(filter(None, names))) == len(names) == width:
+                break
+            header = line, [name.strip() for name in names]
+        return header
+
     def begins_with_quote(self, line: int) -> bool:
         return next(itertools.islice(self._lines(), line - 1, None)).lstrip().startswith('"')
 
@@ -174,7 +183,7 @@ class Text:
         """The lines with delimiters and nothing else. A line with neither holds no cells."""
         mark = self.delimiter.encode()
         lines = enumerate(io.BytesIO(self._text), start=1)
-        spare = mark + b' "\r\n'
+        spare = mark + b' "\n'
         return [number for number, line in lines if mark in line and not line.strip(spare)]
 
     def rows(self, most: int | None = None) -> list[Row]:

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from jaxbridge.data.cells import CellError, Note, first_present
+from jaxbridge.data.cells import IF_MISSING, CellError, Note, first_present
 
 _SPACE = "[ \u00a0\u2009\u202f]*"
 _CODES = "USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|BRL|MXN|ZAR"
@@ -52,7 +52,9 @@ def without_unit(cells: pd.Series, note: Note) -> pd.Series:
     before, after = (cells.str.match(form) for form in forms)
     if (other := ~(before | after)).any():
         raise CellError(
-            cells, other, f"is not a number with {unit!r}, as most are. Write them all in one unit."
+            cells,
+            other,
+            f"is not a number with {unit!r}, as most are. Write them all in one unit. {IF_MISSING}",
         )
     numbers = cells.copy()
     for form, found in zip(forms, (before, after & ~before), strict=True):

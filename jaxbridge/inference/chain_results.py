@@ -8,11 +8,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxbridge.data.labels import in_a_row
+from jaxbridge.inference.derived import delta_method
 from jaxbridge.inference.draws import Posterior
 from jaxbridge.inference.names import chain_entries
 from jaxbridge.inference.result import Fit, check_level
 from jaxbridge.inference.tables import Cell, format_rows
 from jaxbridge.models.chain import MarkovChain
+from jaxbridge.models.chain_space import PROBABILITIES
 from jaxbridge.models.parameters import ByName, Value, entry_name
 from jaxbridge.models.semigroup import off_diagonal
 
@@ -42,7 +44,7 @@ def _interval(
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class ChainFit(Fit[MarkovChain]):
-    """`on_boundary` names the rates that are zero at the maximum. Their standard errors are NaN."""
+    """`on_boundary` names the rates that are zero at the maximum. Their standard errors are ∞."""
 
     @property
     def _allowed(self) -> np.ndarray:
@@ -65,10 +67,17 @@ class ChainFit(Fit[MarkovChain]):
             f"The data hardly identify {in_a_row(self.flat)}, so standard errors mislead there."
         ]
 
-    def _holding_times(self) -> tuple[str, np.ndarray, np.ndarray]:
-        """A heading, and the rates of leaving each state with their standard errors."""
-        generator, errors = self.params["generator"], self.standard_errors["generator"]
-        return "holding time", -np.diag(generator), np.diag(errors)
+    def _holding_times(self) -> tuple[str, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """A heading, and the rates of leaving each state with their errors and intervals."""
+        exits, errors = (
+            np.abs(np.diag(self.params["generator"])),
+            np.diag(self.standard_errors["generator"]),
+        )
+        low, high = _interval(exits, errors, 0.95)
+        if (unleft := (exits == 0) & np.isinf(errors)).any():
+            found = delta_method(lambda own: -np.diag(own.generator)[unleft], self._profile, 0.95)
+            high[unleft] = found[0].upper
+        return "holding time", exits, errors, low, high
 
     def _more_tables(self) -> list[str]:
         return []
@@ -95,10 +104,9 @@ class ChainFit(Fit[MarkovChain]):
         }
         if truth:
             rates["truth"] = np.asarray(truth["generator"])[self._allowed]
-        heading, exits, spreads = self._holding_times()
-        exits, spreads = exits[left := exits > 0], spreads[left]
-        slowest, quickest = _interval(exits, spreads, 0.95)
-        with np.errstate(divide="ignore"):
+        (heading, *columns), left = self._holding_times(), self._allowed.any(1)
+        exits, spreads, slowest, quickest = (column[left] for column in columns)
+        with np.errstate(all="ignore"):
             times = {
                 "mean": 1 / exits,
                 "std. error": spreads / exits**2,
@@ -147,27 +155,28 @@ class MultistateFit(ChainFit):
         }
         return [note for note, names in notes.items() if names]
 
-    def _holding_times(self) -> tuple[str, np.ndarray, np.ndarray]:
-        space, estimate = self._profile.space, self._profile.estimate
-        size, means = self.model.num_states, space.columns[:, 0]  # type: ignore[attr-defined]
-        factors = np.exp(
-            np.tensordot(means, self.params.get("effects", np.zeros((0, size, size))), 1)
+    def _holding_times(self) -> tuple[str, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        means = self._profile.space.columns[:, 0]  # type: ignore[attr-defined]
+
+        def leaving(model: Any) -> np.ndarray:
+            logs = np.tensordot(means, np.asarray(model.effects), 1) if len(means) else 0
+            return (off_diagonal(np.asarray(model.generator), np) * np.exp(logs)).sum(1)
+
+        exits, errors, *ends = np.array(delta_method(leaving, self._profile, 0.95)[0])
+        low, high = _interval(exits, errors, 0.95)
+        low, high = (
+            np.where(np.isinf(errors), ends[0].clip(0), low),
+            np.where(np.isinf(errors), ends[1], np.maximum(high, ends[1])),
         )
-        rates = off_diagonal(self.params["generator"], np) * factors
-        # The slopes of the rates of leaving, in the generator and then in the effects.
-        layers = np.concatenate([factors[None], means[:, None, None] * rates])
-        slopes = (np.eye(size)[:, None, :, None] * layers).reshape(size, -1)
-        slopes = np.pad(slopes, ((0, 0), (0, space.places.max())))[:, space.places]
-        slopes = slopes @ space.jacobian(estimate.vector)
         places = (f"{name} = {x:.4g}" for name, x in zip(self.model.covariates, means, strict=True))
         heading = "holding time" + f" at {in_a_row(places)}" * bool(len(means))
         heading += "".join(f" before {time:g}" for time in self.model.breaks[:1])
-        return heading, rates.sum(1), np.sqrt(np.sum(slopes @ estimate.covariance * slopes, axis=1))
+        return heading, exits, errors, low, high
 
     def _more_tables(self) -> list[str]:
         intervals, tables = self.confidence_intervals(), []
         for name, entries in chain_entries(self._precise_model).items():
-            is_ratio, rows = name != "misclassification", []
+            is_ratio, rows = name not in PROBABILITIES, []
             for text, index in entries:
                 value, error = self.params[name][index], self.standard_errors[name][index]
                 with np.errstate(over="ignore"):
@@ -224,7 +233,7 @@ class ChainPosterior(Posterior[MarkovChain]):
                 values = np.asarray(self.draws[name], float)[
                     :, :, *(mask := tuple(np.transpose(indices)))
                 ]
-                is_ratio = name != "misclassification"
+                is_ratio = name not in PROBABILITIES
                 own = columns(mask, np.exp(values) if is_ratio else values, name)
                 tables.append(_table("hazard ratio" if is_ratio else name, texts, own))
         heading = "holding time" + " at the baseline" * bool(

@@ -13,6 +13,7 @@ from jaxbridge.data.labels import as_number, canonical
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.likelihood import Data, reported_log_likelihood
 from jaxbridge.inference.result import Fit
+from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.jump_process import JumpProcess
 from jaxbridge.models.measurement import defines_observation, is_hidden
 from jaxbridge.models.outline import declared
@@ -63,6 +64,11 @@ def _measure(model: Any) -> str:
     return "a probability of the states" + f", with exact times of entry to {exact}" * bool(exact)
 
 
+def _counts_first_rows(model: Any) -> bool:
+    has_law = isinstance(model, MarkovChain) and model._outline(model.covariates).has_first_law
+    return has_law or is_hidden(model) or defines_observation(model)
+
+
 def _given_first_rows(fit: Fit) -> tuple[float, float]:
     """The log-likelihood of a hidden state less that of each subject's first row, and its error."""
     data: Any = fit._data
@@ -70,9 +76,7 @@ def _given_first_rows(fit: Fit) -> tuple[float, float]:
     first = seen[np.unique(data._subject_codes[seen], return_index=True)[1]]
     values = np.full_like(data.values, np.nan)
     values[first] = data.values[first]
-    heads = Observations(
-        data.times, values, data.subjects, covariates=data.covariates, allow_missing=True
-    )
+    heads = data._rows(np.arange(len(data)), values)
     with jax.enable_x64(True):
         value, error = reported_log_likelihood(jax.random.key(0), fit._precise_model, heads)
     return fit.log_likelihood - value, float(np.hypot(fit.log_likelihood_error, error))
@@ -124,7 +128,7 @@ def compare(*fits: Fit) -> Any:
         if not fit.converged:
             warn(f"The fit of {name} did not converge, so its criteria may be too high.")
 
-    whole = [is_hidden(fit.model) or defines_observation(fit.model) for fit in fits]
+    whole = [_counts_first_rows(fit.model) for fit in fits]
     pairs = [(fit.log_likelihood, fit.log_likelihood_error) for fit in fits]
     if any(whole) and not all(whole):
         _LOG.warning("All these likelihoods are now given each subject's first row.")

@@ -20,6 +20,7 @@ from jaxbridge.inference.augmentations.multistate import MultistateEMInfo
 from jaxbridge.inference.likelihood import Data, Observed
 from jaxbridge.likelihoods.base import Model
 from jaxbridge.likelihoods.factory import likelihood_for, likelihood_width
+from jaxbridge.models.dropped_rows import with_needed_rows
 from jaxbridge.models.inhomogeneous import precisely
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.parameters import ParameterSpace
@@ -84,7 +85,7 @@ class EM(eqx.Module):
     ) -> EMState:
         """The state for `step`. What `fixed` names keeps the model's value, as in `fit`."""
         check_key(key)
-        likelihood = likelihood_for(key, model, data)
+        likelihood = likelihood_for(key, model, data := with_needed_rows(model, data))
         space = likelihood.parameters(cast_floats(model, working_dtype(model)), fixed)
 
         def sized(model: Model, data: Data) -> EMState:
@@ -122,5 +123,7 @@ class EM(eqx.Module):
             space = dataclasses.replace(state._space, model=model)
             return state._augmentation.step(key, space, data, imputation)
 
-        augmentation, model, info = precisely(step, state.model, key, data)
+        augmentation, model, info = precisely(
+            step, state.model, key, with_needed_rows(state.model, data)
+        )
         return dataclasses.replace(state, model=model, _augmentation=augmentation), info

@@ -27,6 +27,7 @@ from jaxbridge.inference.profile import Profiler
 from jaxbridge.inference.result import Fit
 from jaxbridge.inference.rounding import rounded_model
 from jaxbridge.inference.starting import as_instance
+from jaxbridge.jump.multistate.first_state import with_first_state
 from jaxbridge.likelihoods.factory import likelihood_for, likelihood_width, rows_that_count
 from jaxbridge.models.measurement import model_name
 from jaxbridge.models.parameters import floats_of
@@ -100,7 +101,7 @@ def fit_and_report(
     )
     dtype = working_dtype(model)
     with jax.enable_x64(True):
-        model = cast_floats(model, np.float64)
+        model = with_first_state(cast_floats(model, np.float64), data)
         data = rows_that_count(model, data)
         likelihood = build(model, data, devices=check_devices(devices))
         method = method or (EM() if prefers_em(model, data) else direct)

@@ -23,6 +23,7 @@ from jaxbridge.jump.multistate import verbs as multistate
 from jaxbridge.likelihoods.factory import likelihood_for
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
+from jaxbridge.models.dropped_rows import with_needed_rows
 from jaxbridge.models.jump_process import JumpProcess, is_multistate
 from jaxbridge.models.measurement import (
     Integrated,
@@ -158,7 +159,9 @@ def forecast(
     as a row's does, so the last row's still holds until the first horizon.
     """
     check_key(key)
-    likelihood_for(key, model, data)  # which checks the two together
+    likelihood_for(
+        key, model, data := with_needed_rows(model, data)
+    )  # which checks the two together
     if not isinstance(data, Observations):
         raise ValueError("Counts have no last observation to go on from: give jb.Observations.")
     check_level(level)

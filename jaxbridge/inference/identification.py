@@ -8,9 +8,9 @@ import numpy as np
 from jaxbridge.inference.maximiser import Optimum, Point
 from jaxbridge.inference.objective import Objective
 from jaxbridge.likelihoods.base import Assessment
-from jaxbridge.models.parameters import HostVector, Mask
+from jaxbridge.models.parameters import VAGUE, HostVector, Mask
 
-_UNCERTAIN, _VAGUE = 0.3, 5.0  # standard errors of a logarithm
+_UNCERTAIN = 0.3  # a standard error of a logarithm
 # A variance, over what it would be if the other parameters were known.
 _ON_A_RIDGE, _COLLINEAR = 20.0, 1e6
 _FLAT, _STEEP = 0.25, 6.0  # the fall over two standard errors, which for a parabola is 2
@@ -49,7 +49,7 @@ def beyond_a_plateau(
 ) -> HostVector | None:
     """A higher point, if the search stopped where a parameter is too small or large to matter."""
     covariance, uphill = optimum.covariance, np.sign(optimum.covariance @ optimum.point.gradient)
-    vague = np.flatnonzero(is_logarithm & (np.diag(covariance) > _VAGUE**2))
+    vague = np.flatnonzero(is_logarithm & (np.diag(covariance) > VAGUE**2))
     # A slope this slight may have the wrong sign, so the other way is tried too.
     for sign, index in itertools.product((1, -1), vague):
         direction = covariance[index] / np.abs(covariance[index] * is_logarithm).max()
@@ -77,7 +77,7 @@ def diagnose(
     covariance, errors = optimum.covariance, np.sqrt(np.diag(optimum.covariance))
     correlation = covariance / np.outer(errors, errors)
     inflation = np.diag(np.linalg.pinv(correlation, hermitian=True, rcond=1e-15))
-    vague = np.where(is_logarithm, errors > _VAGUE, inflation > _COLLINEAR)
+    vague = np.where(is_logarithm, errors > VAGUE, inflation > _COLLINEAR)
     vague |= np.diag(optimum.information) == 0  # the model makes no use of it
     boundary, flat = np.zeros_like(vague), vague.copy()
     doubtful = is_logarithm & ((errors > _UNCERTAIN) | (inflation > _ON_A_RIDGE))

@@ -11,7 +11,13 @@ import numpy as np
 from jaxtyping import ArrayLike, Int, PRNGKeyArray
 
 from jaxbridge.core.arrays import AnyArray
-from jaxbridge.core.checks import cast_floats, check_key, detached, working_dtype
+from jaxbridge.core.checks import (
+    cast_floats,
+    check_key,
+    detached,
+    without_derivative,
+    working_dtype,
+)
 from jaxbridge.core.compiling import can_read, compiled, inside_jit, is_traced
 from jaxbridge.core.devices import check_devices, replicated
 from jaxbridge.core.placement import placed
@@ -25,6 +31,7 @@ from jaxbridge.likelihoods.base import LARGE_ERROR, Estimate, Likelihood, Model,
 from jaxbridge.likelihoods.evaluation import accurate_estimate
 from jaxbridge.likelihoods.factory import likelihood_for, likelihood_width, rows_that_count
 from jaxbridge.models.diffusion import Diffusion, Scalar
+from jaxbridge.models.dropped_rows import with_no_more_rows
 from jaxbridge.models.jump_process import JumpProcess
 from jaxbridge.models.measurement import Measured
 from jaxbridge.models.signatures import is_inhomogeneous
@@ -36,6 +43,10 @@ Observed = Diffusion | VectorDiffusion | JumpProcess
 Fitted = TypeVar("Fitted", bound=Observed | Measured)
 Fitted_co = TypeVar("Fitted_co", bound=Observed | Measured, covariant=True)
 Chosen = Int[AnyArray, " chosen"]
+_IN_THE_MODEL_ONLY = (
+    "A particle filter's likelihood has no derivative in the times, the values or the covariates. "
+    "Differentiate it in the model alone, or pass the data through jax.lax.stop_gradient."
+)
 
 _MOST_BIAS = 1.0
 
@@ -88,7 +99,7 @@ def _evaluated(
             estimate, likelihood = accurate_estimate(likelihood, model)
             refined.append(likelihood)
         else:
-            if refined:
+            if refined and not (likelihood.is_exact and is_traced(data)):  # its tables hold times
                 likelihood = dataclasses.replace(refined[0], rows=likelihood.rows)
             estimate = _estimate(likelihood.adapted(model), model)
         numbers = estimate.value, estimate.monte_carlo_error, estimate.grid_error
@@ -108,7 +119,7 @@ def _evaluated(
 
     # Under `grad` alone the values can be read, but not from within the code that it follows.
     if is_traced(model, data) and can_read(known := detached((model, data, chosen))):
-        precisely(*known)
+        precisely(known[0], with_no_more_rows(*known[:2]), known[2])
     return LogLikelihood(*precisely(model, data, chosen)), next(iter(refined), None)
 
 
@@ -169,6 +180,7 @@ def log_likelihood(
         devices: share the intervals among them. A `method` runs on one device.
     """
     check_key(key)
+    data = (rows_that_count if intervals is None else with_no_more_rows)(model, data)
     build = functools.partial(
         likelihood_for,
         key,
@@ -177,9 +189,8 @@ def log_likelihood(
         estimator=method,
         devices=check_devices(devices),
     )
-    likelihood = build(
-        model, data := data if intervals is not None else rows_that_count(model, data)
-    )
+    if (likelihood := build(model, data)).holds_data:
+        data = without_derivative(data, _IN_THE_MODEL_ONLY)
     chosen = None if intervals is None else _checked_choice(intervals, data)
     needs_float64 = likelihood.needs_float64 or is_inhomogeneous(model)
     widen = needs_float64 and working_dtype(model) != np.float64

@@ -25,6 +25,9 @@ def chain_entries(model: MarkovChain) -> dict[str, list[tuple[str, tuple[int, ..
         entries["misclassification"] = [
             (f"{labels[i]} seen as {labels[j]}", (i, j)) for i, j in slips
         ]
+    if not isinstance(model.first_state, str | None):
+        states = np.flatnonzero(np.asarray(model.first_state) > 0).tolist()
+        entries["first_state"] = [(f"starts in {labels[i]}", (i,)) for i in states]
     return entries
 
 

@@ -23,6 +23,7 @@ from jaxbridge.inference.maximiser import Optimum, Point, maximise
 from jaxbridge.inference.metropolis import Shape, run_chains
 from jaxbridge.inference.rounding import rounded_model
 from jaxbridge.inference.starting import as_instance
+from jaxbridge.jump.multistate.first_state import with_first_state
 from jaxbridge.jump.prior import GammaPrior
 from jaxbridge.likelihoods.base import Likelihood
 from jaxbridge.likelihoods.evaluation import refine
@@ -176,6 +177,7 @@ def sample_and_report(
         check_count("num_steps", num_steps, least=2)
     if not callable(log_prior):
         raise ValueError(f"log_prior must be a function of the model, not {log_prior!r}.")
+    model = with_first_state(model, data)
     if not isinstance(log_prior, GammaPrior):
         log_prior = UserFunction.stamped(log_prior, model)
     dtype = working_dtype(model)

@@ -92,9 +92,8 @@ class Profiler(Whole):
 
     def _apart(self, index: int, value: float) -> float:
         """In a space of its own, where no coordinate can hold the value."""
-        objective = Objective(
-            self.likelihood(self.space.model), space := self.space.holding(index, value)
-        )  # type: ignore[attr-defined]
+        space = self.space.holding(index, value)  # type: ignore[attr-defined]
+        objective = Objective(self.likelihood(self.space.model), space)
         objective.adapt(space.vector)
         if not (point := objective(space.vector)).finite or not space.names:
             return point.value

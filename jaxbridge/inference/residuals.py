@@ -25,6 +25,7 @@ from jaxbridge.likelihoods.base import Model, RowSum
 from jaxbridge.likelihoods.factory import likelihood_for
 from jaxbridge.likelihoods.transition_laws import chances_below
 from jaxbridge.models.chain import MarkovChain
+from jaxbridge.models.dropped_rows import with_no_more_rows
 from jaxbridge.models.inhomogeneous import precisely
 from jaxbridge.models.jump_process import is_multistate
 from jaxbridge.models.matrices import cholesky, solve
@@ -130,6 +131,7 @@ def residuals(
     """
     check_key(key)
     check_count("num_samples", num_samples)
+    data = with_no_more_rows(model, data)
     if is_multistate(model, data):
         raise ValueError(
             "Residuals are for a plain chain whose states are all seen. Check this model with "

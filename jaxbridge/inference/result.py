@@ -16,6 +16,7 @@ from jaxbridge.core.pickling import Whole
 from jaxbridge.core.placement import placed
 from jaxbridge.core.progress import watched
 from jaxbridge.core.status import warn
+from jaxbridge.data.labels import in_a_row
 from jaxbridge.data.observations import Observations
 from jaxbridge.inference.derived import Derived, delta_method
 from jaxbridge.inference.likelihood import Data, Fitted_co
@@ -169,10 +170,20 @@ class Fit(Whole, Generic[Fitted_co]):
         """The value of `function(model)`, with a standard error by the delta method.
 
         The function gives a number or an array, and may use NumPy or JAX. The interval is
-        symmetric, so for a positive quantity with a large error, derive its logarithm.
+        symmetric, so for a positive quantity with a large error, derive its logarithm. Where the
+        function depends on a parameter on a boundary, the interval follows that one's profile.
         """
         check_level(level)
-        return delta_method(function, self._profile.space, self._profile.estimate, level)
+        derived, doubtful = delta_method(function, self._profile, level)
+        if doubtful.any():
+            space = self._profile.space
+            words = words_for(space.model)
+            names = in_a_row(words.get(name, name) for name in space.names_of(doubtful))
+            warn(
+                f"The function depends on {names}, where the likelihood is flat or greatest on "
+                "the boundary. Its standard error misleads there."
+            )
+        return derived
 
     @watched("Drawing the picture")
     def plot(

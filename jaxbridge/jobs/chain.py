@@ -1,9 +1,10 @@
 """The parts of a fit job that are special to `--model chain`."""
 
+import dataclasses
 import logging
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,14 +15,18 @@ from jaxbridge.data.observations import Observations
 from jaxbridge.data.panel import ChainData, Moves, labels_in, moves_in
 from jaxbridge.data.reading import require_reader
 from jaxbridge.inference.crude_chain import MOST_STATES, all_transitions
-from jaxbridge.jobs.config import ChainSettings, DataFile
+from jaxbridge.jobs.config import FROM_THE_DATA, ChainSettings, DataFile, FitJob, ImputeJob
+from jaxbridge.jobs.folder import owners_in
 from jaxbridge.jobs.priors import parse_prior
 from jaxbridge.jump.multistate.visits import panel_of
 from jaxbridge.jump.prior import GammaPrior
 from jaxbridge.likelihoods.chain import crude_rates
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.chain_space import scales_of
+from jaxbridge.models.dropped_rows import with_needed_rows
 from jaxbridge.models.semigroup import generator_of
+
+AnyJob = TypeVar("AnyJob", FitJob, ImputeJob)
 
 _LOG = logging.getLogger("jaxbridge")
 _DEFAULT_SHAPE, _EFFECT_SD = 1.0, 2.0
@@ -76,20 +81,48 @@ def _names(data: ChainData, settings: ChainSettings) -> tuple[str, ...]:
     return tuple(np.array(labels, object)[positions(labels, list(settings.censored or ())) < 0])
 
 
+def with_first_rows(job: AnyJob) -> AnyJob:
+    """A job whose states may be misread records how it takes the first rows.
+
+    One that was begun without that record took them as true, and goes on so.
+    """
+    settings = job.chain or ChainSettings()
+    if not (settings.misclassify or "misclassification" in (getattr(job, "params", None) or ())):
+        return job
+    began = [owner["config"].get("chain", {}) for _, owner in owners_in(job.out)]
+    first_state: Any = settings.first_state or FROM_THE_DATA
+    if began and "first_state" not in began[0] and settings.first_state in (None, "observed"):
+        _LOG.warning("The job in %s takes each subject's first row as true.", job.out)
+        first_state = None
+    settings = dataclasses.replace(settings, first_state=first_state)
+    return dataclasses.replace(job, chain=None if settings == ChainSettings() else settings)
+
+
 def given_chain(settings: ChainSettings, data: Any, covariates: tuple[str, ...]) -> dict[str, Any]:
     """The arguments of a `MarkovChain` that are no parameters."""
     exact = "all" if settings.exact == ["all"] else tuple(settings.exact or ())
     breaks, censored = tuple(settings.breaks or ()), settings.censored
     every = {"covariates": covariates, "breaks": breaks, "exact": exact, "censored": censored}
-    own = {name: value for name, value in every.items() if value}
+    own: dict[str, Any] = {name: value for name, value in every.items() if value}
+    if settings.first_state != FROM_THE_DATA:  # which leaves it to the chain; see `with_first_rows`
+        own["first_state"] = settings.first_state or "observed"
     if settings.states or (data is not None and (exact or settings.censored)):
         return own | {"states": _names(data, settings)}
     return own
 
 
+def with_rows_for_chain(data: Any, settings: ChainSettings) -> Any:
+    """With the dropped rows that it needs, which no rate has a say in."""
+    if not getattr(data, "_dropped", None):
+        return data
+    names, given = _names(data, settings), given_chain(settings, data, tuple(data.covariates))
+    given |= {"states": names, "misclassification": np.eye(len(names))}
+    return with_needed_rows(MarkovChain(np.zeros((len(names),) * 2), **given), data)
+
+
 def _sure_moves(data: ChainData, names: tuple[str, ...], censored: Mapping | None) -> Moves:
     """Without the rows that are censored."""
-    if isinstance(data, Observations) and censored:
+    if isinstance(data, Observations) and (censored or data._has_missing):
         still = MarkovChain(np.zeros((len(names),) * 2), names, censored=censored)
         outline, _, visits = panel_of(still, data)
         data = data._rows(np.sort(visits.row[(visits.row >= 0) & (visits.value < outline.size)]))

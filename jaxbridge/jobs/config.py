@@ -15,6 +15,7 @@ from jaxbridge.data.observations import Observations
 from jaxbridge.data.reading import read_observations
 
 CONFIG_FORMAT = 1
+FROM_THE_DATA = "auto"  # how a job records a first state that was not given
 _ALIASES = {"covariate": "covariates", "break": "breaks"}  # as the flags are spelt
 
 
@@ -23,7 +24,7 @@ class DataFile:
     """The table `[data]`: the arguments of `read_observations`."""
 
     file: Path
-    time: str | None = None
+    time: str | list | None = None
     value: str | list | None = None
     subject: str | list | None = None
     dt: float | None = None
@@ -32,6 +33,8 @@ class DataFile:
     sheet: str | None = None
     covariates: str | list | None = None
     allow_missing: bool | None = None
+    missing: list | str | int | float | None = None
+    entries: str | None = None
 
     def read(self, *, states: bool = False) -> Observations:
         options = dataclasses.asdict(self)
@@ -42,6 +45,8 @@ class DataFile:
         names = [self.covariates] if isinstance(self.covariates, str) else self.covariates
         object.__setattr__(self, "covariates", names or None)
         object.__setattr__(self, "allow_missing", self.allow_missing or None)  # as if unset
+        if isinstance(self.time, list) and len(self.time) < 2:
+            object.__setattr__(self, "time", next(iter(self.time), None))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +74,7 @@ class ChainSettings:
     exact: list | str | None = None
     censored: dict | None = None
     misclassify: list | None = None
+    first_state: list | str | None = None
 
     def __post_init__(self) -> None:
         for name in ("states", "allow", "exact", "misclassify"):
@@ -80,6 +86,14 @@ class ChainSettings:
         censored = {label: _listed(states) or [] for label, states in (self.censored or {}).items()}
         object.__setattr__(self, "breaks", breaks or None)
         object.__setattr__(self, "censored", censored or None)
+        if self.first_state not in (None, "observed", FROM_THE_DATA):
+            try:
+                chances = [float(text.strip("[]")) for text in _listed(self.first_state) or ()]
+            except ValueError:
+                raise ValueError(
+                    f"The first state must be observed, or probabilities, not {self.first_state}."
+                ) from None
+            object.__setattr__(self, "first_state", chances)
 
 
 def _listed(given: Any) -> list[str] | None:

@@ -30,7 +30,14 @@ from jaxbridge.inference.likelihood import reported_log_likelihood
 from jaxbridge.inference.maximum_likelihood import MaximumLikelihood
 from jaxbridge.inference.posterior import sample_and_report
 from jaxbridge.inference.starting import starting_measured, starting_model, with_plain_values
-from jaxbridge.jobs.chain import chain_prior, chain_record, read_chain_data, starting_chain
+from jaxbridge.jobs.chain import (
+    chain_prior,
+    chain_record,
+    read_chain_data,
+    starting_chain,
+    with_first_rows,
+    with_rows_for_chain,
+)
 from jaxbridge.jobs.config import ChainSettings, FitJob, ImputeJob
 from jaxbridge.jobs.covariates import covariates_used
 from jaxbridge.jobs.folder import (
@@ -41,6 +48,7 @@ from jaxbridge.jobs.folder import (
     continued,
     identify,
     owner_of,
+    owners_in,
     prepare_folder,
 )
 from jaxbridge.jobs.listener import Listener
@@ -49,9 +57,11 @@ from jaxbridge.jobs.parameters import build_model
 from jaxbridge.jobs.priors import read_priors
 from jaxbridge.jobs.records import as_json, fit_record, posterior_record, save_draws
 from jaxbridge.jobs.registry import find_model
+from jaxbridge.jump.multistate.first_state import with_first_state
 from jaxbridge.likelihoods.factory import likelihood_width
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
+from jaxbridge.models.dropped_rows import with_needed_rows
 from jaxbridge.models.jump_process import JumpProcess
 from jaxbridge.models.measurement import MEASURED, defines_observation, is_hidden, model_name
 from jaxbridge.sampling.verbs import simulate
@@ -72,9 +82,10 @@ def read_file(job: FitJob | ImputeJob, folder: Path) -> Observations:
     """The job's data, which for a chain may be a matrix of counts."""
     assert job.data is not None
     if job.model.lower() == "chain":
-        return read_chain_data(job.data)  # type: ignore[return-value]
+        return with_rows_for_chain(read_chain_data(job.data), job.chain or ChainSettings())
     own = find_model(job.model, folder) if ".py:" in job.model else object
-    return job.data.read(states=issubclass(own, JumpProcess) and not defines_observation(own))
+    data = job.data.read(states=issubclass(own, JumpProcess) and not defines_observation(own))
+    return with_needed_rows(own, data, MEASURED.get(job.observed or "exact"))
 
 
 def _true_model(job: FitJob, folder: Path) -> Any:
@@ -102,7 +113,7 @@ def starting_point(job: FitJob, folder: Path, series: Observations, listener: Li
     if job.is_chain:
         if job.simulate is not None:
             return _true_model(job, folder)
-        return starting_chain(series, job.chain or ChainSettings())
+        return with_first_state(starting_chain(series, job.chain or ChainSettings()), series)
     model_class = find_model(job.model, folder, series.values.shape[1:])
     listener.say("Finding starting values")
     if job.observed == "exact":
@@ -240,8 +251,7 @@ def _with_method(job: FitJob, folder: Path, series: Observations | None) -> FitJ
     """That of `fit`, unless the folder holds a job that was begun by another."""
     if job.method is not None:
         return job
-    paths = [job.out / name for name in (CHECKPOINT, FIT)] if job.out else []
-    began = [owner_of(path)["config"].get("method") for path in paths if path.exists()]
+    began = [owner["config"].get("method") for _, owner in owners_in(job.out)]
     if not began and series is not None:
         model_class = find_model(job.model, folder, series.values.shape[1:])
         if issubclass(model_class, Diffusion) and not defines_observation(model_class):
@@ -255,6 +265,7 @@ def run_fit(job: FitJob, folder: Path, listener: Listener) -> list[Path]:
 
     A model's file is relative to `folder`.
     """
+    job = with_first_rows(job)
     with jax.enable_x64(True):
         series = None if job.data is None else read_file(job, folder)
         job = _with_method(job, folder, series)

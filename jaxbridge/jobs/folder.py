@@ -48,6 +48,7 @@ def _data_digest(data: Any) -> str:
         if names := sorted(data.covariates):  # data with none keep the digest that jobs have stored
             digest.update(json.dumps(names).encode())
             arrays += [data.covariates[name] for name in names]
+        arrays += [] if data.entries is None else [data.entries]
     for array in arrays:
         digest.update(np.asarray(array, "<f8").tobytes())
     return digest.hexdigest()
@@ -140,11 +141,15 @@ def owner_of(path: Path) -> Identity:
         ) from None
 
 
+def owners_in(folder: Path | None) -> list[tuple[Path, Identity]]:
+    paths = [folder / name for name in (STORE, CHECKPOINT, FIT)] if folder else []
+    return [(path, owner_of(path)) for path in paths if path.exists()]
+
+
 def check_folder(folder: Path, identity: Identity) -> None:
     """Raises, and changes nothing, if the folder holds the work of another job."""
-    for path in (folder / STORE, folder / CHECKPOINT, folder / FIT):
-        if path.exists():
-            check_same_job(owner_of(path), identity, path)
+    for path, owner in owners_in(folder):
+        check_same_job(owner, identity, path)
 
 
 def prepare_folder(folder: Path) -> None:

@@ -18,7 +18,7 @@ from jaxbridge.auto import Auto
 from jaxbridge.core.files import write_text
 from jaxbridge.core.status import SamplingError, describe_interval, warn
 from jaxbridge.data.observations import Observations
-from jaxbridge.jobs.chain import given_chain
+from jaxbridge.jobs.chain import given_chain, with_first_rows
 from jaxbridge.jobs.config import ChainSettings, FitJob, ImputeJob, PathJob, SampleJob
 from jaxbridge.jobs.covariates import covariates_used
 from jaxbridge.jobs.drawing import Drawing
@@ -175,7 +175,8 @@ def _model(job: PathJob, folder: Path, series: Observations | None, listener: Li
     params = dict(job.params or {})
     if job.model.lower() == "chain":
         names = job.covariates or () if isinstance(job, SampleJob) else series.covariates  # type: ignore[union-attr]
-        params |= given_chain(job.chain or ChainSettings(), series, tuple(names))
+        given = given_chain(job.chain or ChainSettings(), series, tuple(names))
+        params |= given | {name: params[name] for name in params.keys() & {"first_state"}}
     point = np.shape(job.start) if isinstance(job, SampleJob) else series.values.shape[1:]  # type: ignore[union-attr]
     if (kind := MEASURED.get(getattr(job, "observed", None) or "exact")) is None:
         return build_model(job.model, folder, point, params, "params")
@@ -297,7 +298,12 @@ def run_paths(
     is_joined = cluster is not None and cluster.coordinator is not None
     with contextlib.ExitStack() as stay:
         with jax.enable_x64(True), joined(cluster):
-            series = read_file(job, folder) if isinstance(job, ImputeJob) else None
+            series = (
+                read_file(job := with_first_rows(job), folder)
+                if isinstance(job, ImputeJob)
+                else None
+            )
+            assert job.out is not None
             if series is not None and not isinstance(series, Observations):
                 raise ValueError("A matrix of counts has no times, so there is nothing to impute.")
             identity = identify(job, folder, series)

@@ -97,6 +97,7 @@ class Likelihood(Plain):
     is_direct: ClassVar[bool] = False  # it checks and compiles for itself, so it has no blocks
     judges_itself: ClassVar[bool] = False  # by `assess`
     has_effects: ClassVar[bool] = False  # a parameter that is no logarithm may run to infinity
+    holds_data: ClassVar[bool] = False  # it has no derivative in them
     needs_float64: ClassVar[bool] = False  # it is a small difference of large terms
     not_finite: ClassVar[str] = (
         "The log-likelihood is not finite. Check that drift and diffusion are finite on the "

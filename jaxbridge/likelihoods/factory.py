@@ -30,6 +30,7 @@ from jaxbridge.likelihoods.quadrature.inhomogeneous import InhomogeneousQuadratu
 from jaxbridge.likelihoods.quadrature.likelihood import QuadratureLikelihood
 from jaxbridge.likelihoods.transition_densities import closed_form_density
 from jaxbridge.likelihoods.unbiased import UnbiasedLikelihood
+from jaxbridge.models.dropped_rows import with_needed_rows
 from jaxbridge.models.jump_process import JumpProcess, is_multistate
 from jaxbridge.models.measurement import is_hidden
 from jaxbridge.models.signatures import is_inhomogeneous, reads_covariates, require_homogeneous
@@ -59,8 +60,10 @@ def likelihood_width(model: Model, data: FamilyData) -> int:
 def rows_that_count(model: Model, data: FamilyData) -> FamilyData:
     """Without the rows that show nothing, if the others show all and no covariate is lost.
 
-    The state is then not hidden, and has a better likelihood.
+    The state is then not hidden, and has a better likelihood. Rows that a reader dropped come back
+    if the model needs them.
     """
+    data = with_needed_rows(model, data)
     is_seen = not (is_hidden(model) or is_multistate(model))
     if not (is_seen and getattr(data, "_has_missing", False)) or is_traced(data):
         return data

@@ -31,7 +31,7 @@ from jaxbridge.likelihoods.chain import crude_rates
 from jaxbridge.likelihoods.diffusion import warn_if_constant
 from jaxbridge.likelihoods.evaluation import Evaluator
 from jaxbridge.models.chain import MarkovChain
-from jaxbridge.models.chain_space import ChainSpace
+from jaxbridge.models.chain_space import PROBABILITIES, ChainSpace
 from jaxbridge.models.courses import block_size, rates_at
 from jaxbridge.models.diffusion import parameters_valid
 from jaxbridge.models.jump_process import UNRESOLVED
@@ -72,7 +72,7 @@ class MultistateLikelihood(Approximation):
             kinds = kinds_of(outline, visits, evidence)
             course = course_of(outline, model, visits, self.num_pieces, kinds)
             passing, errors, _ = course.matrices(self.num_pieces, FIRST_STEPS, TOLERANCE)
-            steps = to_the_rows(passing, evidence.ending, kinds)
+            steps = to_the_rows(passing, evidence.ending, kinds, visits)
             # Errors that the steps did settle are a small part of the last change.
             errors = jnp.where(errors > TOLERANCE, errors, errors / 15).reshape(length, -1).sum(0)
             return lane_totals(steps, evidence, visits.opens, length), errors
@@ -147,7 +147,7 @@ class MultistateLikelihood(Approximation):
         columns = visits.earlier, visits.value, visits.duration, np.ones(sure.shape)
         moves = Moves._make(column[sure] for column in columns)
         rates, names = crude_rates(moves, np.asarray(model.generator) > 0), np.array(space.names)
-        values = np.where(names == "misclassification", space.to_natural(space.vector), 0)
+        values = np.where(np.isin(names, PROBABILITIES), space.to_natural(space.vector), 0)
         values[names == "generator"] = rates.ravel()[space.places[names == "generator"]]
         return space.from_natural(values)
 

@@ -115,7 +115,7 @@ class ParticleLikelihood(HiddenLikelihood):
     num_particles: int = eqx.field(static=True, default=0)
     filters: _Filters | MaybeNone = None
     found: Estimate | None = None
-    is_local = True
+    is_local = holds_data = True
 
     def _proposal(self, model: Model) -> Proposal:
         """The grid never becomes coarser."""

@@ -109,7 +109,7 @@ class RateDerivatives:
     def assess(self, rates: HostVector) -> Assessment:
         """Standard errors from the observed information, with the rates at zero held there.
 
-        They are NaN for such a rate. The distance is the most that any rate still has to move.
+        They are ∞ for such a rate. The distance is the most that any rate still has to move.
         """
         rates, slope = self._settled(rates)
         information = self._observed(rates)
@@ -127,11 +127,10 @@ class RateDerivatives:
             vague[index] = self._hardly_falls(rates, slope.value, root @ root[index], index)
 
         errors = np.zeros(self.space.model.generator.size)
-        errors[self.space.places] = np.where(free, spread, np.where(seen, np.nan, np.inf))
+        errors[self.space.places] = np.where(free, spread, np.inf)
         for place in np.unique(self._diagonal):
             leaving = self._diagonal == place
-            error = np.linalg.norm(root[leaving].sum(0)) if free[leaving].any() else np.nan
-            errors[place] = error if seen[leaving].all() else np.inf
+            errors[place] = np.linalg.norm(root[leaving].sum(0)) if free[leaving].any() else np.inf
         distance = float(steps.max(initial=0)) if values.min(initial=0) > -1e-4 else np.inf
         vector = self.space.from_natural(rates)
         root[free] /= self.space.stretch(vector)[free, None]

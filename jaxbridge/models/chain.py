@@ -37,6 +37,11 @@ _SQUARINGS = 100
 _HALVINGS = 32
 
 
+@jax.tree_util.register_static
+class _Word(str):
+    """In a field that may also hold an array. A plain string could not pass through jit."""
+
+
 class MarkovChain(JumpProcess):
     """A jump process on the states 0 … n−1, which leaves i for j at the rate `generator[i, j]`.
 
@@ -51,8 +56,10 @@ class MarkovChain(JumpProcess):
         breaks: times at which the rates change.
         exact: the states whose times of entry are known exactly, or "all" if every jump was seen.
         censored: maps a label in the data to the states that it may stand for.
-        misclassification: the probability of seeing j when the state is i. Its zeros stay zero. A
-            subject's first row is taken as true.
+        misclassification: the probability of seeing j when the state is i. Its zeros stay zero.
+        first_state: under misclassification, the probabilities of the true state at a subject's
+            first row, or "observed" to take that row as true. Without it, first rows that all
+            show one state are true. If they differ, a fit estimates the probabilities.
         effects: of shape (covariates, n, n); 0 by default.
         period_effects: of shape (breaks, n, n): the log ratios of the rates after each break to
             those before the first; 0 by default.
@@ -63,6 +70,7 @@ class MarkovChain(JumpProcess):
     effects: Float[Array, "covariates states states"] | None
     period_effects: Float[Array, "breaks states states"] | None
     misclassification: Matrix | None = eqx.field(metadata={"positive": True})
+    first_state: Float[Array, " states"] | str | None = eqx.field(metadata={"positive": True})
     covariates: tuple[str, ...] = eqx.field(static=True)
     breaks: tuple[float, ...] = eqx.field(static=True)  # type: ignore[misc]
     exact: tuple[int, ...] = eqx.field(static=True)  # type: ignore[misc]
@@ -79,6 +87,7 @@ class MarkovChain(JumpProcess):
         exact: Iterable[str | int] | str = (),
         censored: Mapping[Any, Iterable[str | int]] | None = None,
         misclassification: Any = None,
+        first_state: Any = None,
         effects: Any = None,
         period_effects: Any = None,
     ) -> None:
@@ -116,6 +125,7 @@ class MarkovChain(JumpProcess):
             table = labelled_matrix(misclassification, self.states)[0]
             self.misclassification = _numbers("misclassification", table, shape, dtype)
             _check_probabilities(self.misclassification)
+        self.first_state = _first_state(first_state, self)
         _check_generator(self)
 
     def rates(self, t: Any, u: Any) -> Matrix:
@@ -140,7 +150,12 @@ class MarkovChain(JumpProcess):
         for name in self.covariates:
             given[name]  # which raises if there is none
         outline = Outline(self.num_states, self.exact, self.breaks, self.censored, self.covariates)
-        return dataclasses.replace(outline, misclassifies=self.misclassification is not None)
+        return dataclasses.replace(
+            outline,
+            misclassifies=(misclassifies := self.misclassification is not None),
+            has_first_law=not isinstance(self.first_state, str | None),
+            guesses_first=misclassifies and self.first_state is None,
+        )
 
     @property
     def num_states(self) -> int:
@@ -210,11 +225,32 @@ def _numbers(name: str, value: Any, shape: tuple[int, ...], dtype: Any) -> Array
         return jnp.asarray(array.astype(dtype)) if array.size else None
 
 
+def _first_state(given: Any, model: MarkovChain) -> Any:
+    if given is None or (isinstance(given, str) and given == "observed"):
+        return given and _Word(given)
+    wanted = f'first_state must be "observed", or {model.num_states} probabilities that sum to 1'
+    if isinstance(given, str):
+        raise ValueError(f"{wanted}, not {given!r}.")
+    if model.misclassification is None:
+        raise ValueError("first_state needs misclassification, without which a first row is true.")
+    if hasattr(given, "items") and all(isinstance(label, str) for label, _ in given.items()):
+        labels, chances = zip(*given.items(), strict=True)
+        given = np.bincount(state_array("first_state", model, labels), chances, model.num_states)
+    law = _numbers("first_state", given, (model.num_states,), model.generator.dtype)
+    if not is_traced(law) and not _is_law(np.asarray(law)):
+        raise ValueError(f"{wanted}, not {given!r}.")
+    return law
+
+
+def _is_law(chances: np.ndarray) -> Any:
+    return (chances >= 0).all(-1) & (abs(chances.sum(-1) - 1) <= _ROW_SUM_TOLERANCE)
+
+
 def _check_probabilities(matrix: Any) -> None:
     if is_traced(matrix):
         return
     matrix = np.asarray(matrix)
-    if (bad := (matrix < 0).any(1) | (abs(matrix.sum(1) - 1) > _ROW_SUM_TOLERANCE)).any():
+    if (bad := ~_is_law(matrix)).any():
         raise ValueError(
             "Each row of misclassification must be probabilities that sum to 1, with that of the "
             f"right label on the diagonal. Row {bad.argmax()} is {matrix[bad.argmax()]}."

@@ -2,7 +2,7 @@
 
 A rate's is its logarithm at the centre of the covariates, and an effect's is in units of their
 spread, so a search does not feel how they were measured. A misclassification's is its log odds
-against the right label.
+against the right label, and a first state's against the likeliest.
 """
 
 import dataclasses
@@ -17,6 +17,7 @@ from jaxtyping import Float
 from jaxbridge.core.compiling import is_traced, namespace
 from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.parameters import (
+    VAGUE,
     AnyFloats,
     AnyVector,
     Floats,
@@ -28,6 +29,7 @@ from jaxbridge.models.parameters import (
 )
 
 Square = Float[Any, "parameters parameters"]
+PROBABILITIES = ("misclassification", "first_state")
 
 
 def scales_of(column: np.ndarray) -> tuple[float, float]:
@@ -58,18 +60,20 @@ class ChainSpace(ParameterSpace):
         return dataclasses.replace(cls.of(model, fixed), columns=columns)._laid_out()
 
     def _laid_out(self) -> Self:
-        model, size, floats = self.model, self.model.num_states, floats_of(self.model)
+        size, floats = self.model.num_states, floats_of(self.model)
         listed = dataclasses.replace(self, zeros=frozenset()).places
-        layers = floats.reshape(-1, size, size)
-        listed = np.isin(np.arange(floats.size), listed).reshape(layers.shape)
-        free = listed & (layers[0] > 0)
-        partners = np.full(layers.shape, -1)
-        partners[0] = (size + 1) * np.arange(size)[:, None]
-        if model.misclassification is not None:
-            open_ = listed[-1] & (layers[-1] > 0)
-            largest = np.where(open_, layers[-1] + np.eye(size), 0).argmax(1)
-            free[-1] = open_ & (np.arange(size) != largest[:, None])
-            partners[-1] = (floats.size - size**2 + size * np.arange(size) + largest)[:, None]
+        # Each array is rows of one length, and those of probabilities come last.
+        rows, places = floats.reshape(-1, size), np.arange(floats.size).reshape(-1, size)
+        listed = np.isin(places, listed)
+        free = listed & (np.resize(rows[:size], rows.shape) > 0)
+        partners = np.full(rows.shape, -1)
+        partners[:size] = np.diag(places)[:, None]
+        count = sum(np.prod(x.shape) for x in self.fields if x.name in PROBABILITIES) // size
+        if count:
+            open_ = listed[-count:] & (rows[-count:] > 0)
+            largest = np.where(open_, rows[-count:] + np.eye(count, size), 0).argmax(1)
+            free[-count:] = open_ & (np.arange(size) != largest[:, None])
+            partners[-count:] = places[-count:, :1] + largest[:, None]
         space = dataclasses.replace(self, zeros=frozenset(np.flatnonzero(~free).tolist()))
         layer, entry = np.divmod(space.places, size**2)
         mixing = np.eye(len(layer))
@@ -87,7 +91,7 @@ class ChainSpace(ParameterSpace):
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
-        return {"misclassification": (0.0, 1.0)} if "misclassification" in self.names else {}
+        return {name: (0.0, 1.0) for name in PROBABILITIES if name in self.names}
 
     def names_of(self, mask: Mask) -> tuple[str, ...]:
         words = {entry: name for name, entry in self.model._transitions().items()}
@@ -95,7 +99,7 @@ class ChainSpace(ParameterSpace):
 
     @property
     def _is_odds(self) -> Mask:
-        return np.array(self.names) == "misclassification"
+        return np.isin(self.names, PROBABILITIES)
 
     def _rivals(self, dtype: Any) -> Square:
         """1 for the pairs of odds in one row."""
@@ -154,6 +158,12 @@ class ChainSpace(ParameterSpace):
         changes = (spread := self._spread_out(float)).T @ self.jacobian(vector)
         found = np.sqrt(np.abs(np.sum(changes @ covariance * changes, axis=1)))
         lacking = ~np.isfinite(errors)
+        # What follows from those may be on the boundary too, as a rate at another covariate is.
+        floats = self.floats_at(vector)
+        names = np.repeat([x.name for x in self.fields], [np.prod(x.shape) for x in self.fields])
+        room = np.where(names == "generator", np.abs(floats), np.inf)
+        room = np.where(np.isin(names, PROBABILITIES), np.minimum(floats, 1 - floats), room)
+        found[changes[:, lacking].any(1) & (found >= VAGUE * room)] = np.inf
         found[self.places[lacking]] = errors[lacking]
         return np.where(np.isnan(errors).any() & spread.any(0), np.nan, found)
 

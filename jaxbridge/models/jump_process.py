@@ -119,10 +119,11 @@ class JumpProcess(Parameterised):
 
 
 def is_multistate(model: object, data: object = None) -> bool:
-    """Whether this is a jump process that is more than one generator, or whose data have gaps."""
+    """Whether this is a jump process that is more than one generator, or has more than visits."""
     if not isinstance(model, JumpProcess):
         return False
-    return not model._is_plain or getattr(data, "_has_missing", False)
+    has_entries = getattr(data, "entries", None) is not None
+    return not model._is_plain or has_entries or getattr(data, "_has_missing", False)
 
 
 def flattened(

@@ -37,6 +37,8 @@ class Outline:
     misclassifies: bool = False
     has_initial: bool = False
     room: int = 0  # for the switches and pulses of smooth rates in one interval
+    has_first_law: bool = False  # a chain's `first_state`, with which a first row may be misread
+    guesses_first: bool = False  # it has none, which will do if the first rows show one state
 
     @property
     def is_exact(self) -> Bool[np.ndarray, " states"]:

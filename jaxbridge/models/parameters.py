@@ -34,6 +34,8 @@ Floats = Float[np.ndarray, " floats"]
 AnyVector = Float[Any, "*draws parameters"]
 AnyFloats = Float[Any, "*draws floats"]
 
+VAGUE = 5.0  # a standard error of a logarithm, beyond which it counts as ∞
+
 Value: TypeAlias = PyTree[float | np.ndarray]
 """Of one field: a number, an array, or a tree of them if the field holds one."""
 ByName = dict[str, Value]

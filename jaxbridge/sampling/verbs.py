@@ -39,6 +39,7 @@ from jaxbridge.jump.result import JumpPaths
 from jaxbridge.jump.uniformization import Uniformization
 from jaxbridge.models.chain import MarkovChain, check_chain, state_array
 from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model
+from jaxbridge.models.dropped_rows import with_no_more_rows
 from jaxbridge.models.inhomogeneous import checked_inputs, example_of, frozen, precisely
 from jaxbridge.models.jump_process import JumpProcess, is_multistate
 from jaxbridge.models.measurement import Measured, defines_observation, is_hidden, model_name
@@ -295,6 +296,7 @@ def impute(
     path of all the coordinates, continuous from row to row. The same holds for a jump process with
     hidden, censored or missing states. It enters an `exact` state at the time of that row.
     """
+    data = with_no_more_rows(model, data)
     if isinstance(model, JumpProcess) and is_multistate(model, data):
         room = _room_for_jumps(key, model, num_samples, method, devices)
         paths = multistate.impute(key, model, data, int(num_samples), room, throw)

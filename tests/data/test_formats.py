@@ -1,6 +1,7 @@
 """Workbooks, Parquet, pandas objects, and the spellings of dates."""
 
 import datetime
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -103,6 +104,16 @@ def test_dates_however_they_are_spelt(path, first, day, clock):
         ("1. März 2024|3rd of May 2024", "2024-03-01|2024-05-03"),
         ("2024-03-31 01:30+01:00|2024-03-31 03:30+02:00", "2024-03-31T00:30|2024-03-31T01:30"),
         ("1/13/2024|1/13/2024 9:05", "2024-01-13|2024-01-13T09:05"),
+        ("06:24:27 01-May-2031|9:01 PM 02-May-2031", "2031-05-01T06:24:27|2031-05-02T21:01"),
+        ("15JAN2021:13:45:00|16JAN2021:09:00:00.0", "2021-01-15T13:45|2021-01-16T09"),
+        ("15/Jan/2021:13:45:00 +0100|16/Jan/2021:09:00:00 +0100", "2021-01-15T12:45|2021-01-16T08"),
+        (
+            "Thu May  1 06:24:27 2031|Fri May  2 07:00:00 UTC 2031",
+            "2031-05-01T06:24:27|2031-05-02T07",
+        ),
+        ("15-JAN-21 01.45.00 PM|16-JAN-21 09.00.00 AM", "2021-01-15T13:45|2021-01-16T09"),
+        ("20210115T134500Z|20210116T090000Z", "2021-01-15T13:45|2021-01-16T09"),
+        ("2021-01-15_13:45|2021-01-16_09:00", "2021-01-15T13:45|2021-01-16T09"),
         ("7/1/54|7/13/77|7/1/00|7/1/25", "1954-07-01|1977-07-13|2000-07-01|2025-07-01"),
     ],
 )
@@ -148,9 +159,44 @@ def test_vectors_and_several_subject_columns(path, caplog):
         jb.read_observations(path, value=["x", "X"])
 
 
-def test_a_file_in_two_encodings(path):
-    path.write_bytes("id,t,x\nZoë,0,1\n".encode() + "Zoë,1,2\n".encode("cp1252"))
-    assert jb.read_observations(path, subject="id").subjects.tolist() == ["Zoë", "Zoë"]
+WESTERN = ["Zoë", "ÀÉ", "Ñ", "€", "‰", "µg/l", "Šárka", "ÿ", "Straße", "a"]
+
+
+@given(
+    data=st.data(),
+    encoding=st.sampled_from(
+        ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+    ),
+    plain_rows=st.sampled_from([0, 30_000]),
+)
+def test_names_are_never_garbled(path, data, encoding, plain_rows):
+    words = WESTERN + ["Łódź", "東京", "Иван", "😀"] * (encoding != "cp1252")
+    names = data.draw(st.lists(st.sampled_from(words), min_size=1, max_size=4, unique=True))
+    rows = [f"b,{time},1" for time in range(plain_rows)]
+    rows += [f"{name},{time},2" for name in names for time in range(2)]
+    path.write_bytes("\r\n".join(["id,t,x", *rows]).encode(encoding))
+    read = jb.read_observations(path, subject="id").subjects[plain_rows::2]
+    assert read.tolist() == [unicodedata.normalize("NFKC", name) for name in names]
+
+
+@pytest.mark.parametrize(
+    ("content", "shown"),
+    [
+        ("id,t,x\nZoë,0,1\n".encode() + "Zoë,1,2\nZoë,2,4\n".encode("cp1252"), "'ZoÃ«'"),
+        ("id,t,x\n日本、,0,1\n日本、,1,2\n日本、,2,4\n".encode("cp932"), "ISO-8859-1"),
+    ],
+)
+def test_another_code_page_garbles_only_labels_and_says_so(path, caplog, content, shown):
+    path.write_bytes(content)
+    assert jb.read_observations(path, subject="id").values.tolist() == [1, 2, 4]
+    assert shown in caplog.text and "save it as UTF-8" in caplog.text
+
+
+@pytest.mark.parametrize("rows", [3, 3000])
+def test_a_text_that_ends_in_zeros_is_damaged(path, rows):
+    path.write_bytes("".join(f"{row},1.5\n" for row in range(rows)).encode() + bytes(16))
+    with pytest.raises(ValueError, match="damaged"):
+        jb.read_observations(path)
 
 
 def test_a_value_outside_the_domain_is_given_with_its_line(path, key):

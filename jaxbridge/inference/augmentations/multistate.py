@@ -69,7 +69,7 @@ def _step(space: ParameterSpace, panel: Panel, num_steps: int) -> tuple[Model, M
 
     def log_likelihood(own: tuple[Evidence, Array]) -> Array:
         passing = joined(in_order(lax.map(jax.checkpoint(across), own[1])), num_pieces)
-        steps = to_the_rows(passing, own[0].ending, kinds)
+        steps = to_the_rows(passing, own[0].ending, kinds, visits)
         return lane_totals(steps, own[0], visits.opens, panel.visits.row.shape[1]).sum()
 
     old = ingredients(space.vector)

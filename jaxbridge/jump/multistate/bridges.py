@@ -133,20 +133,17 @@ def _block(
             crowding, course.fewest.reshape(sizes.pieces, -1).max(0) / sizes.cells
         )
     weight = envelope.whole[for_lanes(jnp.arange(shape[0])), first, last]
-    stays = enters & (first == last)
     status = jnp.select(
         [
             (first < 0) | (last < 0) | ~(duration > 0),
             ~jnp.isfinite(for_lanes(crowding)),
             for_lanes(crowding) > 1,
-            stays,
             ~(weight > 0),
         ],
         [
             Status.INVALID_INPUT,
             Status.NOT_FINITE,
             Status.BUFFER_FULL,
-            Status.OK,
             Status.UNREACHABLE,
         ],
         Status.TRIES_USED_UP,
@@ -171,7 +168,7 @@ def _block(
         again,
         (_Walk(first, points, zeros, zeros, wanted, zeros > 0), wanted, zeros, jnp.int32(0)),
     )
-    jumps = walk.jumps + (enters & ~stays).astype(jnp.int32)  # the padding shows the last one
+    jumps = walk.jumps + enters.astype(jnp.int32)  # the padding shows the last one
     status = jnp.where(
         wanted & ~left, jnp.where(jumps > sizes.jumps, Status.BUFFER_FULL, 0), status
     )

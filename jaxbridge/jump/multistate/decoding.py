@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbridge.core.checks import cast_floats
-from jaxbridge.core.compiling import can_read, compiled
+from jaxbridge.core.compiling import can_read, compiled, is_traced, namespace
 from jaxbridge.core.placement import placed
 from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
@@ -23,6 +23,7 @@ from jaxbridge.jump.multistate.filtering import (
 )
 from jaxbridge.jump.multistate.visits import Panel, Visit, flat, panel_of
 from jaxbridge.models.courses import block_size, in_blocks, joined
+from jaxbridge.models.dropped_rows import with_no_more_rows
 from jaxbridge.models.exponentials import exponential, identities
 from jaxbridge.models.jump_process import DOUBTFUL, UNRESOLVED, JumpProcess, check_rates
 from jaxbridge.models.outline import Outline
@@ -45,8 +46,24 @@ def _tables(common: tuple[Outline, Any, int, bool], visits: Visit) -> Any:
         logs, errors = jnp.where(jnp.isfinite(logs), 0, logs), 0 * visits.duration
     else:
         passing, errors, _ = course.matrices(num_pieces, FIRST_STEPS, TOLERANCE)
-    steps = to_the_rows(passing, evidence.ending, kinds)
-    return jnp.moveaxis(steps, -1, 0), evidence.start.T, logs.T, kinds, errors
+    moves, stays = to_the_rows(passing, evidence.ending, kinds, visits)
+    stays = jnp.zeros_like(logs) if stays is None else stays
+    return jnp.moveaxis(moves, -1, 0), stays.T, evidence.start.T, logs.T, kinds, errors
+
+
+def sure_kinds(model: JumpProcess, panel: Panel) -> tuple[Kinds, Bool[Any, " intervals"]]:
+    """Where each state is seen, also under tracing; and which rows could be read in no one way."""
+    outline, count, visits = panel[0], panel[1], flat(panel.visits)
+    enters = namespace(visits.value).asarray(outline.is_exact)[visits.value]
+    if visits.enters is not None:
+        return Kinds(visits.enters, enters | True), visits.enters & ~enters
+    repeats = enters & (visits.earlier == visits.value)
+    is_unclear = repeats & False
+    if outline.exact and (is_traced(repeats) or repeats.any()):
+        common = outline, model, count, True
+        moves = in_blocks(_tables, common, visits, block_size(outline, count))[0]
+        is_unclear = repeats & (moves[np.arange(len(moves)), visits.value, visits.value] > 0)
+    return Kinds(enters & ~repeats, enters | True), is_unclear
 
 
 class Filtered(NamedTuple):
@@ -59,6 +76,7 @@ class Filtered(NamedTuple):
     totals: Float[np.ndarray, "visits lanes"]
     kinds: Kinds
     error: float
+    is_unclear: Bool[np.ndarray, "visits lanes"]  # it may be an entry as well as a visit
 
     @classmethod
     @np.errstate(all="ignore")
@@ -69,19 +87,26 @@ class Filtered(NamedTuple):
             _tables, (outline, model, count, tamed), flat(visits), block_size(outline, count)
         )
         visits = jax.tree.map(lambda own: own.swapaxes(0, 1), visits)
-        steps, starts, logs, kinds, errors = jax.tree.map(
+        moves, stays, starts, logs, kinds, errors = jax.tree.map(
             lambda own: own.reshape(visits.row.shape + own.shape[1:]), found
         )
         level = logs.max(2, keepdims=True)
-        steps = steps * np.exp(logs - np.where(level == -np.inf, 0, level))[:, :, None]
+        chances = np.exp(logs - np.where(level == -np.inf, 0, level))
+        moves, stays = moves * chances[:, :, None], stays * chances
         laws, totals, law = np.zeros_like(starts), np.zeros(visits.row.shape), starts[0]
+        moved, stayed = np.zeros((2, *totals.shape), bool)
         for place, opens in enumerate(visits.opens):
-            law = np.einsum(
-                "li,lij->lj", np.where(opens[:, None], starts[place], law), steps[place]
-            )
+            before = np.where(opens[:, None], starts[place], law)
+            parts = np.einsum("li,lij->lj", before, moves[place]), before * stays[place]
+            moved[place], stayed[place] = (part.sum(1) > 0 for part in parts)
+            law = np.where((moved[place] & stayed[place])[:, None], np.nan, sum(parts))
             totals[place] = law.sum(1)
             laws[place] = law = law / totals[place, :, None]
-        return cls(visits, steps, starts, laws, totals, kinds, errors.max())
+        steps, kinds = (
+            moves + stays[..., None] * np.eye(outline.size),
+            kinds._replace(enters=kinds.enters & ~stayed),
+        )
+        return cls(visits, steps, starts, laws, totals, kinds, errors.max(), moved & stayed)
 
     def by_row(self, values: np.ndarray) -> np.ndarray:
         is_real = self.visits.row >= 0
@@ -147,6 +172,17 @@ def explain(model: JumpProcess, data: Observations) -> None:
     place, lane = np.argwhere(faults & (run.visits.row == run.visits.row[faults].min()))[0]
     row, outline = data.cite(run.visits.row[place, lane], True), panel.outline
     others = f" So are rows of {faults.sum() - 1} more subjects." * int(faults.sum() > 1)
+    if run.is_unclear[place, lane]:
+        raise ValueError(
+            f"{row} may be a visit during a stay in an exact state, or a new entry into it."
+            f"{others} Mark the rows that are dated entries with entries= (--entries COL)."
+        )
+    is_marked = run.visits.enters is not None and run.visits.enters[place, lane]
+    if is_marked and not (run.visits.seen[place, lane] and run.steps[place, lane].any()):
+        raise ValueError(
+            f"{row} is marked in entries, but shows no exact state that can be entered.{others} "
+            "List its state in exact, or take the mark away."
+        )
     if run.visits.opens[place, lane] and np.isnan(run.starts[place, lane]).any():
         if outline.has_initial:
             raise ValueError(
@@ -155,10 +191,24 @@ def explain(model: JumpProcess, data: Observations) -> None:
             )
         raise ValueError(
             f"{row} is a subject's first, and does not show its state, so that needs a law. Define "
-            "initial(self) on a jb.JumpProcess, or leave out the rows before a state is seen."
+            "initial(self) on a jb.JumpProcess, give a chain with misclassification the "
+            "probabilities first_state, or leave out the rows before a state is seen."
         )
     if np.isnan(run.steps[place, lane]).any():
         raise ValueError(f"{row} makes {name}.log_observation NaN or +∞.")
+    if outline.has_first_law and run.visits.opens[place, lane]:
+        raise ValueError(
+            f"{row} is a subject's first, and no state that first_state allows can give it.{others}"
+        )
+    if (
+        run.visits.enters is not None
+        and not is_marked
+        and not run.steps[place, lane][:, ~outline.is_exact].any()
+    ):
+        raise ValueError(
+            f"{row} is a visit in an exact state, but no row marks the entry into it.{others} Mark "
+            "each entry, deaths too, in entries."
+        )
     before = run.laws[place - 1, lane] > 0
     ended = run.kinds.enters[place - 1, lane] and not run.steps[place, lane][before].any()
     if ended and not run.visits.opens[place, lane]:
@@ -207,6 +257,7 @@ def decode(model: JumpProcess, data: Observations) -> Decoded:
     """
     if not isinstance(model, JumpProcess):
         raise ValueError(f"model must be a jb.MarkovChain or a jb.JumpProcess, not {title(model)}.")
+    data = with_no_more_rows(model, data)
     with jax.enable_x64(True):
         run = filtered(cast_floats(model, np.float64), data)
     return Decoded(run.by_row(run.smoothed()), run.by_row(run.likeliest()))

@@ -30,8 +30,15 @@ class Evidence(NamedTuple):
 
 
 class Kinds(NamedTuple):
-    enters: Bool[Array, " visits"]  # only exact states can give the row
+    enters: Bool[Array, " visits"]  # by the data's word, or as only exact states can give the row
     closed: Bool[Array, " visits"]  # see `Course`
+
+
+class Steps(NamedTuple):
+    """From one row's state to the next one's. The one may be a density, and the other is not."""
+
+    moves: Matrices
+    stays: Laws | None  # in an exact state, where a row that shows it may be a mere visit
 
 
 def safe_log(x: Array) -> Array:
@@ -47,7 +54,10 @@ def _first_laws(outline: Outline, model: Any, visits: Visit) -> Laws:
     """NaN where nothing says what it is."""
     dtype = visits.duration.dtype
     law = jnp.full((outline.size, 1), jnp.nan, dtype)
-    if outline.has_initial:
+    if outline.has_first_law:
+        law = model.first_state[:, None]
+        law *= jnp.where((law >= 0).all(), 1 / law.sum(), jnp.nan)
+    elif outline.has_initial:
         law = jax.vmap(lambda own: asked(model, "initial", own.covariates), out_axes=1)(
             visits.before
         )
@@ -58,7 +68,7 @@ def _first_laws(outline: Outline, model: Any, visits: Visit) -> Laws:
         law = jax.vmap(lambda own: jnp.where(reachable(own).all(), stationary_law(own), jnp.nan))(
             rates
         ).T
-    if outline.emits:
+    if outline.emits or outline.has_first_law:
         return jnp.broadcast_to(law, (outline.size, len(visits.row)))
     meanings = jnp.asarray(np.vstack([outline.meanings, np.ones(outline.size)]), dtype)
     members = meanings[visits.earlier].T * jnp.where(visits.earlier >= 0, 1, jnp.nan)[None]
@@ -79,9 +89,13 @@ def evidence_of(outline: Outline, model: Any, visits: Visit) -> Evidence:
             table = jnp.matmul(table, model.misclassification.T, precision="highest")
         logs = safe_log(table).at[visits.value].get(mode="clip").T
         logs += jnp.where(visits.value >= 0, 0, jnp.nan)[None]
-    counts = visits.seen & (outline.emits | ~visits.is_first)
+    counts = visits.seen & (outline.emits or outline.has_first_law or ~visits.is_first)
+    logs = jnp.where(counts[None], logs, 0)
+    if visits.enters is not None:
+        may_enter = outline.is_exact[:, None] & visits.seen[None]
+        logs = jnp.where(visits.enters[None] & ~may_enter, -jnp.inf, logs)
     ending = ending_rates(model, visits.before, visits.duration) if outline.exact else None
-    return Evidence(_first_laws(outline, model, visits), jnp.where(counts[None], logs, 0), ending)
+    return Evidence(_first_laws(outline, model, visits), logs, ending)
 
 
 def kinds_of(outline: Outline, visits: Visit, evidence: Evidence) -> Kinds:
@@ -89,15 +103,22 @@ def kinds_of(outline: Outline, visits: Visit, evidence: Evidence) -> Kinds:
     possible, is_exact = evidence.log_emissions > -jnp.inf, outline.is_exact[:, None]
     exact, other = (over_states(jnp.logical_or, possible & own) for own in (is_exact, ~is_exact))
     enters = visits.seen & ~visits.is_first & ~other
+    if visits.enters is not None and evidence.ending is not None:
+        # All entries are marked. But a row that leaves a death open is not one that rules it out.
+        is_final = is_exact & (over_states(jnp.add, evidence.ending, 1) == 0)
+        enters, exact = visits.enters, over_states(jnp.logical_or, possible & is_final)
     return Kinds(enters, jnp.where(visits.seen, ~(exact & other), ~visits.is_trailing))
 
 
-def to_the_rows(passing: Matrices, ending: Matrices | None, kinds: Kinds) -> Matrices:
-    """From the transition matrices. An exact state that can be left may also have been kept."""
+def to_the_rows(passing: Matrices, ending: Matrices | None, kinds: Kinds, visits: Visit) -> Steps:
+    """From the transition matrices."""
     if ending is None:
-        return passing
-    kept = jnp.where(over_states(jnp.add, ending, 1)[:, None] > 0, identities(passing) * passing, 0)
-    return jnp.where(kinds.enters[None, None], times(passing, ending) + kept, passing)
+        return Steps(passing, None)
+    moves = jnp.where(kinds.enters[None, None], times(passing, ending), passing)
+    if visits.enters is not None:
+        return Steps(moves, None)
+    may_stay = kinds.enters[None] & (over_states(jnp.add, ending, 1) > 0)
+    return Steps(moves, jnp.where(may_stay, over_states(jnp.add, identities(passing) * passing), 0))
 
 
 def course_of(outline: Outline, model: Any, visits: Visit, num_pieces: int, kinds: Kinds) -> Course:
@@ -105,21 +126,31 @@ def course_of(outline: Outline, model: Any, visits: Visit, num_pieces: int, kind
 
 
 def lane_totals(
-    steps: Matrices, evidence: Evidence, opens: Bool[Array, " visits"], length: int
+    steps: Steps, evidence: Evidence, opens: Bool[Array, " visits"], length: int
 ) -> Float[Array, " lanes"]:
-    """The log-likelihood of each lane, for visits in the order of `flat`."""
+    """The log-likelihood of each lane, for visits in the order of `flat`.
+
+    It is NaN if a row may be an entry as well as a visit, since their sum would depend on the unit.
+    """
     level = lax.stop_gradient(over_states(jnp.maximum, evidence.log_emissions))
     level = jnp.where(level == -jnp.inf, 0, level)
-    weighted = steps * jnp.exp(evidence.log_emissions - level[None])[None]
+    chances = jnp.exp(evidence.log_emissions - level[None])
+    weighted = Steps(
+        steps.moves * chances[None], None if steps.stays is None else steps.stays * chances
+    )
 
-    def through(law: Laws, own: tuple[Array, ...]) -> tuple[Laws, Array]:
-        law = times(jnp.where(own[2][None], own[1], law)[None], own[0])[0]
+    def through(law: Laws, own: tuple[Steps, Laws, Array]) -> tuple[Laws, Array]:
+        (moves, stays), before = own[0], jnp.where(own[2][None], own[1], law)
+        law = times(before[None], moves)[0]
+        if stays is not None:
+            moved, stayed = (over_states(jnp.add, part) > 0 for part in (law, before * stays))
+            law = (law + before * stays) * jnp.where(moved & stayed, jnp.nan, 1)[None]
         total = over_states(jnp.add, law)
         return law / jnp.where(total == 0, 1, total)[None], total
 
-    by_visit = [
-        jnp.moveaxis(own.reshape(*own.shape[:-1], length, -1), -2, 0)
-        for own in (weighted, evidence.start, opens)
-    ]
-    totals = lax.scan(through, by_visit[1][0], tuple(by_visit))[1]
+    by_visit = jax.tree.map(
+        lambda own: jnp.moveaxis(own.reshape(*own.shape[:-1], length, -1), -2, 0),
+        (weighted, evidence.start, opens),
+    )
+    totals = lax.scan(through, by_visit[1][0], by_visit)[1]
     return jnp.sum(jnp.log(totals) + level.reshape(length, -1), axis=0)

@@ -12,6 +12,7 @@ from jaxbridge.core.placement import placed
 from jaxbridge.data.intervals import Inputs, inputs_at
 from jaxbridge.data.observations import Observations
 from jaxbridge.jump.multistate.decoding import Filtered, filtered
+from jaxbridge.models.dropped_rows import with_needed_rows
 from jaxbridge.models.jump_process import JumpProcess, checked_matrices
 from jaxbridge.models.outline import Outline
 from jaxbridge.models.width import matrix_width
@@ -77,6 +78,7 @@ def prevalence(
     subject is expected to follow the model from its first row, with its own covariates. Under
     misclassification both are shares of labels, and a hidden state counts as the likeliest one.
     """
+    data = with_needed_rows(model, data)
     with jax.enable_x64(True):
         run = filtered(model := cast_floats(model, np.float64), data)
         outline, codes = model._outline(data.covariates, data.values.shape[1:]), data._subject_codes
@@ -102,7 +104,7 @@ def prevalence(
         )
     if outline.misclassifies:
         later = expected @ np.asarray(model.misclassification)
-        expected = np.where(grid[:, None] > 0, later, expected)
+        expected = np.where((grid[:, None] > 0) | outline.has_first_law, later, expected)
 
     # A subject is followed until its last row, or its first in an absorbing state.
     rows, lasts = np.arange(len(order)), np.append(firsts[1:], len(order)) - 1

@@ -19,7 +19,7 @@ from jaxbridge.data.intervals import Inputs, inputs_at
 from jaxbridge.data.observations import Observations
 from jaxbridge.jump.free import paths_through
 from jaxbridge.jump.multistate.bridges import Stretches, draw_bridges
-from jaxbridge.jump.multistate.decoding import filtered
+from jaxbridge.jump.multistate.decoding import filtered, sure_kinds
 from jaxbridge.jump.multistate.filtering import Kinds
 from jaxbridge.jump.multistate.visits import flat, panel_of
 from jaxbridge.jump.result import JumpPaths
@@ -147,16 +147,13 @@ def impute(
 
     def draw(model: JumpProcess, own_data: Observations) -> JumpPaths:
         own_data = own_data._with_all_digits() if is_traced(data) else data
-        outline, _, visits = panel_of(model, own_data)
+        outline, _, visits = panel = panel_of(model, own_data)
         check_memory((len(data.durations), count, 34), dtype, remedy=FEWER, on_host=True)
         state_key, path_key = jax.random.split(key)
         if visits.row.shape[1] == 1 and not can_read(key, model, data):
-            visits = flat(visits)
-            enters = namespace(visits.value).asarray(outline.is_exact)[visits.value]
-            ends, kinds = (
-                (visits.earlier[:, None], visits.value[:, None]),
-                Kinds(enters, enters | True),
-            )
+            visits, (kinds, is_unclear) = flat(visits), sure_kinds(model, panel)
+            first = namespace(is_unclear).where(is_unclear, -1, visits.earlier)
+            ends = first[:, None], visits.value[:, None]
         else:
             run = filtered(model, own_data)
             seed = np.asarray(jax.random.bits(state_key, (2,), jnp.uint32))

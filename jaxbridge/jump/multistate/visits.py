@@ -36,6 +36,7 @@ class Visit(NamedTuple):
     is_first: Bool[Any, "*visits"]  # of its subject, so that it takes no time
     is_trailing: Bool[Any, "*visits"]  # nothing more of its subject is seen
     row: Int[Any, "*visits"]  # −1 for padding
+    enters: Bool[Any, "*visits"] | None = None  # if the data say which rows are dated entries
 
 
 class Panel(NamedTuple):
@@ -46,7 +47,7 @@ class Panel(NamedTuple):
     visits: Visit  # of shape (lanes, length)
 
 
-def _labels(outline: Outline, model: JumpProcess, data: Observations) -> Int[Any, " rows"]:
+def labels_of(outline: Outline, model: JumpProcess, data: Observations) -> Int[Any, " rows"]:
     """Each row's place among the outline's `meanings`. One that is missing gets the last place."""
     check_columns(data, title(model))
     xp, labels = namespace(data.values), [label for label, _ in outline.censored]
@@ -66,6 +67,29 @@ def _labels(outline: Outline, model: JumpProcess, data: Observations) -> Int[Any
     return xp.where(vague, outline.size + matches.argmax(1).astype(np.int32), states).astype(
         np.int32
     )
+
+
+def first_labels(labels: Int[Any, " rows"], data: Observations) -> Int[Any, " subjects"]:
+    if not is_traced(labels, data):
+        return np.delete(labels, data.end_rows)
+    return jnp.delete(labels, jnp.asarray(data.end_rows), assume_unique_indices=True)
+
+
+def shows_one_state(outline: Outline, first: Int[Any, " subjects"]) -> Any:
+    return (first == first[0]).all() & (first[0] < outline.size)
+
+
+def _checked_starts(outline: Outline, labels: Int[Any, " rows"], data: Observations) -> Any:
+    """First rows that differ are not taken as true unasked. Under tracing they become unknown."""
+    if is_traced(is_sure := shows_one_state(outline, first_labels(labels, data))):
+        return jnp.where(is_sure, labels, -1)
+    if not is_sure:
+        raise ValueError(
+            "The subjects' first rows do not all show one state, and may be misread too. Give the "
+            "chain first_state= (--first-state): the probabilities of the true state, or "
+            '"observed" to take those rows as true. A fit estimates them, and keeps them.'
+        )
+    return labels
 
 
 def _emitted(model: JumpProcess, data: Observations) -> tuple[Any, Bool[Any, " rows"]]:
@@ -99,8 +123,9 @@ def panel_of(model: JumpProcess, data: Any, whole: bool = False) -> Panel:
         every = Inputs(data.times, data.covariates)
         check_indices(model, "log_observation", "ytu", every, values=data.values)
     else:
-        values = labels = _labels(outline, model, data)
+        values = labels = labels_of(outline, model, data)
         seen = labels < len(outline.meanings)
+        labels = _checked_starts(outline, labels, data) if outline.guesses_first else labels
     is_sure = not (outline.emits or outline.misclassifies or outline.censored or data._has_missing)
     if is_sure and not whole:
         earlier, rows, places = (
@@ -128,10 +153,13 @@ def panel_of(model: JumpProcess, data: Any, whole: bool = False) -> Panel:
     (before, start), own = of_rows((inputs, labels), earlier), of_rows(inputs, rows)
     flags = of_rows(seen, rows), opens, is_first, is_trailing
     visits = Visit(before, own.time - before.time, own, start, of_rows(values, rows), *flags, rows)
+    if data.entries is not None:
+        visits = visits._replace(enters=of_rows(data.entries, rows) & ~is_first)
     visits, is_real = of_rows(visits, np.maximum.accumulate(places, axis=1)), places >= 0
     visits = visits._replace(
         duration=xp.where(is_real, visits.duration, 0),
         seen=visits.seen & is_real,
+        enters=None if visits.enters is None else visits.enters & is_real,
         opens=visits.opens & is_real,
         is_first=visits.is_first & is_real,
         row=xp.where(is_real, visits.row, -1).astype(np.int32),
