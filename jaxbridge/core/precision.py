@@ -6,6 +6,7 @@ operation whose operands and results are all 32 bits wide, and each of whose rul
 on again.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -31,8 +32,8 @@ _sealed.multiple_results = True
 class _Program:
     """Traced code, wrapped so that no pass of JAX looks inside it without the setting."""
 
-    def __init__(self, traced: Any) -> None:
-        self.function = jaxpr_as_fun(traced)
+    def __init__(self, traced: Any, in_turn: bool) -> None:
+        self.function, self.in_turn = jaxpr_as_fun(traced), in_turn
         self.in_avals, self.out_avals = traced.in_avals, traced.out_avals
 
 
@@ -66,10 +67,10 @@ def _trace(function: Callable[..., Any], operands: Any) -> Any:
         return jax.make_jaxpr(function)(*shapes)
 
 
-def _seal(function: Callable[..., Any], *operands: Any) -> list[Array]:
-    """The flat function as one operation."""
+def _seal(function: Callable[..., Any], *operands: Any, in_turn: bool = False) -> list[Array]:
+    """The flat function as one operation. The members of a batch may be taken `in_turn`."""
     arrays = [jnp.asarray(operand) for operand in operands]
-    return _sealed.bind(*arrays, program=_Program(_trace(function, arrays)))
+    return _sealed.bind(*arrays, program=_Program(_trace(function, arrays), in_turn))
 
 
 @_sealed.def_impl
@@ -87,7 +88,15 @@ def _lower(context: Any, *operands: Any, program: _Program) -> Any:
 
 
 def _batch(operands: Any, axes: Any, *, program: _Program) -> tuple[list[Array], list[int]]:
-    results = _seal(jax.vmap(program.function, tuple(axes)), *operands)
+    batched = [axis is not None for axis in axes]
+
+    def one_by_one(*operands: Any) -> list[Array]:
+        pairs = zip(_those(operands, batched), _those(axes, batched), strict=True)
+        members = [jnp.moveaxis(operand, axis, 0) for operand, axis in pairs]
+        return lax.map(lambda own: _in_some(program.function, operands, batched)(*own), members)
+
+    function = one_by_one if program.in_turn else jax.vmap(program.function, tuple(axes))
+    results = _seal(function, *operands, in_turn=program.in_turn)
     return results, [0] * len(results)
 
 
@@ -117,7 +126,7 @@ def _push_forward(
         return jax.jvp(function, _those(both[:count], moving), both[count:])[1]
 
     values = _sealed.bind(*operands, program=program)
-    return values, _seal(change, *operands, *_those(tangents, moving))
+    return values, _seal(change, *operands, *_those(tangents, moving), in_turn=program.in_turn)
 
 
 def _transpose(cotangents: Any, *operands: Any, program: _Program) -> list[Any]:
@@ -134,7 +143,8 @@ def _transpose(cotangents: Any, *operands: Any, program: _Program) -> list[Any]:
 
         return jax.vjp(function, *zeros)[1](list(given))
 
-    pulled = iter(_seal(pull, *_those(operands, known), *map(ad.instantiate_zeros, cotangents)))
+    given = *_those(operands, known), *map(ad.instantiate_zeros, cotangents)
+    pulled = iter(_seal(pull, *given, in_turn=program.in_turn))
     return [next(pulled) if flag else None for flag in linear]
 
 
@@ -144,15 +154,18 @@ ad.primitive_jvps[_sealed] = _push_forward
 ad.primitive_transposes[_sealed] = _transpose
 
 
-def in_float64(function: Callable[..., tuple[Array, ...]], *arguments: Any) -> tuple[Array, ...]:
-    """Calls the function on its arguments in float64, and rounds its results to float32.
+def in_float64(
+    function: Callable[..., tuple[Array, ...]], dtype: Any, *arguments: Any, in_turn: bool = False
+) -> tuple[Array, ...]:
+    """Calls the function on its arguments in float64, and rounds its results to `dtype`.
 
     It returns numbers, of which only the first has derivatives. Arrays that are in float64 on the
-    host keep all their digits.
+    host keep all their digits. Under `vmap`, a function that skips work by branches does better to
+    take the members `in_turn`: side by side they would run every branch, and hold all at once.
     """
     if not (is_traced(arguments) or inside_jit()):
         with jax.enable_x64(True):
-            results = cast_floats(function(*cast_floats(arguments, np.float64)), np.float32)
+            results = cast_floats(function(*cast_floats(arguments, np.float64)), dtype)
         if not is_traced(results):  # as they are if the function closes over a tracer
             return tuple(results)
 
@@ -167,11 +180,30 @@ def in_float64(function: Callable[..., tuple[Array, ...]], *arguments: Any) -> t
         pairs = zip(operands, on_host, strict=True)
         leaves = [from_words(leaf) if flag else leaf for leaf, flag in pairs]
         results = function(*put_together(cast_floats(leaves, np.float64), structure))
-        value, *rest = cast_floats(results, np.float32)
+        value, *rest = cast_floats(results, dtype)
         return [value, *lax.stop_gradient(rest)]
 
     flat, hoisted = _closed(in_full, operands)
-    return _with_gradient_rule(flat)(*hoisted, *operands)
+    return _with_gradient_rule(flat, functools.partial(_seal, in_turn=in_turn))(*hoisted, *operands)
+
+
+def with_own_gradient(function: Callable[[], Result], wanted: Any, otherwise: Result) -> Result:
+    """`lax.cond` in float64, for a tree whose first leaf is a number and alone has derivatives.
+
+    The gradient is taken within the branch. So one that is skipped costs nothing, and a loop of
+    them keeps none of their workings.
+    """
+    blank, structure = jax.tree.flatten(otherwise)
+    flat, hoisted = _closed(lambda *_: jax.tree.leaves(function()), blank)
+
+    def if_wanted(function: Callable[..., list[Array]], wanted: Array, *operands: Any) -> Any:
+        program = _trace(function, (wanted, *operands))
+        gradient = [jnp.zeros(x.shape, x.dtype) for x in program.out_avals[: -len(blank)]]
+        skipped = [*gradient, *operands[-len(blank) :]]
+        return lax.cond(wanted, lambda: jaxpr_as_fun(program)(wanted, *operands), lambda: skipped)
+
+    chosen = _with_gradient_rule(lambda _, *operands: flat(*operands), if_wanted)
+    return structure.unflatten(chosen(wanted, *hoisted, *lax.stop_gradient(blank)))
 
 
 def _closed(function: Callable[..., Any], operands: Any) -> tuple[Callable[..., list[Array]], Any]:
@@ -213,12 +245,18 @@ def widened(function: Callable[..., Result], dtype: Any, *arguments: Any) -> Res
     return put_together((x.astype(jax.dtypes.canonicalize_dtype(to)) for x, to in pairs), seen[1])
 
 
-def _with_gradient_rule(flat: Callable[..., list[Array]]) -> Callable[..., tuple[Array, ...]]:
-    """The sealed function, whose first result is a scalar and the only one with derivatives."""
+def _no_change(result: Array) -> SymbolicZero:
+    return SymbolicZero(jax.typeof(result).to_tangent_aval())
+
+
+def _with_gradient_rule(
+    flat: Callable[..., list[Array]], run: Callable[..., list[Array]]
+) -> Callable[..., tuple[Array, ...]]:
+    """The function as it is `run`. Its first result is a scalar, and alone has derivatives."""
 
     @jax.custom_jvp
     def evaluate(*operands: Any) -> list[Array]:
-        return _seal(flat, *operands)
+        return run(flat, *operands)
 
     def with_gradient(operands: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
         # One pass gives the value and the gradient, where the general rules would take two.
@@ -232,11 +270,11 @@ def _with_gradient_rule(flat: Callable[..., list[Array]]) -> Callable[..., tuple
             gradient, results = jax.grad(height, has_aux=True)(_those(operands, moving))
             return [*gradient, *results]
 
-        outputs = _seal(both, *operands)
+        outputs = run(both, *operands)
         gradient, results = outputs[: sum(moving)], outputs[sum(moving) :]
         pairs = zip(gradient, _those(tangents, moving), strict=True)
         change = sum((jnp.sum(slope * move) for slope, move in pairs), jnp.zeros_like(results[0]))
-        return results, [change, *map(jnp.zeros_like, results[1:])]
+        return results, [change, *map(_no_change, results[1:])]
 
     evaluate.defjvp(with_gradient, symbolic_zeros=True)
     return lambda *operands: tuple(evaluate(*operands))

@@ -62,7 +62,7 @@ def contradiction(objective: Objective, optimum: Optimum, is_vague: Mask) -> str
         if _agree(falls, np.full(2, _FALL), error):
             continue
         # A likelihood may be no parabola, and the surface that was searched then says so too.
-        held = optimum.point.value - np.array([objective.as_it_is(side).value for side in sides])
+        held = optimum.point.value - np.array([objective(side).value for side in sides])
         is_steep = ~(falls < 4 * _FALL) & ~(held < 4 * _FALL)
         capped = np.where(is_steep, 4 * _FALL, [falls, held])
         if not _agree(capped[0], capped[1], error):

@@ -78,7 +78,7 @@ def _checked_choice(chosen: Any, data: Data) -> Chosen:
 
 def _evaluated(
     build: Callable[[Model, Data], Any],
-    widen: bool,
+    seal: Callable[..., tuple[Scalar, ...]] | None,
     model: Model,
     data: Data,
     chosen: Chosen | None,
@@ -106,7 +106,7 @@ def _evaluated(
         return tuple(jnp.asarray(number.astype(dtype)) for number in numbers)
 
     def precisely(model: Model, data: Data, chosen: Chosen | None) -> tuple[Scalar, ...]:
-        if not widen:
+        if seal is None:
             return evaluate(model, data, chosen)
         traced = data if is_traced(data) else None  # data on the host stay there
 
@@ -115,7 +115,7 @@ def _evaluated(
         ) -> tuple[Scalar, ...]:
             return evaluate(model, data if traced is None else traced._with_all_digits(), chosen)
 
-        return in_float64(widened, model, traced, chosen)
+        return seal(widened, working_dtype(model), model, traced, chosen)
 
     # Under `grad` alone the values can be read, but not from within the code that it follows.
     if is_traced(model, data) and can_read(known := detached((model, data, chosen))):
@@ -193,11 +193,12 @@ def log_likelihood(
         data = without_derivative(data, _IN_THE_MODEL_ONLY)
     chosen = None if intervals is None else _checked_choice(intervals, data)
     needs_float64 = likelihood.needs_float64 or is_inhomogeneous(model)
-    widen = needs_float64 and working_dtype(model) != np.float64
+    widen = needs_float64 and (working_dtype(model) != np.float64 or likelihood.skips_work)
+    seal = functools.partial(in_float64, in_turn=likelihood.skips_work) if widen else None
     if widen and likelihood.devices and inside_jit():
         # JAX looks through a program for its devices, and cannot see into the part in float64.
         model = replicated(model, likelihood.devices)
-    result, refined = _evaluated(build, widen, model, data, chosen)
+    result, refined = _evaluated(build, seal, model, data, chosen)
     _warn_if_poor(detached(result), refined or likelihood)
     if not (needs_float64 or likelihood.is_exact):
         rounding = (likelihood if chosen is None else likelihood.select(chosen)).rounding_error()

@@ -64,7 +64,7 @@ def _suggested(objective: Objective, most: int) -> Starts:
     if not likelihood.is_local:
         objective.adapt(space.vector)
         if objective.must_compile():
-            return side_by_side(lambda: objective.as_it_is(space.vector), search_and_check)[1]
+            return side_by_side(lambda: objective(space.vector), search_and_check)[1]
     return starts_for(likelihood, space, most)
 
 
@@ -78,9 +78,9 @@ def _first_point(objective: Objective, most: int) -> tuple[Point, Matrix | None]
     first = starts.best.vector if starts.best.finite else own
     objective.adapt(first, thinned=True)
     # A careless start must not be the reason to compile a finer version.
-    best, rivals = objective(first), [objective.as_it_is(own)]
+    best, rivals = objective(first), [objective(own)]
     if starts.nearest is not starts.best and starts.nearest.finite:
-        rivals.append(objective.as_it_is(starts.nearest.vector))
+        rivals.append(objective(starts.nearest.vector))
     rival = max(rivals, key=_surely)
     points = [best, rival]
     if len(rivals) > 1 and rival.finite and rival.error < LARGE_ERROR:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxbridge.inference.maximiser import Matrix, Optimum, Point, Report, maximise
-from jaxbridge.likelihoods.base import GOOD_ERROR, LARGE_ERROR, Estimate, Likelihood
+from jaxbridge.likelihoods.base import LARGE_ERROR, Estimate, Likelihood
 from jaxbridge.likelihoods.evaluation import Evaluator, refine
 from jaxbridge.models.parameters import HostVector, ParameterSpace
 
@@ -38,7 +38,7 @@ class Objective:
         assert self._evaluator is not None
         return self._evaluator.is_new(self.space.floats_at(self.space.vector))
 
-    def as_it_is(self, vector: HostVector, crudeness: float = 0) -> Point:
+    def __call__(self, vector: HostVector, crudeness: float = 0) -> Point:
         assert self._evaluator is not None
         self.estimate, gradient = self._evaluator(self.space.floats_at(vector), crudeness)
         with np.errstate(all="ignore"):
@@ -46,15 +46,8 @@ class Objective:
         # Noise that is the same at every point does not hinder a search.
         return Point(vector, float(self.estimate.value), slope, self.estimate.bias)
 
-    def __call__(self, vector: HostVector, crudeness: float = 0) -> Point:
-        """Meets the point's demand first, if that could matter."""
-        point = self.as_it_is(vector, crudeness)
-        if not point.error < GOOD_ERROR / 10 and self._refine_once(accurate=True):
-            return self(vector, crudeness)
-        return point
-
-    def _refine_once(self, accurate: bool) -> bool:
-        if (finer := self.likelihood.refined(self.estimate, accurate)) is not None:
+    def _refine_once(self) -> bool:
+        if (finer := self.likelihood.refined(self.estimate, False)) is not None:
             self.use(finer.adapted(self.space.model_at(self._centre)))
         return finer is not None
 
@@ -107,7 +100,7 @@ class Objective:
             return np.nan
         point = self(vector)
         careful = careful and not self.likelihood.is_local
-        if careful and point.error > LARGE_ERROR and self._refine_once(accurate=False):
+        if careful and point.error > LARGE_ERROR and self._refine_once():
             point = self(vector)
         return point.value if point.error < LARGE_ERROR else np.nan
 

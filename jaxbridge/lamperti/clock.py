@@ -23,7 +23,7 @@ from jaxbridge.models.inhomogeneous import frozen, varies_in_time
 _NEWTON_STEPS = 2
 
 
-class _OnItsClock(Diffusion):
+class OnItsClock(Diffusion):
     _wraps: ClassVar[bool] = True
 
     model: Diffusion
@@ -89,7 +89,7 @@ class ChangingLamperti(Plain):
         return Instant(inputs, self.speed(inputs), tuple(boundaries))
 
     def at(self, instant: Instant) -> LampertiDiffusion:
-        model = _OnItsClock(frozen(self.model, instant.inputs), instant.speed)
+        model = OnItsClock(frozen(self.model, instant.inputs), instant.speed)
         return dataclasses.replace(self.reference, model=model, boundaries=instant.boundaries)
 
 

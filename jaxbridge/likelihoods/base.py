@@ -52,14 +52,14 @@ class Estimate(NamedTuple):
     crude: Terms  # by a poorer rule; its gradient tells how far the errors move an estimate
     variance: Terms
     grid_change: Terms
-    demand: Terms  # a level of care that the rows call for; of several, the largest counts
+    row_errors: Float[AnyArray, " rows"] | None = None  # for a likelihood that refines row by row
 
     @classmethod
     def exact(cls, value: Array) -> Self:
-        return cls(value, value, *[jnp.zeros_like(value)] * 3)
+        return cls(value, value, *[jnp.zeros_like(value)] * 2)
 
     def total(self) -> "Estimate":
-        return Estimate._make([*(terms.sum() for terms in self[:-1]), self.demand.max()])
+        return Estimate._make([*(terms.sum() for terms in self[:-1]), self.row_errors])
 
     @property
     def monte_carlo_error(self) -> Terms:
@@ -98,6 +98,7 @@ class Likelihood(Plain):
     judges_itself: ClassVar[bool] = False  # by `assess`
     has_effects: ClassVar[bool] = False  # a parameter that is no logarithm may run to infinity
     holds_data: ClassVar[bool] = False  # it has no derivative in them
+    skips_work: ClassVar[bool] = False  # by branches, which `vmap` would undo
     needs_float64: ClassVar[bool] = False  # it is a small difference of large terms
     not_finite: ClassVar[str] = (
         "The log-likelihood is not finite. Check that drift and diffusion are finite on the "
@@ -133,10 +134,7 @@ class Likelihood(Plain):
         return None
 
     def refined(self, estimate: Estimate, accurate: bool) -> Self | None:
-        """With more steps or paths, or None at the limit.
-
-        If the estimate is `accurate` enough, only its `demand` is met.
-        """
+        """With more steps or paths; None at the limit, or if the estimate is `accurate` enough."""
         return None
 
     def thinned(self) -> Self:
@@ -208,9 +206,9 @@ class RowSum(Likelihood):
     counts: Bool[np.ndarray, " rows"] | None = eqx.field(default=None, kw_only=True)
     checked: bool = eqx.field(static=True, default=False, kw_only=True)  # on the host
 
-    @abc.abstractmethod
     def terms(self, model: Model, rows: PyTree) -> Estimate:
         """For some of the rows."""
+        raise NotImplementedError
 
     @property
     def block_size(self) -> int:
@@ -230,7 +228,7 @@ class RowSum(Likelihood):
             self.devices,
         )
         if self.counts is not None:
-            terms = Estimate._make(jnp.where(self.counts, part, 0) for part in terms)
+            terms = jax.tree.map(lambda part: jnp.where(self.counts, part, 0), terms)
         total = terms.total()
         return Estimate._make([*total[:2], *detached(total[2:])])
 

@@ -25,9 +25,14 @@ _WORTH_A_THREAD = 1e-3  # seconds
 _briefly = functools.partial(compiled, brief=True)  # more optimisation makes them no faster
 
 
+def _packed(estimate: Estimate) -> Array:
+    """One array comes back to the host sooner than several."""
+    return jnp.concatenate([jnp.ravel(part) for part in estimate if part is not None])
+
+
 @_briefly
 def _value(block: tuple[Likelihood, Model], floats: Array, crudeness: Array) -> Array:
-    return jnp.stack(block[0](with_floats(block[1], floats)))
+    return _packed(block[0](with_floats(block[1], floats)))
 
 
 @_briefly
@@ -35,10 +40,10 @@ def _with_gradient(block: tuple[Likelihood, Model], floats: Array, crudeness: Ar
     def log_likelihood(floats: Array) -> tuple[Array, Array]:
         estimate = block[0](with_floats(block[1], floats))
         value = estimate.value + crudeness * (estimate.crude - estimate.value)
-        return value, jnp.stack([value, *estimate[1:]])
+        return value, _packed(estimate._replace(value=value))
 
     gradient, numbers = jax.grad(log_likelihood, has_aux=True)(floats)
-    return jnp.concatenate([numbers, gradient])
+    return jnp.concatenate([gradient, numbers])
 
 
 class Evaluator:
@@ -52,7 +57,7 @@ class Evaluator:
             bound(program, (block, model), self._home(number), often=True)
             for number, block in enumerate(blocks)
         ]
-        self._quickest = np.inf
+        self._quickest, self._has_gradient = np.inf, gradient
 
     def _home(self, number: int) -> jax.Device | None:
         return self._devices[number % len(self._devices)]
@@ -76,9 +81,11 @@ class Evaluator:
                 run(number)
         else:
             spread(run, count, self._devices, self._home)
-        table: Float[np.ndarray, "blocks numbers"] = np.stack(results)
+        slopes = len(floats) * self._has_gradient
         with np.errstate(all="ignore"):
-            return Estimate._make(table.T[:5]).total(), table[:, 5:].sum(0)
+            sums = np.sum([result[: slopes + 4] for result in results], axis=0)
+        errors = np.concatenate([result[slopes + 4 :] for result in results])
+        return Estimate._make([*sums[slopes:], errors if errors.size else None]), sums[:slopes]
 
 
 @runtime_checkable

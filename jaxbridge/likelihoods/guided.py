@@ -185,7 +185,7 @@ def _one_interval(
     change = jnp.where(unseen > 0, unseen + jnp.abs(change), change)
     # Half of the paths carry more of one error, and their value before extrapolation the other.
     crude = _log_mean(fine[: pairs // 2])[0]
-    return Estimate(best, crude, variance, change, jnp.zeros_like(best))
+    return Estimate(best, crude, variance, change)
 
 
 class _Rows(NamedTuple):
@@ -227,7 +227,7 @@ class _Weights(RowSum):
         # A gradient then holds the paths of one chunk at a time.
         chunk = chunk if chunks == 1 else jax.checkpoint(chunk)
         terms = jax.tree.map(lambda column: column.ravel()[:count], lax.map(chunk, indices))
-        terms = Estimate._make(part * rows.share for part in terms)
+        terms = jax.tree.map(lambda part: part * rows.share, terms)
         terms = terms._replace(variance=terms.variance * rows.share)
         return spoilt_unless(rows.guides[0].interval.valid, terms)
 

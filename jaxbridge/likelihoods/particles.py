@@ -98,7 +98,6 @@ class _Filters(LaneSum):
             values[:, 0, 0],
             variance,
             xp.where(unseen > GOOD_ERROR / 10, unseen + abs(change), change),
-            xp.zeros_like(change),
         )
 
     def on_host(self, model: Model) -> Estimate:

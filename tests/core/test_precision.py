@@ -12,7 +12,9 @@ LEVEL = 1e9 + 0.25  # float32 would round it by far more than the arguments belo
 
 def cubed(x, shift=0.0):
     """(x + shift + ¼)³, by way of a level that float32 cannot hold."""
-    return in_float64(lambda x, level: ((x + shift + level - 1e9) ** 3,), x, np.array(LEVEL))[0]
+    return in_float64(
+        lambda x, level: ((x + shift + level - 1e9) ** 3,), np.float32, x, np.array(LEVEL)
+    )[0]
 
 
 @pytest.mark.parametrize("staged", [lambda function: function, jax.jit])

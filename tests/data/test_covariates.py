@@ -69,7 +69,7 @@ def test_digits_survive_jit_in_float32(start, named):
         return tuple(abs(column - times).max() for column in columns)
 
     with jax.enable_x64(False):
-        found = jax.jit(lambda data: in_float64(errors, data))(data)
+        found = jax.jit(lambda data: in_float64(errors, np.float32, data))(data)
     assert list(map(float, found)) == [0] * (2 + named)
 
 

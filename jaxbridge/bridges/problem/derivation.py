@@ -22,7 +22,7 @@ from jaxbridge.lamperti.diffusion import LampertiDiffusion, is_regular_at
 from jaxbridge.lamperti.probing import ProbedDiffusion
 from jaxbridge.lamperti.smoothness import ROUGH_NOISE
 from jaxbridge.lamperti.stationary import StationaryLaw
-from jaxbridge.lamperti.stiffness import NUM_PROBES, stationary_probes
+from jaxbridge.lamperti.stiffness import stationary_probes
 from jaxbridge.models.diffusion import (
     Diffusion,
     coefficients,
@@ -41,26 +41,24 @@ def build_problem(
     stop_at_failure: bool = False,
     *,
     linear: bool = False,
-    local: bool = False,
 ) -> Problem:
     """The problem for arguments from `check_intervals`. It still needs `on_grid`.
 
-    A `linear` one serves only samplers that take no time steps. A `local` one looks only
-    near the ends, which spares it the stationary law, and serves no sampler.
+    A `linear` one serves only samplers that take no time steps.
     """
     arguments = model, start, end, duration, np.asarray(stop_at_failure), linear
-    problem = _derive_on_host(*arguments, local) if can_read(arguments) else _derive(*arguments)
+    problem = _derive_on_host(*arguments) if can_read(arguments) else _derive(*arguments)
     if (
         not is_traced(problem.rows.valid, start, end)
         and not (valid := np.asarray(problem.rows.valid)).all()
     ):
         index = first_index(~valid.reshape(problem.batch_shape))
         ends = [np.broadcast_to(value, problem.batch_shape)[index] for value in (start, end)]
-        raise _irregular(model, ends)
+        raise irregular(model, ends)
     return dataclasses.replace(problem, transformed=problem.transformed.pruned())
 
 
-def _irregular(model: Diffusion, ends: Any) -> ValueError:
+def irregular(model: Diffusion, ends: Any) -> ValueError:
     values = [coefficients(model, jnp.asarray(x)) for x in ends]
     if np.isfinite(values).all() and all(noise > 0 for _, noise in values):
         return ValueError(f"The diffusion of {type(model).__name__} {ROUGH_NOISE}")
@@ -162,20 +160,18 @@ def _assemble(
 
 @placed(lambda start, end, duration: size_of(start, end, duration) * _PROBES_FOR_A_ROW)
 def _derive_on_host(
-    model: Diffusion, start: Any, end: Any, duration: Any, stop: Any, linear: bool, local: bool
+    model: Diffusion, start: Any, end: Any, duration: Any, stop: Any, linear: bool
 ) -> Problem:
     """`_derive` in NumPy, with three small programs that serve any number of rows."""
     start, end, duration = np.broadcast_arrays(start, end, duration)
     states, duration = np.stack([start.ravel(), end.ravel()]), duration.flatten()
     with np.errstate(all="ignore"):
         extent = _extent(to_host(Bijector.of(model, states.dtype)), states, duration)
-        tables, probed, ends = _tabulate_on_host(model, extent, states, linear or local)
-        if local:
-            tables = tables._replace(bulk=np.full(NUM_PROBES, np.nan, states.dtype))
+        tables, probed, ends = _tabulate_on_host(model, extent, states, linear)
         if not (valid := np.isfinite(ends).all(0)).all():
             # One bad state can spoil the tables for all, so the model itself must name it.
             regular = np.asarray(is_regular_at(model, jnp.asarray(states))).all(0)
-            raise _irregular(model, states[:, np.argmin(valid if regular.all() else regular)])
+            raise irregular(model, states[:, np.argmin(valid if regular.all() else regular)])
         found = _diagnose(probed, tables, states, ends, duration)
     return _assemble(tables, found, (*states, *ends, duration), valid, stop, start.shape)
 

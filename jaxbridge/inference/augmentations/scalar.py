@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbridge.auto import Auto, auto_for
 from jaxbridge.bridges.problem.checks import check_intervals
+from jaxbridge.bridges.problem.derivation import build_problem
 from jaxbridge.bridges.problem.types import Problem
 from jaxbridge.bridges.vector.gaussian import Gaussian
 from jaxbridge.core.arrays import AnyArray
@@ -40,7 +41,6 @@ from jaxbridge.inference.augmentations.paths import PathJoint
 from jaxbridge.lamperti.bijector import Window
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.likelihoods.diffusion import scalar_intervals
-from jaxbridge.likelihoods.quadrature.likelihood import continuous_problem
 from jaxbridge.models.diffusion import Diffusion, Scalar
 from jaxbridge.models.parameters import ParameterSpace, Vector
 from jaxbridge.smoothing.resolution import GridError
@@ -142,7 +142,12 @@ def _problem(model: Diffusion, data: Observations, num_steps: int | None) -> Pro
     """The intervals of the data, on a grid fit for imputed paths."""
     model, rows = scalar_intervals(model, data)
     check_intervals(model, *rows[:3])  # rounding may have put a state on a bound
-    problem = continuous_problem(model, rows)
+    problem = build_problem(model, *rows[:3])
+    if not is_traced(jumps := detached(problem.jumps_inside)) and jumps:
+        raise ValueError(
+            f"The drift of {type(model).__name__} jumps near the data, which imputed paths cannot "
+            "follow. Fit with jb.MaximumLikelihood(), or smooth the jump."
+        )
     if not is_traced(pushes := detached(problem.drift_jumps)) and pushes:
         raise ValueError(
             f"The drift of {type(model).__name__} pushes against a reflecting boundary, which EM "

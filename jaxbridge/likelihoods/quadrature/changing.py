@@ -10,24 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxbridge.bridges.guide import chord, likely_offset, softened_potential
 from jaxbridge.core.arrays import AnyArray
-from jaxbridge.core.checks import detached
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.lamperti.bijector import integrate
 from jaxbridge.lamperti.clock import ChangingLamperti, Clock, Instant
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
-from jaxbridge.likelihoods.quadrature.boundary_lattice import (
-    Route,
-    Served,
-    changing_boundary_levels,
-)
-from jaxbridge.likelihoods.quadrature.lattice import (
+from jaxbridge.likelihoods.quadrature.moving import (
     BEST,
     STRIDES,
     Levels,
+    Route,
     across_nodes,
     drift_parts,
     lattice_points,
@@ -154,14 +149,6 @@ class Changing(NamedTuple):
         total = summed_levels(row, offset, relaxed, squares, halves, levels[0][3], turns)
         work = [own.sum() for own in _by_level(works, count)]
         return total + jnp.stack([*work, work[0], jnp.zeros_like(step)])
-
-    def beside(
-        self, row: ClockedRow, route: Route, pushed: Bool[Array, ""], thrifty: bool, served: Served
-    ) -> Levels:
-        def at(reading: Scalar) -> LampertiDiffusion:
-            return self.scale.at(row.clock.instant(self.scale, reading))
-
-        return changing_boundary_levels(at, detached(self.typical(row)), row, route, served)
 
     def misfit(self, row: ClockedRow) -> Scalar:
         """How far the steps misjudge the drift's push, in standard deviations of the interval.

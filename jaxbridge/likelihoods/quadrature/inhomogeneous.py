@@ -7,26 +7,35 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbridge.bridges.problem.derivation import build_problem
 from jaxbridge.bridges.vector.problem import build_vector_problem
-from jaxbridge.core.arrays import AnyArray
 from jaxbridge.core.checks import cast_floats, detached
 from jaxbridge.core.compiling import can_read, compiled, to_host
 from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.platforms import sized_up
 from jaxbridge.core.status import warn
-from jaxbridge.data.intervals import Inputs, Intervals, inputs_at
+from jaxbridge.data.intervals import Intervals
 from jaxbridge.lamperti.clock import ChangingLamperti
 from jaxbridge.lamperti.diffusion import is_regular_at
+from jaxbridge.lattice.breaks import Breaks, kinds_of_features
+from jaxbridge.lattice.densities import changing_density
+from jaxbridge.lattice.nodes import Span
 from jaxbridge.likelihoods.base import Estimate, spoilt_unless
+from jaxbridge.likelihoods.quadrature.cascade import Tally
 from jaxbridge.likelihoods.quadrature.changing import Changing
-from jaxbridge.likelihoods.quadrature.densities import log_densities
-from jaxbridge.likelihoods.quadrature.likelihood import MOST_STEPS, QuadratureLikelihood
+from jaxbridge.likelihoods.quadrature.ladder import Ladder
+from jaxbridge.likelihoods.quadrature.likelihood import (
+    STEPS_UNDER_TRACING,
+    Block,
+    QuadratureLikelihood,
+)
+from jaxbridge.likelihoods.quadrature.routes import along_routes
+from jaxbridge.likelihoods.quadrature.rules import Mask, Rule, with_errors
 from jaxbridge.models.diffusion import Diffusion, Scalar, parameters_valid
-from jaxbridge.models.forcing import UNRESOLVED, steps_to_follow
-from jaxbridge.models.inhomogeneous import frozen
+from jaxbridge.models.forcing import UNRESOLVED, changes_in_time, steps_to_follow
+from jaxbridge.models.inhomogeneous import example_of, frozen
 from jaxbridge.models.separability import has_separable_noise
 from jaxbridge.models.signatures import extra_parameters, title
 from jaxbridge.models.timeline import (
@@ -36,19 +45,18 @@ from jaxbridge.models.timeline import (
     room_for,
     switches_of,
 )
-from jaxbridge.models.vector import AsVector, can_jump, drift_at
+from jaxbridge.numerics.features import JUMP
 
-_ROWS_CHECKED, _ROWS_IN_A_BLOCK = 4, 64
+MOST_STEPS = 1024
+_MANY_ROWS, _ROWS_IN_A_BLOCK = 4096, 64
+_LARGEST_ERROR = 0.02  # of a row, with which it stays on its moving lattice
 _PER_DEVIATION = 2.0  # the change of a log density when its mean moves by one
 _TRIAL_STEPS, _MOST_MISFIT = 64, 0.002
 
 
-def _in_row(model: Diffusion, rows: Intervals, row: int) -> Diffusion:
-    return frozen(model, inputs_at(rows.inputs, row), rows.duration[row] / 2)
-
-
-def _may_jump(model: Diffusion, states: Float[AnyArray, " rows"]) -> bool:
-    return can_jump(lambda x: drift_at(AsVector(model), x), states[:1])
+def may_jump(model: Diffusion, rows: Intervals) -> bool:
+    """Whether the code can make the equation jump as the state changes."""
+    return JUMP in kinds_of_features(frozen(model, example_of(rows.inputs)))
 
 
 @functools.partial(compiled, brief=True)
@@ -90,56 +98,120 @@ def suits_quadrature(model: Diffusion, rows: Intervals, in_a_fit: bool) -> bool:
     return bool(np.max(misfits) < _MOST_MISFIT)
 
 
+def _is_valid(model: Diffusion, rows: Intervals) -> Mask:
+    def is_regular(row: Intervals) -> Array:
+        now = frozen(still, row.inputs, row.duration / 2)
+        return is_regular_at(now, jnp.stack([row.start, row.end])).all() & (row.duration > 0)
+
+    still = detached(model)
+    return jax.vmap(is_regular)(detached(rows)) & parameters_valid(model)
+
+
+def _by(rule: Rule, model: Diffusion, searches: bool, rows: Intervals, counts: Mask) -> Estimate:
+    """On a lattice that moves, or on one for each row that stands still."""
+    if rule.kind == "shared":
+        sizes = searches, rule.size, rule.pieces, rule.digits
+        levels = lax.map(lambda row: changing_density(model, row, *sizes), rows)
+        return with_errors(*levels.T, counts)
+    states = jnp.stack([rows.start, rows.end])
+    scale = ChangingLamperti.of(model, states, jnp.asarray(rows.duration), rows.inputs)  # type: ignore[arg-type]
+    changing, clocked = Changing.of(scale, rows, rule.size)
+    terms, visited = along_routes(changing, clocked, rule.size)
+    changing, clocked = detached((changing, clocked))
+    errors = terms.grid_change + _PER_DEVIATION * jax.vmap(changing.misfit)(clocked)
+
+    def is_broken(row: Any, ends: Float[Array, "2"]) -> Array:
+        typical = changing.typical(row)
+        breaks = Breaks.within(typical, Span.within(typical, *ends), row.duration)
+        return breaks.disturb(*ends[:, None], row.duration[None])[0]
+
+    if searches:
+        errors = jnp.where(jax.vmap(is_broken)(clocked, visited.T), jnp.inf, errors)
+    return terms._replace(grid_change=errors)
+
+
+class _ChangingBlock(Block):
+    def terms(self, model: Diffusion, rows: Intervals) -> Estimate:
+        terms = _by(self.rule, model, self.searches, rows, self.counts)
+        return spoilt_unless(_is_valid(model, rows), terms)
+
+
 class InhomogeneousQuadrature(QuadratureLikelihood):
+    """Rows near a bound or a jump take a lattice that stands still, and the rest one that moves.
+
+    Only the first kind serves a noise that is not separable.
+    """
+
+    def _block(self, rows: Intervals, rule: Rule, counts: Mask) -> Block:
+        return _ChangingBlock(rows, rule, self.searches, counts=counts)
+
+    def _may_be_broken(self, model: Diffusion) -> bool:
+        return may_jump(model, self.rows)
+
     def check(self, model: Diffusion) -> None:
         _forcing(model, self.rows)  # which raises for an irregular model
-        count = _ROWS_CHECKED if _may_jump(_in_row(model, self.rows, 0), self.rows.start) else 1
-        for row in np.linspace(0, self.num_rows - 1, count).astype(int):
-            super().check(_in_row(model, self.rows, int(row)))
 
-    def adapted(self, model: Diffusion) -> Self:
+    def _still(self, model: Diffusion, size: int, steps: int) -> Rule:
+        """It follows the equation's change as well as a moving lattice of so many steps does."""
+        example = example_of(self.rows.inputs)
+        changes = changes_in_time(detached(model), example, np.zeros(1))
+        return Rule(
+            "shared",
+            size,
+            12 if changes else 20,
+            is_apart=True,
+            pieces=changes * max(steps // 32 * 4, 4),
+        )
+
+    def _first_plan(self, model: Diffusion) -> Self:
         """The levels of a grid could all miss a quick change in time, and so agree."""
-        own = super().adapted(_in_row(model, self.rows, 0))
-        if not can_read(model, self.rows):
-            return own
         needed = _forcing(model, self.rows) / UNRESOLVED
         if needed > (self.given_steps or MOST_STEPS):
             warn(
                 f"The equation of {title(model)} changes too quickly in time for this grid, which "
                 f"needs {needed:.0f} steps to an interval. Raise num_steps."
             )
-        if self.given_steps:
-            return own
-        steps = own.num_steps
-        while steps < min(needed, MOST_STEPS):
-            steps *= 4
-        return dataclasses.replace(own, num_steps=steps)
+        fewest = 16 if self.in_a_fit or self.num_rows > _MANY_ROWS else STEPS_UNDER_TRACING
+        steps = [count for count in (16, 64, 256) if count >= max(needed, fewest)] + [MOST_STEPS]
+        rules: list[Rule] = []
+        for count, size in zip(
+            [self.given_steps] if self.given_steps else steps, (64, 128, 256, 256), strict=False
+        ):
+            rules += [Rule("moving", count)] * has_separable_noise(model, self.rows.inputs)  # type: ignore[arg-type]
+            rules.append(self._still(model, size, count))
+        durations = np.asarray(self.rows.duration)
+        own = self._on(Ladder.of(tuple(rules), None, durations, durations > 0))
+        return dataclasses.replace(own, searches=self._may_be_broken(model))
 
-    def terms(self, model: Diffusion, rows: Intervals) -> Estimate:
-        assert rows.inputs is not None
-        still, states = detached(model), jnp.stack([rows.start, rows.end])
+    def unplanned(self, model: Diffusion, rows: Intervals, counts: Mask, num_rows: int) -> Any:
+        steps, tally = self.given_steps or STEPS_UNDER_TRACING, Tally.blank(counts)
+        still, known = detached((model, rows))
+        is_abrupt = reading_of(model, rows.inputs, rows.start[:, None]).kinds  # type: ignore[arg-type]
 
-        def is_regular(ends: Float[Array, "2"], duration: Scalar, inputs: Inputs) -> Array:
-            return is_regular_at(frozen(still, inputs, duration / 2), ends).all() & (duration > 0)
+        def needed(row: Any) -> Scalar:
+            arguments = still, row.inputs, row.start[None], row.duration
+            return steps_to_follow(*arguments, partition_of(*arguments, 0) if is_abrupt else None)
 
-        valid = jax.vmap(is_regular)(*detached((states.T, *rows[2:]))) & parameters_valid(model)
-        if not self.checked and _may_jump(typical := _in_row(still, rows, 0), rows.start):
-            valid &= ~build_problem(typical, *detached(rows[:3])).jumps_inside
-        scale = ChangingLamperti.of(model, states, jnp.asarray(rows.duration), rows.inputs)
-        sizes = self.num_steps, self.boundaries
-        rule, clocked = Changing.of(scale, rows, self.num_steps)
-        terms = log_densities(rule, clocked, *sizes, self.in_a_fit)
-        misfit = jax.vmap(detached(rule).misfit)(detached(clocked))
-        terms = terms._replace(grid_change=terms.grid_change + _PER_DEVIATION * misfit)
-        if not self.checked:  # nor could the grid be chosen
-            is_abrupt = reading_of(model, rows.inputs, rows.start[:, None]).kinds
+        def tried(tally: Tally, rule: Rule, allowed: float) -> Tally:
+            apply = functools.partial(_by, rule, model, self.searches)
+            return tally.in_chunks(apply, rows, tally.is_open, allowed, rule.rows_at_once)
 
-            def needed(row: Any) -> Scalar:
-                arguments = still, row.inputs, row.start[None], row.duration
-                return steps_to_follow(
-                    *arguments, partition_of(*arguments, 0) if is_abrupt else None
-                )
+        is_separable = has_separable_noise(model, rows.inputs)  # type: ignore[arg-type]
+        is_smooth = is_separable and not self.searches and not _may_meet_a_bound(still, known)
+        if is_separable:
+            tally = tried(tally, Rule("moving", steps), np.inf if is_smooth else _LARGEST_ERROR)
+        if not is_smooth:
+            tally = tried(
+                tally, dataclasses.replace(self, rows=rows)._still(model, 64, steps), np.inf
+            )
+        value, error = tally.closed(counts, _is_valid(model, rows))
+        is_missed = (counts & (jax.vmap(needed)(known) > UNRESOLVED * steps)).any()
+        return value, jnp.where(is_missed, jnp.inf, error)
 
-            missed = jax.vmap(needed)(detached(rows)) > UNRESOLVED * self.num_steps
-            terms = terms._replace(grid_change=jnp.where(missed, jnp.inf, terms.grid_change))
-        return spoilt_unless(valid, terms)
+
+def _may_meet_a_bound(model: Diffusion, rows: Intervals) -> bool:
+    def boundaries(rows: Any) -> Any:
+        states = jnp.stack([rows.start, rows.end])
+        return ChangingLamperti.of(model, states, rows.duration, rows.inputs).reference.boundaries
+
+    return bool(jax.eval_shape(boundaries, rows))

@@ -1,119 +1,197 @@
-"""The likelihood of a scalar model that gives only its equation."""
+"""The likelihood of a scalar model that gives only its equation. Each row has a rule of its own."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Self
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array
 
-from jaxbridge.bridges.problem.derivation import build_problem
-from jaxbridge.bridges.problem.types import Interval, Problem
+from jaxbridge.bridges.problem.derivation import irregular
 from jaxbridge.core.checks import detached
-from jaxbridge.core.compiling import can_read, is_traced, to_host
+from jaxbridge.core.compiling import bound, can_read, compiled, is_traced, to_host
+from jaxbridge.core.devices import over_rows
+from jaxbridge.core.feeding import in_blocks
+from jaxbridge.core.platforms import sized_up
+from jaxbridge.core.precision import with_own_gradient
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.lamperti.bijector import Bijector, Window
-from jaxbridge.lamperti.diffusion import LampertiDiffusion, is_regular_at
-from jaxbridge.likelihoods.base import Estimate, Likelihood, spoilt_unless
+from jaxbridge.lattice.breaks import kinds_of_features
+from jaxbridge.likelihoods.base import GOOD_ERROR, Estimate, Likelihood, spoilt_unless
 from jaxbridge.likelihoods.diffusion import DiffusionLikelihood
-from jaxbridge.likelihoods.quadrature.boundary_lattice import Served, with_only
-from jaxbridge.likelihoods.quadrature.densities import Steady, log_densities
-from jaxbridge.models.diffusion import Diffusion, parameters_valid
-from jaxbridge.models.signatures import title
+from jaxbridge.likelihoods.evaluation import Evaluator
+from jaxbridge.likelihoods.quadrature.cascade import cascade
+from jaxbridge.likelihoods.quadrature.ladder import RUNGS, Ladder, Share
+from jaxbridge.likelihoods.quadrature.rules import Column, Mask, Rule, Site, Survey
+from jaxbridge.models.diffusion import Diffusion, Scalar
+from jaxbridge.models.parameters import floats_of
+from jaxbridge.numerics.features import JUMP
 
-_DEFAULT_STEPS, MOST_STEPS = 64, 1024
-_REFINEMENT = 4  # a large factor, because each grid compiles anew
-_FEW_ROWS, _MANY_ROWS = 120, 4096  # the first are cheap on a fine grid, and the second are not
-_SMALL_MOVE = 0.2  # the mean square of the moves over twice the variance: about rate × gap
-
-
-def continuous_problem(model: Diffusion, intervals: Intervals, local: bool = False) -> Problem:
-    """Raises if the drift jumps. `local` looks only near the data, if the paths stay there."""
-    problem = build_problem(model, *intervals[:3], local=local)
-    if local and np.max(problem.rows.relaxations) > 1:
-        problem = build_problem(model, *intervals[:3])
-    if not is_traced(jumps := detached(problem.jumps_inside)) and jumps:
-        raise ValueError(
-            f"The drift of {title(model)} jumps near the data. The likelihood needs a "
-            "continuous drift: smooth the jump."
-        )
-    return problem
+STEPS_UNDER_TRACING = 64
+_UNDER_TRACING = Rule("shared", 128, digits=22)
+_ROWS_SURVEYED = 2048
+_SHORT_ERROR = 1e-4  # the most for one row, however few there are
 
 
-def _steps_for_a_fit(model: Diffusion, intervals: Intervals) -> int:
-    """Judged from the data, as the model is yet to be found. Refinement mends too few."""
-    start, end, duration, _ = intervals
-    if len(duration) <= _FEW_ROWS:
-        return _DEFAULT_STEPS
-    bijector = to_host(Bijector.of(model, start.dtype))
-    with np.errstate(all="ignore"):
-        moves = bijector.to_line(end) - bijector.to_line(start)
-        relaxations = np.mean(moves**2) / (2 * bijector.to_line(end).var())
-    return 4 if relaxations < _SMALL_MOVE or len(duration) > _MANY_ROWS else 16
+@functools.partial(compiled, brief=True)
+def _surveyed(common: tuple[Diffusion, bool, Array], rows: Intervals) -> tuple[Survey, Column]:
+    model, searches, (centre, shortest) = common
+    site = Site.of(model, rows, searches, Window.centred(model, centre, shortest))
+    survey = site.survey(rows)
+    errors = site.by(Rule("short"), rows, survey.is_valid, survey).grid_change
+    return survey._replace(y=survey.y.T), errors
+
+
+def _block_by_block(function: Callable[..., tuple[Scalar, Scalar]], blocks: Any) -> Any:
+    """The sums of a value and its error. The gradient keeps the workings of one block at a time."""
+    if len(jax.tree.leaves(blocks)[0]) == 1:
+        return function(*jax.tree.map(lambda column: column[0], blocks))
+
+    def of_one(block: Any) -> tuple[Scalar, Scalar]:
+        return with_own_gradient(lambda: function(*block), jnp.array(True), (jnp.zeros(()),) * 2)
+
+    return jax.tree.map(jnp.sum, lax.map(of_one, blocks))
+
+
+class Block(DiffusionLikelihood):
+    """Rows that share a rule."""
+
+    rule: Rule
+    searches: bool = eqx.field(static=True)  # for jumps and walls
+
+    def terms(self, model: Diffusion, rows: Intervals) -> Estimate:
+        site = Site.of(model, rows, self.searches)
+        return spoilt_unless(site.is_valid(rows), site.by(self.rule, rows, self.counts))
+
+    def __call__(self, model: Diffusion) -> Estimate:
+        terms = jax.tree.map(lambda x: jnp.where(self.counts, x, 0), self.terms(model, self.rows))
+        total = terms.total()
+        return Estimate._make([*total[:2], *detached((*total[2:4], terms.grid_change))])
 
 
 class QuadratureLikelihood(DiffusionLikelihood):
     given_steps: int | None = eqx.field(static=True)
     in_a_fit: bool = eqx.field(static=True)
-    num_steps: int = eqx.field(static=True, default=0)
-    boundaries: Served = eqx.field(static=True, default=Served.NONE)  # those that are served
-    needs_float64 = True
+    searches: bool = eqx.field(static=True, default=False)
+    is_even: bool = eqx.field(static=True, default=False)  # the gaps are known to be
+    ladder: Ladder | None = None
+    shares: tuple[Share, ...] = ()
+    found: Estimate | None = None
+    needs_float64 = skips_work = True
+
+    def _block(self, rows: Intervals, rule: Rule, counts: Mask) -> Block:
+        return Block(rows, rule, self.searches, counts=counts)
+
+    def _may_be_broken(self, model: Diffusion) -> bool:
+        """With given steps, a smooth feature is the user's to resolve."""
+        kinds = kinds_of_features(model)
+        return JUMP in kinds if self.given_steps else bool(kinds)
+
+    def _survey(self, model: Diffusion) -> tuple[Survey, Column]:
+        rows = to_host(self.rows)
+        line = to_host(Bijector.of(model, rows.start.dtype)).to_line(rows.end)
+        common = model, self._may_be_broken(model), np.array([line.mean(), rows.duration.min()])
+        program, size = bound(_surveyed, common), sized_up(_ROWS_SURVEYED, self.num_rows)
+        survey, errors = in_blocks(lambda _, block: program(block), rows, size)
+        if not survey.is_valid.all():
+            raise irregular(model, [ends[survey.is_valid.argmin()] for ends in rows[:2]])
+        return survey._replace(y=survey.y.T), errors
 
     def check(self, model: Diffusion) -> None:
-        continuous_problem(model, self.rows, local=True)
+        self._survey(model)
+
+    def _first_plan(self, model: Diffusion) -> Self:
+        (survey, errors), rules = self._survey(model), RUNGS
+        settled = errors < min(GOOD_ERROR / 4 / self.num_rows, _SHORT_ERROR)
+        if self.given_steps:
+            shared = (rule for rule in RUNGS if rule.kind == "shared")
+            rules, settled = (Rule("moving", self.given_steps), *shared), ~survey.is_rough
+        elif self.in_a_fit and errors.sum() < GOOD_ERROR / 2:  # which spares a second program
+            settled[:] = True
+        ladder = Ladder.of(rules, survey, np.asarray(self.rows.duration), settled)
+        if self.given_steps:
+            ladder = ladder._replace(is_spent=ladder.is_spent | settled)
+        searches = bool(survey.is_broken.any()) or JUMP in kinds_of_features(model)
+        return dataclasses.replace(self._on(ladder), searches=searches)
+
+    def _on(self, ladder: Ladder) -> Self:
+        return dataclasses.replace(self, ladder=ladder, shares=ladder.shares(), found=None)
 
     def adapted(self, model: Diffusion) -> Self:
-        if self.num_steps:
+        if self.shares:
             return self
-        steps, boundaries = _DEFAULT_STEPS, Served.NONE
-        if not can_read(model, self.rows):  # nor will it be refined
-            boundaries = Served.ALL
-        elif self.in_a_fit:
-            steps = _steps_for_a_fit(model, self.rows)
-        else:
-            problem = build_problem(model, *self.rows[:3], local=True)
-            steps //= _REFINEMENT if self.num_rows > _MANY_ROWS else 1
-            if with_only(problem.transformed, Served.AT_BOUNDS).boundaries and np.any(
-                problem.rows.near_boundary
-            ):
-                boundaries = Served.AT_BOUNDS
-        return dataclasses.replace(self, num_steps=self.given_steps or steps, boundaries=boundaries)
+        if not can_read(model, self.rows):
+            gaps = self.rows.duration
+            is_even = not is_traced(gaps) and bool(np.ptp(gaps) < 1e-9 * np.min(gaps))
+            return dataclasses.replace(self, searches=self._may_be_broken(model), is_even=is_even)
+        own = self._first_plan(model)
+        for _ in RUNGS:  # a search could not even begin where a rule does not hold
+            found = Evaluator(own, model, self.in_a_fit)(floats_of(model))[0]
+            if (finer := own._climbed(found, floor=np.finfo(float).max)) is None:
+                break
+            own = finer
+        return dataclasses.replace(own, found=None if finer else found)
+
+    def found_in_adapting(self) -> Estimate | None:
+        return self.found
+
+    def _climbed(self, estimate: Estimate, floor: float = 0) -> Self | None:
+        assert self.ladder is not None and estimate.row_errors is not None
+        rows, counts = (np.concatenate([np.ravel(own[k]) for own in self.shares]) for k in (1, 2))
+        errors = np.empty(self.num_rows)
+        errors[rows[counts]] = estimate.row_errors[counts]
+        return (ladder := self.ladder.climbed(errors, floor)) and self._on(ladder)
 
     def refined(self, estimate: Estimate, accurate: bool) -> Self | None:
-        if estimate.demand > self.boundaries:
-            return dataclasses.replace(self, boundaries=Served(int(estimate.demand)))
-        if accurate or self.given_steps or _REFINEMENT * self.num_steps > MOST_STEPS:
-            return None
-        return dataclasses.replace(self, num_steps=_REFINEMENT * self.num_steps)
-
-    @property
-    def block_size(self) -> int:
-        return int(np.clip(1024 / self.num_steps**0.75 // 16 * 16, 8, 256))
+        return None if accurate else self._climbed(estimate)
 
     def blocks(self) -> Sequence[Likelihood]:
-        """Rows share their steps' matrices, so those that are alike go together."""
-        alike = self.select(np.argsort(self.rows.duration, kind="stable"))
-        # What does not change the program must not be part of its name.
-        return DiffusionLikelihood.blocks(dataclasses.replace(alike, given_steps=None))
+        rows = to_host(self.rows)
+        return [
+            self._block(jax.tree.map(lambda column, own=own: column[own], rows), share.rule, counts)
+            for share in self.shares
+            for own, counts in zip(*share[1:], strict=True)
+        ]
 
-    def terms(self, model: Diffusion, rows: Intervals) -> Estimate:
-        if self.checked:  # which spares each evaluation the search for jumps
-            states = jnp.stack([rows.start, rows.end])
-            transformed = LampertiDiffusion.of(
-                model, Window.around(model, states, rows.duration.min())
+    def unplanned(self, model: Diffusion, rows: Intervals, counts: Mask, num_rows: int) -> Any:
+        """The value and the error of one block, whose rows choose their rules as the program runs."""
+        shared = dataclasses.replace(_UNDER_TRACING, is_even=self.is_even)
+        moving = Rule("moving", self.given_steps or STEPS_UNDER_TRACING)
+        site = Site.of(model, rows, self.searches)
+        return cascade(site, rows, counts, shared, moving, bool(self.given_steps), num_rows)
+
+    def __call__(self, model: Diffusion) -> Estimate:
+        def planned(share: Share) -> Any:
+            def of_block(rows: Intervals, counts: Mask) -> tuple[Scalar, Scalar]:
+                estimate = self._block(rows, share.rule, counts)(model)
+                return estimate.value, estimate.grid_change
+
+            rows = jax.tree.map(lambda column: jnp.asarray(column)[share.rows], self.rows)
+            return _block_by_block(of_block, (rows, share.counts))
+
+        def on_a_device(common: Any, own: tuple[Intervals, Mask]) -> Any:
+            size = sized_up(Rule("shared", is_even=self.is_even).rows_at_once, count := len(own[1]))
+            size = -(-count // -(-count // size))
+            rows = jax.tree.map(lambda x: jnp.pad(x, (0, -count % size), "edge"), own[0])
+            blocks = jax.tree.map(
+                lambda x: x.reshape(-1, size), (rows, jnp.pad(own[1], (0, -count % size)))
             )
-            valid = is_regular_at(*detached((model, states))).all(0) & parameters_valid(model)
-            columns = [*states, *transformed.to_lamperti(states), rows.duration]
-            intervals = Interval._make(columns + [None] * (len(Interval._fields) - len(columns)))
+            sums = _block_by_block(
+                functools.partial(common[0].unplanned, common[1], num_rows=self.num_rows), blocks
+            )
+            return jax.tree.map(lambda total: jnp.pad(total[None], (0, count - 1)), sums)
+
+        if self.shares:
+            value, error = map(sum, zip(*map(planned, self.shares), strict=True))
         else:
-            problem = build_problem(model, *rows[:3])
-            transformed, intervals = problem.transformed, jax.tree.map(jnp.asarray, problem.rows)
-            valid = intervals.valid & ~problem.jumps_inside
-        # Each row has its own lattice, which needs no part of a boundary left to time steps.
-        rule = Steady(transformed.with_plain([np.False_] * len(transformed.boundaries)))
-        terms = log_densities(
-            rule, intervals, self.num_steps, self.boundaries, thrifty=self.in_a_fit
-        )
-        return spoilt_unless(valid, terms)
+            spare = -self.num_rows % len(self.devices or [None])
+            rows = jax.tree.map(lambda x: jnp.pad(x, (0, spare), "edge"), self.rows)
+            own = rows, np.arange(self.num_rows + spare) < self.num_rows
+            rest = dataclasses.replace(self, rows=None, devices=None)
+            value, error = map(jnp.sum, over_rows(on_a_device, (rest, model), own, self.devices))
+        return Estimate(value, value, jnp.zeros_like(value), lax.stop_gradient(error))

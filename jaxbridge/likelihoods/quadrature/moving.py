@@ -26,6 +26,7 @@ if TYPE_CHECKING:  # an `Interval`, whose fields after `duration` may be None, o
 else:
     Row = tuple
 
+Route = Float[Array, " times"]
 Nodes = Float[Array, "times nodes"]
 Levels = Float[Array, "5"]
 """The log mean with steps of δ, 2δ and 4δ, and again with δ on a poorer lattice. The last

@@ -1,0 +1,1 @@
+"""Everything that sums over one fixed set of scalar states."""

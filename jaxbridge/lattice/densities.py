@@ -1,0 +1,96 @@
+"""Transition densities between any states, from one lattice that many rows share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbridge.core.checks import detached
+from jaxbridge.data.intervals import Intervals
+from jaxbridge.lamperti.bijector import Window
+from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.lattice.breaks import Breaks, on_the_line
+from jaxbridge.lattice.chain import TINY, Chain
+from jaxbridge.lattice.changing import carried
+from jaxbridge.lattice.nodes import Nodes, Span
+from jaxbridge.lattice.powers import Powers
+from jaxbridge.lattice.reach import reach_in_time
+from jaxbridge.lattice.stencils import Stencils
+from jaxbridge.models.diffusion import Diffusion, Scalar, noise_at
+from jaxbridge.models.inhomogeneous import frozen
+
+
+def stencils_at(
+    scale: LampertiDiffusion,
+    span: Span,
+    chains: Chain,
+    nodes: Nodes,
+    states: Float[Array, " points"],
+) -> Stencils:
+    """Those of each level."""
+    places = span.place(scale.to_lamperti(states)[None], nodes.cells[:, None])
+    return jax.vmap(Stencils.at, (0, 0, None, 0))(
+        chains, nodes, scale.bijector.to_line(states), places
+    )
+
+
+def log_arrivals(laws: Array, stencils: Stencils, noise: Array) -> Float[Array, "levels rows"]:
+    """The log density of each law at its own point, where the model has this noise."""
+    weights, units = jax.vmap(lambda own: own.arrivals(laws.shape[2]))(stencils)
+    totals = jnp.sum(laws * weights, axis=2)
+    logs = jnp.log(jnp.where(totals > TINY, totals, 1)) + units - jnp.log(noise**2 / 2)[None]
+    return jnp.where(totals > TINY, logs, -jnp.inf)
+
+
+def shared_densities(
+    model: Diffusion,
+    scale: LampertiDiffusion,
+    span: Span,
+    breaks: Breaks | None,
+    states: Float[Array, "2 rows"],
+    durations: Float[Array, " #rows"],
+    size: int,
+    digits: int,
+) -> Float[Array, "levels rows"]:
+    """The log densities, on `size` nodes that `scale` lays out. Rows may share one duration."""
+    nodes, count = Nodes.levels(scale, span, size), states.shape[1]
+    chains = jax.vmap(Chain.of, (None, 0, None))(model, nodes, on_the_line(breaks, model))
+    stencils = stencils_at(scale, span, chains, nodes, states.ravel())
+    first, last = (
+        jax.tree.map(lambda x, own=own: x[:, own], stencils) for own in np.s_[:count, count:]
+    )
+    powers, laws = (
+        Powers.of(chains, durations.max(), digits),
+        jax.vmap(lambda own: own.departures(size))(first),
+    )
+    laws = (
+        laws @ powers.over(durations)
+        if len(durations) == 1
+        else powers.advanced(laws, durations[None])
+    )
+    return log_arrivals(laws, last, noise_at(model, states[1]))
+
+
+def changing_density(
+    model: Diffusion, row: Intervals, searches: bool, size: int, pieces: int, digits: int
+) -> Float[Array, " levels"]:
+    """That of one row under an equation that changes, on a lattice of its own."""
+    assert row.inputs is not None
+    states, (still, known) = jnp.stack([row.start, row.end]), detached((model, row))
+    typical = frozen(still, known.inputs, known.duration / 2)
+    scale = LampertiDiffusion.of(typical, Window.around(typical, states, known.duration))
+    ends = jnp.sort(scale.to_lamperti(detached(states)))
+    span = reach_in_time(scale, still, known.inputs, ends, known.duration, bool(pieces))
+    breaks = Breaks.within(scale, span, known.duration) if searches else None
+    nodes = Nodes.levels(scale, span, size)
+
+    def at_end(share: Scalar, state: Scalar) -> tuple[Stencils, Scalar]:
+        now = frozen(model, row.inputs, share * row.duration)
+        chains = jax.vmap(Chain.of, (None, 0, None))(now, nodes, on_the_line(breaks, now))
+        return stencils_at(scale, span, chains, nodes, state[None]), noise_at(now, state[None])
+
+    # A jump at a row's own time lies in neither interval.
+    both = jax.vmap(at_end)(np.array([1e-9, 1 - 1e-9]), states)
+    laws = jax.vmap(lambda own: own.departures(size))(jax.tree.map(lambda x: x[0], both[0]))
+    laws = carried(model, row.inputs, row.duration, nodes, breaks, laws, pieces, digits)
+    return log_arrivals(laws, *jax.tree.map(lambda x: x[1], both))[:, 0]

@@ -1,0 +1,57 @@
+"""A chain over any time, by squaring. Nothing is subtracted, so rare moves keep their digits."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxbridge.lattice.chain import Chain
+
+Matrices = Float[Array, "levels nodes nodes"]
+Laws = Float[Array, "levels rows nodes"]
+Durations = Float[Array, "#levels #rows"]
+
+
+class Powers(NamedTuple):
+    """The matrices of 1, 2, 4, … steps, for the chains of all levels."""
+
+    step: Float[Array, " levels"]
+    change: Matrices
+    squares: Float[Array, "digits levels nodes nodes"]
+
+    @classmethod
+    def of(cls, chains: Chain, longest: Array, digits: int) -> Self:
+        """Only those that the `longest` time needs are worked out."""
+        change, steps = (
+            jax.vmap(Chain.change)(chains),
+            lax.stop_gradient(longest / chains.step).max(),
+        )
+
+        def turn(power: Matrices, place: Array) -> tuple[Matrices, Matrices]:
+            # A skipped turn hands its matrix on as it is, which is never used.
+            return lax.cond(2 * place <= steps, lambda: power @ power, lambda: power), power
+
+        first = np.eye(change.shape[1])[None] + change
+        return cls(chains.step, change, lax.scan(turn, first, 2.0 ** np.arange(digits))[1])
+
+    def advanced(self, laws: Laws, durations: Durations) -> Laws:
+        """Each row's law after its own time; zero if the count of its steps has too many digits."""
+        steps = durations / self.step[:, None]
+        whole = jnp.floor(lax.stop_gradient(steps))
+
+        def turn(laws: Laws, own: tuple[Array, Matrices]) -> tuple[Laws, None]:
+            uses = (jnp.floor(whole / own[0]) % 2 == 1)[..., None]
+            return lax.cond(
+                uses.any(), lambda: jnp.where(uses, laws @ own[1], laws), lambda: laws
+            ), None
+
+        laws += (steps - whole)[..., None] * (laws @ self.change)
+        laws = lax.scan(turn, laws, (2.0 ** np.arange(len(self.squares)), self.squares))[0]
+        return jnp.where((whole < 2.0 ** len(self.squares))[..., None], laws, 0)
+
+    def over(self, duration: Array) -> Matrices:
+        identity = jnp.broadcast_to(jnp.eye(self.change.shape[1]), self.change.shape)
+        return self.advanced(identity, jnp.reshape(duration, (-1, 1)))

@@ -1,0 +1,130 @@
+"""Gives each row its rule on the host, so that only the rules that some row needs are compiled."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxbridge.core.platforms import sized_up
+from jaxbridge.likelihoods.base import GOOD_ERROR
+from jaxbridge.likelihoods.quadrature.rules import Column, Mask, Rule, Survey
+
+_MOST_LATTICES, _FEW_LATTICES, _FEW_ROWS = 64, 4, 32  # for one rung
+_MOST_PECLET = 2.0  # the drift's work across one cell
+_SMALL_BLOCK = 256
+
+RUNGS = (
+    Rule("short"),
+    Rule("shared", 128),
+    Rule("moving", 16),
+    Rule("moving", 64),
+    Rule("shared", 256),
+    Rule("moving", 256),
+    Rule("shared", 512),
+    Rule("moving", 1024),
+    Rule("shared", 1024),
+)
+
+
+class Share(NamedTuple):
+    """The blocks of one rule. Each is filled with copies of its last row."""
+
+    rule: Rule
+    rows: Int[np.ndarray, "blocks rows"]
+    counts: Bool[np.ndarray, "blocks rows"]
+
+
+def _share(rule: Rule, groups: list[np.ndarray]) -> Share:
+    size, most = rule.rows_at_once, max(map(len, groups))
+    size = min(size, _SMALL_BLOCK) if most <= 2 * _SMALL_BLOCK else sized_up(size, most)
+    places = [np.arange(-(-len(group) // size) * size).reshape(-1, size) for group in groups]
+    pairs = list(zip(groups, places, strict=True))
+    rows = np.concatenate([group[np.minimum(own, len(group) - 1)] for group, own in pairs])
+    return Share(rule, rows, np.concatenate([own < len(group) for group, own in pairs]))
+
+
+class Ladder(NamedTuple):
+    """How far each row has climbed through ever dearer rules."""
+
+    rules: tuple[Rule, ...]
+    survey: Survey | None  # None if every row has a lattice of its own
+    durations: Column
+    rungs: Int[np.ndarray, " rows"]
+    best: Int[np.ndarray, " rows"]  # the rung with the least error so far
+    least: Column  # that error
+    is_spent: Mask  # no rung is left to try
+
+    @classmethod
+    def of(
+        cls, rules: tuple[Rule, ...], survey: Survey | None, durations: Column, settled: Mask
+    ) -> Self:
+        """The `settled` rows take the first rule, and the others the next that may suit them."""
+        first, errors = np.zeros(len(durations), int), np.full(len(durations), np.inf)
+        return cls(rules, survey, durations, first, first, errors, first < 0)._raised(~settled)
+
+    def _groups(self, rule: Rule, wanted: Mask) -> Iterator[np.ndarray]:
+        left = np.flatnonzero(wanted)
+        for _ in range(_MOST_LATTICES if rule.kind == "shared" and self.survey else 0):
+            if not left.size:
+                return
+            survey = Survey._make(column[..., left] for column in self.survey)  # type: ignore[union-attr]
+            chosen = survey.companions(self.durations[left], left >= 0, rule.size)
+            yield left[chosen]
+            left = left[~chosen]
+        if left.size:
+            yield left
+
+    def _suits(self, rule: Rule, wanted: Mask) -> Mask:
+        if (survey := self.survey) is None:
+            return wanted
+        if rule.kind == "moving":
+            return wanted & ~survey.is_broken & (survey.relaxations < 2 * rule.size)
+        # A drift that carries paths far beyond their spread calls for a lattice that moves too.
+        work = survey.speeds * np.ptp(survey.y, axis=0) / rule.size
+        must = survey.is_rough | (survey.relaxations > self.rules[-2].size / 2)
+        groups = list(self._groups(rule, wanted & (must | (work < _MOST_PECLET))))
+        suits = wanted & must
+        for number, group in enumerate(groups[:_MOST_LATTICES]):
+            suits[group] |= len(group) >= _FEW_ROWS or number < _FEW_LATTICES >= len(groups)
+        return suits
+
+    def _raised(self, wanted: Mask) -> Self:
+        rungs = self.rungs.copy()
+        for number, rule in list(enumerate(self.rules))[1:]:
+            rungs[rises := self._suits(rule, wanted & (self.rungs < number))] = number
+            wanted = wanted & ~rises
+        return self._replace(
+            rungs=np.where(wanted, self.best, rungs), is_spent=self.is_spent | wanted
+        )
+
+    def climbed(self, errors: Column, floor: float = 0) -> Self | None:
+        """With other rules for the rows whose errors matter, and exceed the `floor`; or None."""
+        errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+        is_better = errors <= self.least
+        own = self._replace(
+            best=np.where(is_better, self.rungs, self.best), least=np.minimum(errors, self.least)
+        )
+        errors = np.where(self.is_spent, 0, errors)
+        own = own._raised(errors > max(min(GOOD_ERROR, errors.sum()) / (4 * len(errors)), floor))
+        return own if (own.rungs != self.rungs).any() else None
+
+    def shares(self) -> tuple[Share, ...]:
+        def of(number: int) -> Share:
+            rule, wanted = self.rules[number], self.rungs == number
+            groups = list(self._groups(rule, wanted))
+            if self.survey is not None and rule.kind == "shared":
+                stiffness = np.clip(np.nan_to_num(self.survey.relaxations[wanted]).max(), 1, 1e9)
+                digits = np.log2(rule.size**2 * (stiffness if number > 1 else min(stiffness, 2**8)))
+                is_even = all(
+                    np.ptp(own := self.durations[group]) < 1e-9 * own[0] for group in groups
+                )
+                rule = dataclasses.replace(rule, digits=8 * int(digits // 8 + 1), is_even=is_even)
+            elif rule.kind == "moving":  # rows share their steps' matrices
+                groups = [
+                    group[np.argsort(self.durations[group], kind="stable")] for group in groups
+                ]
+            return _share(rule, groups)
+
+        return tuple(map(of, np.unique(self.rungs).tolist()))
