@@ -54,7 +54,7 @@ class Breaks(NamedTuple):
     @classmethod
     def within(cls, scale: LampertiDiffusion, span: Span, duration: Scalar) -> Self:
         model, bijector = scale.model, scale.bijector
-        inner = span.ends + 1e-5 * span.width * np.array([1, -1])
+        inner = span.ends + 1e-5 * span.width * np.array([1.0, -1])
         start, end = bijector.to_line(scale.from_lamperti(inner))
         found = find_breaks(_on_the_line(model), start, end - start, MOST_BREAKS // 4)
         edges, hair = start + found.edges(end - start), 8 * grain(start, end - start)
@@ -64,7 +64,7 @@ class Breaks(NamedTuple):
         jumps, widths = jnp.abs(both[:, 0, 1:] - both[:, 1, :-1]), jnp.diff(y, append=inner[1])
         works = jnp.abs(both[0, 1] - both[0, 0]) * widths + jnp.abs(both[1, 1] - both[1, 0])
         # The outer pieces are cut short by the span, and by no feature.
-        numbers = np.arange(len(widths))
+        numbers = np.arange(len(widths), dtype=np.int32)
         widths = jnp.where((numbers > 0) & (numbers < found.num_breaks), widths, jnp.inf)
         is_left = widths[:-1] < widths[1:]
         widths, works = (jnp.where(is_left, own[:-1], own[1:]) for own in (widths, works))

@@ -16,6 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from typing import Any
+from jaxbridge.core.scattering import permuted
 from jaxbridge.lamperti.bijector import Bijector, Points
 from jaxbridge.lattice.nodes import Nodes
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
@@ -32,7 +34,7 @@ def lobatto(order: int) -> tuple[np.ndarray, np.ndarray]:
 
     The outer points lie a hair inside, so that they are on their own side of a jump.
     """
-    inner = np.polynomial.legendre.Legendre.basis(order - 1).deriv().roots()
+    inner = np.polynomial.legendre.Legendre.basis(order - 1).deriv().roots().real
     points, powers = (1 + np.r_[-1, inner, 1]) / 2, np.arange(order)[:, None]
     matrix = np.linalg.solve(points**powers, points ** (powers + 1) / (powers + 1))
     return np.clip(points, 1e-8, 1 - 1e-8), matrix
@@ -66,6 +68,26 @@ class Panel(NamedTuple):
     slope_above: Scalar
 
 
+def _panels(nodes: Nodes, breaks: Float[Array, " breaks"]) -> tuple[Array, Any]:
+    """Their edges, and the cell of each."""
+    line, size = nodes.line, len(nodes.line)
+    is_inside = (breaks > nodes.margins[0]) & (breaks < nodes.margins[1])
+    edges = jnp.concatenate([line, nodes.grading, jnp.where(is_inside, breaks, line[1])])
+    if len(edges) == size:
+        return edges, np.arange(size - 1.0)
+    order = jnp.argsort(lax.stop_gradient(edges))
+    return permuted(edges, order), jnp.cumsum(order < size, dtype=float)[:-1] - 1
+
+
+def _moves(nodes: Nodes, log_moves: Float[Array, "2 cells"]) -> Float[Array, "2 cells"]:
+    """The chances of crossing each cell upwards, and downwards."""
+    is_free = nodes.is_live[None] & ~jnp.stack([nodes.holds[:-1], nodes.holds[1:]])
+    moves = jnp.exp(jnp.where(is_free, jnp.minimum(log_moves, 30), -jnp.inf))
+    # Too strong a drift is slowed in both directions alike, which keeps the stationary law.
+    load = (jnp.pad(moves[0], (0, 1)) + jnp.pad(moves[1], (1, 0))) / _MOST_LOAD
+    return moves / jnp.maximum(jnp.maximum(load[:-1], load[1:]), 1)[None]
+
+
 class Chain(NamedTuple):
     step: Scalar
     down: Float[Array, " nodes"]  # the chance in one step
@@ -78,77 +100,60 @@ class Chain(NamedTuple):
     @classmethod
     def of(cls, model: Diffusion, nodes: Nodes, breaks: Float[Array, " breaks"]) -> Self:
         """`breaks` are points of the line at which the equation jumps or changes quickly."""
-        size, line = len(nodes.line), nodes.line
-        ends, is_live = line[np.array([0, -1])], np.arange(size - 1) < nodes.cells
-        breaks = jnp.where(
-            (breaks > nodes.grading[0, 0]) & (breaks < nodes.grading[1, 0]), breaks, line[1]
-        )
-        edges = jnp.concatenate([line, nodes.grading.ravel(), breaks])
-        order = jnp.argsort(lax.stop_gradient(edges))
-        edges, cell = edges.at[order].get(unique_indices=True), jnp.cumsum(order < size)[:-1] - 1
-
-        # Two more panels run inwards from the ends, and tell how the densities go on beyond them.
-        (points, integrals), count = lobatto(ORDER), len(cell)
-        lefts = jnp.append(edges[:-1], ends)
-        widths = jnp.append(jnp.diff(edges), nodes.grading[:, 0] - ends)
-        pull, log_scale, log_speed = densities_at(
-            model, lefts[:, None] + widths[:, None] * points[None]
-        )
-        gains, width = widths[:, None] * (pull @ integrals), widths[:count, None]
-        work = jnp.cumulative_sum(gains[:count, -1], include_initial=True)
-        gains = gains + jnp.append(work[:-1], work[np.array([0, -1])])[:, None]
+        (edges, cell), (points, integrals) = _panels(nodes, breaks), lobatto(ORDER)
+        cells, count, width = np.arange(len(nodes.line) - 1.0), len(cell), jnp.diff(edges)[:, None]
+        pull, log_scale, log_speed = densities_at(model, edges[:-1, None] + width * points[None])
+        gains = (width * pull) @ integrals
+        works = gains + (np.tri(count, k=-1) @ gains[:, -1])[:, None]
 
         # Each cell has a unit of its own, since the densities may span thousands of decades.
-        inside = (cell[None] == np.arange(size - 1)[:, None]).astype(line.dtype)
-        outer = (jnp.array([0, nodes.cells - 1])[None] == np.arange(size - 1)[:, None]).astype(
-            line.dtype
+        inside = (cell[None] == cells[:, None]).astype(float)
+        logs = jnp.stack([log_scale - 2 * works, log_speed + 2 * works])
+        units = lax.stop_gradient(logs[..., ORDER // 2]) @ (inside / inside.sum(1)[:, None]).T
+        scale, speed = width[None] * jnp.exp(
+            jnp.clip(logs - (units @ inside)[..., None], -STEEPEST, STEEPEST)
         )
-        logs = jnp.stack([log_scale - 2 * gains, log_speed + 2 * gains])
-        units = lax.stop_gradient(logs[:, :count, 2] @ inside.T / inside.sum(1)[None])
-        logs -= (units @ jnp.hstack([inside, outer]))[..., None]
-        scale, speed = heights = jnp.exp(jnp.clip(logs, -STEEPEST, STEEPEST))
-        decays = (logs[:, count:, -1] - logs[:, count:, 0]) / jnp.abs(widths[None, count:])
-        tails = jnp.where(nodes.is_bound[None], heights[:, count:, 0], 0) / jnp.maximum(
-            decays, _ENDLESS
-        )
-
-        rises = width * (scale[:count] @ integrals)
-        own, is_before = (
-            rises[:, -1],
-            np.tri(count, k=-1, dtype=bool) & (cell[:, None] == cell[None]),
-        )
-        beyond = inside.T @ (outer * tails[0][None])
-        before, after = is_before @ own + beyond[:, 0], own @ is_before + beyond[:, 1]
-        whole = jnp.where(is_live[cell], before + own + after, 1)
+        rises = scale @ integrals
+        own, slopes = rises[:, -1], logs[..., -1] - logs[..., 0]
+        earlier = np.tri(count, k=-1) * (cell[:, None] == cell[None]).astype(float)
+        before, after, beyond = earlier @ own, own @ earlier, jnp.zeros((2, 2, len(cells)))
+        if nodes.grading.size:
+            # Between an outer panel and its bound, the densities go on as they change across it.
+            last = jnp.max(jnp.where(width[:, 0] > 0, np.arange(count), 0))
+            outer = (
+                jnp.stack([np.arange(count) == 0, np.arange(count) == last])
+                & nodes.is_bound[:, None]
+            )
+            ends = jnp.stack([scale, speed])[..., :: ORDER - 1].transpose(0, 2, 1)
+            decays = slopes[:, None] * np.array([1.0, -1])[None, :, None]
+            beyond = jnp.where(outer[None], ends / jnp.maximum(decays, _ENDLESS), 0) @ inside.T
+            before, after = before + beyond[0, 0] @ inside, after + beyond[0, 1] @ inside
+        whole = inside @ own + beyond[0, 0] + beyond[0, 1]
+        whole = jnp.where(nodes.is_live, whole, 1)
         rises = jnp.clip(rises, 0, own[:, None])
         chances = jnp.stack([after[:, None] + (own[:, None] - rises), before[:, None] + rises])
-        shares = (chances * (width * speed[:count])[None]) @ integrals[:, -1] / whole[None]
-        shares = shares @ inside.T + outer.T * tails[1][:, None]
-        log_shares = jnp.log(shares + TINY) + units[1][None]
-        log_scales = jnp.log(inside @ own + outer @ tails[0] + TINY) + units[0]
-
-        sides = jnp.where(is_live[None], log_shares, -1e300)
-        log_mass = jnp.logaddexp(jnp.append(sides[0], -1e300), jnp.append(-1e300, sides[1]))
-        lengths = inside @ (width * jnp.exp((log_scale + log_speed)[:count] / 2) @ integrals[:, -1])
-        step = lax.stop_gradient(
-            jnp.min(lengths, where=outer.sum(1) < is_live, initial=jnp.inf) ** 2 / 6
+        shares = (chances * speed[None]) @ integrals[:, -1] @ inside.T / whole[None] + beyond[1]
+        log_shares = jnp.where(nodes.is_live[None], jnp.log(shares + TINY) + units[1][None], -1e300)
+        log_mass = jnp.logaddexp(
+            jnp.append(log_shares[0], -1e300), jnp.append(-1e300, log_shares[1])
         )
-        log_moves = jnp.log(step) - log_scales[None] - jnp.stack([log_mass[:-1], log_mass[1:]])
-        is_free = is_live[None] & ~jnp.stack([nodes.holds[:-1], nodes.holds[1:]])
-        moves = jnp.where(is_free, jnp.exp(jnp.minimum(log_moves, 30)), 0)
-        # Too strong a drift is slowed in both directions alike, which keeps the stationary law.
-        load = (jnp.pad(moves[0], (0, 1)) + jnp.pad(moves[1], (1, 0))) / _MOST_LOAD
-        moves /= jnp.maximum(jnp.maximum(load[:-1], load[1:]), 1)[None]
 
-        rise, parts = logs[0, :count, -1] - logs[0, :count, 0], (before, own, after)
+        squares = (
+            inside @ ((width * jnp.exp((log_scale + log_speed) / 2)) @ integrals[:, -1])
+        ) ** 2
+        is_inner = (cells > 0) & (cells < nodes.cells - 1)
+        step = lax.stop_gradient(jnp.where(is_inner, squares, jnp.inf).min() / 6)
+        log_flows = jnp.log(step / whole) - units[0]
+        up, down = _moves(nodes, log_flows[None] - jnp.stack([log_mass[:-1], log_mass[1:]]))
+        parts = jnp.stack([before, own, after]) / (whole @ inside)[None]
         panels = Panel(
-            *(edges[:-1], width[:, 0], rise, *(part / whole for part in parts)),
-            *(cell.astype(line.dtype), lengths**2 @ inside / (6 * step)),
-            *(width * pull[:count])[:, :: ORDER - 1].T,
+            *(edges[:-1], width[:, 0], slopes[0], *parts, jnp.asarray(cell)),
+            *(squares @ inside / (6 * step), *(width * pull)[:, :: ORDER - 1].T),
         )
-        works = gains[:count] @ np.linalg.inv(points ** np.arange(ORDER)[:, None])
-        down, up = jnp.pad(moves[1], (1, 0)), jnp.pad(moves[0], (0, 1))
-        return cls(step, down, up, log_mass, log_shares, panels, works)
+        works @= np.linalg.inv(points ** np.arange(ORDER)[:, None])
+        return cls(
+            step, jnp.pad(down, (1, 0)), jnp.pad(up, (0, 1)), log_mass, log_shares, panels, works
+        )
 
     def change(self) -> Float[Array, "nodes nodes"]:
         """The matrix of one step, less the identity."""

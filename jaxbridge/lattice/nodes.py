@@ -50,7 +50,9 @@ class Nodes(NamedTuple):
     """Those of one level, on the line onto which the model's bijector maps its domain."""
 
     line: Float[Array, " nodes"]  # a bound is stood in for by a point very near it
-    grading: Float[Array, "2 edges"]  # ever further from each end, within its cell
+    grading: Float[
+        Array, " edges"
+    ]  # ever further from each end within its cell, if it may be a bound
     cells: Scalar
     is_bound: Bool[Array, "2"]
     holds: Bool[Array, " nodes"]  # paths that come there stay
@@ -70,8 +72,22 @@ class Nodes(NamedTuple):
         cls, scale: LampertiDiffusion, span: Span, size: int, cells: Scalar, kills: Array
     ) -> Self:
         numbers, depth = np.arange(size, dtype=float), jnp.where(span.is_bound, _GRADING[0], 0)
-        places = [jnp.clip(numbers, depth[0], cells - depth[1]), _GRADING[1:], cells - _GRADING[1:]]
+        grading = _GRADING[1 : None if scale.boundaries else 1]
+        places = [jnp.clip(numbers, depth[0], cells - depth[1]), grading, cells - grading]
         states = scale.from_lamperti(span.ends[0] + jnp.concatenate(places) * (span.width / cells))
         line, holds = scale.bijector.to_line(states), jnp.where(span.is_bound, span.absorbs, kills)
         holds = (holds[0] & (numbers == 0)) | (holds[1] & (numbers == cells)) | (numbers > cells)
-        return cls(line[:size], line[size:].reshape(2, -1), cells, span.is_bound, holds)
+        return cls(line[:size], line[size:], cells, span.is_bound, holds)
+
+    @property
+    def is_live(self) -> Bool[Array, " cells"]:
+        return np.arange(len(self.line) - 1.0) < self.cells
+
+    @property
+    def margins(self) -> Float[Array, "2"]:
+        """The inner edges of the outermost panels."""
+        return (
+            self.grading.reshape(2, -1)[:, 0]
+            if self.grading.size
+            else self.line[:: len(self.line) - 1]
+        )

@@ -40,18 +40,18 @@ def reach(
     paces = jnp.sqrt(means[None] ** 2 + 2 * _ENERGIES[:, None, None])
     ladder = np.tri(len(_LADDER), len(_LADDER) - 1, -1).T
     usable = jnp.isfinite(means) & (jnp.diff(states) != 0)
-    travel, gain = (
-        jnp.where(usable, own * lengths, 0) @ ladder
-        for own in (paces.reshape(-1, *means.shape), means)
-    )
-    costs = (travel - _ENERGIES[:, None, None]).max(0) - gain
+    lengths = jnp.where(usable, lengths, 0)
+    travel, gain = (jnp.nan_to_num(own * lengths[None]) @ ladder for own in (paces, means[None]))
+    costs = (travel - _ENERGIES[:, None, None]).max(0) - gain[0]
     if returns:
         slopes = jnp.abs(pushes[:, 1] - pushes[:, 0]) / _LADDER[1]
         lingering = (pushes[:, 0] ** 2 / 2 + slopes)[:, None]
         costs = jnp.fmax(costs, (2 * travel - _ENERGIES[:, None, None]).max(0) - lingering)
     # Over a long gap, paths get many tries.
     excess = jnp.where(
-        ~usable @ ladder > 0, 1e9, costs - MARGIN - jnp.log1p(pushes**2).clip(0, MARGIN)
+        (~usable).astype(float) @ ladder > 0,
+        1e9,
+        costs - MARGIN - jnp.log1p(pushes**2).clip(0, MARGIN),
     )
     past = jnp.argmax(excess.at[:, -1].set(1e9) > 0, axis=1)
 

@@ -117,7 +117,9 @@ class Site(NamedTuple):
         cls, model: Diffusion, rows: Intervals, searches: bool, window: Window | None = None
     ) -> Self:
         window = window or Window.around(model, _states(rows), rows.duration.min())
-        site = cls(LampertiDiffusion.of(model, window), None)
+        scale = LampertiDiffusion.of(model, window)
+        # They only part the drift in two, and no density depends on where.
+        site = cls(dataclasses.replace(scale, boundaries=detached(scale.boundaries)), None)
         if not searches:
             return site
         longest = lax.stop_gradient(rows.duration.max())
