@@ -52,14 +52,14 @@ class Estimate(NamedTuple):
     crude: Terms  # by a poorer rule; its gradient tells how far the errors move an estimate
     variance: Terms
     grid_change: Terms
-    row_errors: Float[AnyArray, " rows"] | None = None  # for a likelihood that refines row by row
+    notes: Float[AnyArray, " rows"] | None = None  # for a likelihood that refines row by row
 
     @classmethod
     def exact(cls, value: Array) -> Self:
         return cls(value, value, *[jnp.zeros_like(value)] * 2)
 
     def total(self) -> "Estimate":
-        return Estimate._make([*(terms.sum() for terms in self[:-1]), self.row_errors])
+        return Estimate._make([*(terms.sum() for terms in self[:-1]), self.notes])
 
     @property
     def monte_carlo_error(self) -> Terms:

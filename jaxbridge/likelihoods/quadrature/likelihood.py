@@ -141,10 +141,10 @@ class QuadratureLikelihood(DiffusionLikelihood):
         return self.found
 
     def _climbed(self, estimate: Estimate, floor: float = 0) -> Self | None:
-        assert self.ladder is not None and estimate.row_errors is not None
+        assert self.ladder is not None and estimate.notes is not None
         rows, counts = (np.concatenate([np.ravel(own[k]) for own in self.shares]) for k in (1, 2))
         errors = np.empty(self.num_rows)
-        errors[rows[counts]] = estimate.row_errors[counts]
+        errors[rows[counts]] = estimate.notes[counts]
         return (ladder := self.ladder.climbed(errors, floor)) and self._on(ladder)
 
     def refined(self, estimate: Estimate, accurate: bool) -> Self | None:
