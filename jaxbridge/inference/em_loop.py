@@ -52,7 +52,7 @@ def _resized(
     num_samples = state.num_samples * (4 if grow else 1)
     if (num_steps, num_samples) == (state.num_steps, state.num_samples):
         return state
-    return dataclasses.replace(method, num_steps=num_steps, num_samples=num_samples)._state(
+    return dataclasses.replace(method, num_steps=num_steps, num_samples=num_samples or None)._state(
         space, data
     )
 
