@@ -106,8 +106,8 @@ def rows_of(result):
     for name, record in result["contenders"].items():
         label = f"`{result['case']}`" if name == "ours" else f"… {name}"
         numbers = "first", "second", "second_cpu", "best", "host_gb", "device_gb"
-        place = f"output on {record['output_on']}" if record.get("device_gb") else ""
-        notes = [record.get("note"), record.get("output_on") == "cpu" and place]
+        is_off_card = record.get("device_gb") is not None and record["output_on"] == "cpu"
+        notes = [record.get("note"), is_off_card and "output on the CPU"]
         yield (
             label + "".join(f", {note}" for note in notes if note),
             *(figure(record.get(number)) for number in numbers),

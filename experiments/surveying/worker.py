@@ -17,7 +17,7 @@ import jaxbridge as jb
 from surveying import cases
 from surveying.case import Absent, SelfTimed, Setting
 
-OPTIONAL = ("zarr", "numcodecs", "python_calamine", "arviz_stats", "diffrax", "pypomp")
+OPTIONAL = ("zarr", "numcodecs", "xarray", "python_calamine", "arviz_stats", "diffrax", "pypomp")
 TURN_SECONDS, TURN_CALLS = 0.2, 30  # a quick call is repeated within its turn
 
 
@@ -32,7 +32,7 @@ def digest(answer):
 
 class Contender:
     def __init__(self, work):
-        self.work, self.answer, self.digest = work, None, None
+        self.work, self.answer, self.digest, self.peak = work, None, None, 0
 
     def timed(self):
         self.answer = None  # so that two large answers are never held at once
@@ -41,6 +41,8 @@ class Contender:
         wall, cpu = time.perf_counter() - began, cpu_seconds() - began_cpu
         if isinstance(result, SelfTimed):
             (wall, result), cpu = result, None
+        whose = resource.RUSAGE_CHILDREN if self.work.external else resource.RUSAGE_SELF
+        self.peak = resource.getrusage(whose).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
         self.answer = self.work.read(result)
         return wall, cpu
 
@@ -48,15 +50,13 @@ class Contender:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", jb.AccuracyWarning)
             wall, cpu = self.timed()
-        external = self.work.external
-        peak = resource.getrusage(resource.RUSAGE_CHILDREN if external else resource.RUSAGE_SELF)
-        device = None if external else jax.local_devices()[0].memory_stats()
+        device = None if self.work.external else jax.local_devices()[0].memory_stats()
         arrays = [leaf for leaf in jax.tree.leaves(self.answer) if isinstance(leaf, jax.Array)]
         largest = max(arrays, key=lambda array: array.size, default=None)
         return {
             "first": wall,
             "first_cpu": cpu,
-            "host_gb": peak.ru_maxrss * (1e-9 if sys.platform == "darwin" else 1024e-9),
+            "host_gb": self.peak / 1e9,
             "device_gb": device and device["peak_bytes_in_use"] / 1e9,
             "output_on": None if largest is None else next(iter(largest.devices())).platform,
             "warnings": [str(w.message) for w in caught if w.category is jb.AccuracyWarning],

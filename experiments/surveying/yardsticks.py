@@ -13,7 +13,7 @@ from scipy import optimize
 from surveying import EXPERIMENTS, judging
 from surveying.case import Absent, SelfTimed, Work, program
 
-STEPS = 100
+STEPS, STEP = 100, 0.01
 SIMD = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp"
 COMPILERS = {
     "crossing_simd.c": f"cc {SIMD}",
@@ -21,35 +21,40 @@ COMPILERS = {
 }
 
 
-def spliced(xp, scan, drift, start, end, normals, uniforms, is_coupled):
-    """A candidate bridge over time 1 by Euler's steps, and whether its two paths met.
+def free_path(xp, scan, drift, start, normals):
+    return scan(lambda x, z: (x + drift(x, xp) * STEP + STEP**0.5 * z, x), start, normals)[1]
 
-    One runs back from the end. The other has noise of its own, or that one's reflected.
-    """
-    step = 1 / STEPS
 
-    def retreat(x, normal):
-        return x + drift(x, xp) * step + step**0.5 * normal, x
+def crossed(xp, scan, drift, start, end, normals, uniforms):
+    """A candidate over time 1 by Euler's steps, and whether its two paths met."""
+    forward = free_path(xp, scan, drift, start, normals[0])
+    backward = free_path(xp, scan, drift, end, normals[1])[::-1]
+    gap = forward - backward
+    meets = uniforms < xp.exp(-xp.maximum(gap[:-1] * gap[1:], 0) / STEP)
+    steps = xp.arange(STEPS + 1).reshape(-1, *[1] * start.ndim)
+    return xp.where(steps <= meets.argmax(0), forward, backward), meets.any(0)
+
+
+def coupled(xp, scan, drift, start, end, normals, uniforms):
+    """The same, where the forward path has the reflected noise of the other."""
 
     def advance(carry, inputs):
-        (x, met), (other, ahead, normal, uniform) = carry, inputs
-        if is_coupled:
-            here, there = x + drift(x, xp) * step, other + drift(other, xp) * step
-            gap = xp.linalg.norm(there - here, axis=-1, keepdims=True) + 1e-20
-            line, shock = (there - here) / gap, ahead - there
-            along = xp.sum(line * shock, -1, keepdims=True)
-            moved, exponent = here + shock - 2 * along * line, gap * (gap + 2 * along) / 2
-        else:
-            moved = retreat(x, normal)[0]
-            exponent = (x - other) * (moved - ahead)
-        met = met | (uniform < xp.exp(-xp.maximum(exponent, 0) / step))
-        x = xp.where(met, ahead, moved)
+        (x, met), (other, ahead, uniform) = carry, inputs
+        here, there = x + drift(x, xp) * STEP, other + drift(other, xp) * STEP
+        gap = xp.linalg.norm(there - here, axis=-1, keepdims=True) + 1e-20
+        line, shock = (there - here) / gap, ahead - there
+        along = xp.sum(line * shock, -1, keepdims=True)
+        met = met | (uniform < xp.exp(-xp.maximum(gap * (gap + 2 * along), 0) / (2 * STEP)))
+        x = xp.where(met, ahead, here + shock - 2 * along * line)
         return (x, met), x
 
-    backward = scan(retreat, end, normals[0])[1][::-1]
-    inputs = backward[:-1], backward[1:], normals[1, 1:], uniforms
+    backward = free_path(xp, scan, drift, end, normals[0])[::-1]
+    inputs = backward[:-1], backward[1:], uniforms
     (_, met), path = scan(advance, (start, xp.zeros(uniforms.shape[1:], bool)), inputs)
     return xp.concatenate([start[None], path]), met
+
+
+CANDIDATES = {1: crossed, 2: coupled}  # by the dimension
 
 
 def numpy_scan(function, carry, inputs):
@@ -64,10 +69,10 @@ def spliced_law(random, drift, dim):
     """The approximate samplers have laws of their own. This is that at half time, from NumPy."""
     count, middles = 5000, []
     for _ in range(40):
-        normals = random.normal(size=(2, STEPS + 1, count, dim))
+        normals = random.normal(size=(2 // dim, STEPS + 1, count, dim))
         arguments = np.zeros((count, dim)), np.ones((count, dim)), normals
         uniforms = random.random((STEPS, count, 1))
-        paths, met = spliced(np, numpy_scan, drift, *arguments, uniforms, dim > 1)
+        paths, met = CANDIDATES[dim](np, numpy_scan, drift, *arguments, uniforms)
         middles.append(paths[STEPS // 2, met[:, 0]])
     middles = np.concatenate(middles)
     return middles.mean(0), middles.std(0), judging.LAW + judging.ERRORS / len(middles) ** 0.5
@@ -84,10 +89,10 @@ def plain_vmap(drift, dim, setting):
     def bridge(key):
         def attempt(carry):
             key, *keys = jax.random.split(carry[0], 3)
-            normals = jax.random.normal(keys[0], (2, STEPS + 1, dim))
+            normals = jax.random.normal(keys[0], (2 // dim, STEPS + 1, dim))
             noise = normals, jax.random.uniform(keys[1], (STEPS, 1))
-            return key, *spliced(
-                jnp, lax.scan, drift, jnp.zeros(dim), jnp.ones(dim), *noise, dim > 1
+            return key, *CANDIDATES[dim](
+                jnp, lax.scan, drift, jnp.zeros(dim), jnp.ones(dim), *noise
             )
 
         first = key, jnp.zeros((STEPS + 1, dim)), jnp.zeros(1, bool)

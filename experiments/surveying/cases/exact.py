@@ -8,7 +8,7 @@ import jaxbridge as jb
 from surveying import commands, judging, verbs
 from surveying.case import Work, add
 from surveying.cases.scalar import Hyperbolic
-from surveying.grid import add_verb, large
+from surveying.grid import add_verb, fixed, large
 
 
 class ByCommand(Hyperbolic):
@@ -46,9 +46,12 @@ add_verb(
 )
 for name, method in {"ea2": jb.EA2(), "ea3": jb.EA3(), "layers": jb.AdaptiveLayers()}.items():
     add_verb(f"exact/{name}/plain", Hyperbolic, verbs.sample_bridges, 50_000, method=method)
-for form, method in {"plain": jb.RaoBlackwell(), "grad": jb.PoissonEstimator()}.items():
-    name = f"exact/log_likelihood/{form}"
-    add_verb(name, Hyperbolic, verbs.log_likelihood, 2000, form=form, method=method)
+for form in ("plain", "grad"):
+    name, method = f"exact/log_likelihood/{form}", jb.PoissonEstimator()
+    add_verb(name, Hyperbolic, verbs.log_likelihood, 5000, form=form, method=method)
+# Its weights have heavy tails, so its error can be judged only with many samples of few rows.
+method = jb.RaoBlackwell(num_samples=65_536)
+add("exact/rao-blackwell/plain/small", fixed(Hyperbolic, verbs.log_likelihood, 10, method=method))
 
 # These costs decide when `Auto` takes `EA1`.
 for steps in (2, 100):

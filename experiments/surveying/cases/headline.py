@@ -169,7 +169,6 @@ add(
 )
 add("headline/cores/jump", large(Chain, verbs.sample_bridges, 1_000_000))
 add("headline/cores/em_step", fixed(Hyperbolic, verbs.em_step, 100_001))
-add("headline/federal-funds", federal_funds, places=3)
 
 # Each has a start, the truth's grid, and a solver. Heun's is for Itô's equation if σ is constant.
 for name, (equation, params, *problem, solver) in {
@@ -188,5 +187,6 @@ longer, shorter = (
     partial(approximate, *NATIVE["ou"][:2], 500_000, num_steps=steps) for steps in (5000, 500)
 )
 add("headline/long/crossing", longer, {"500 steps": shorter}, on_host=False, places=3)
+add("headline/federal-funds", federal_funds, places=3)
 one_device = {"one device": partial(approximate, *NATIVE["ou"][:2], BRIDGES)}
 add("peers/devices", on_all_devices, one_device, on_host=False, places=8)

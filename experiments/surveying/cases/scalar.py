@@ -95,16 +95,16 @@ add_family(
 add_family(
     "equation",
     Equation,
-    simulate=100_000,
+    simulate=200_000,
     sample_bridges=100_000,
     impute=1000,
-    log_likelihood=10_000,
-    fit=3000,
-    fit_by_em=1000,
-    em_step=3000,
+    log_likelihood=4000,
+    fit=1500,
+    fit_by_em=600,
+    em_step=1000,
     sample_posterior=400,
-    forecast=100_000,
-    residuals=1000,
+    forecast=200_000,
+    residuals=2000,
 )
 for name, method in {
     "guided": jb.Guided(),

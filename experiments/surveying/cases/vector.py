@@ -52,15 +52,15 @@ add_family(
     "vector",
     Curved,
     simulate=50_000,
-    sample_bridges=20_000,
-    impute=400,
+    sample_bridges=50_000,
+    impute=1000,
     log_likelihood=1000,
-    fit=400,
+    fit=1000,
     fit_by_em=400,
-    em_step=400,
+    em_step=600,
     sample_posterior=400,
     forecast=50_000,
-    residuals=500,
+    residuals=1500,
 )
 for name, kernel in {"refresh": jb.Refresh, "pseudo-marginal": jb.PseudoMarginal}.items():
     method = kernel(jb.Coupling())
