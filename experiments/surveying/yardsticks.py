@@ -54,7 +54,8 @@ def coupled(xp, scan, drift, start, end, normals, uniforms):
     return xp.concatenate([start[None], path]), met
 
 
-CANDIDATES = {1: crossed, 2: coupled}  # by the dimension
+# By the dimension: the candidate, and the shapes of a state and of a step's uniform number.
+CANDIDATES = {1: (crossed, (), ()), 2: (coupled, (2,), (1,))}
 
 
 def numpy_scan(function, carry, inputs):
@@ -67,13 +68,13 @@ def numpy_scan(function, carry, inputs):
 
 def spliced_law(random, drift, dim):
     """The approximate samplers have laws of their own. This is that at half time, from NumPy."""
-    count, middles = 5000, []
+    (candidate, point, single), count, middles = CANDIDATES[dim], 5000, []
+    ends = np.zeros((count, *point)), np.ones((count, *point))
     for _ in range(40):
-        normals = random.normal(size=(2 // dim, STEPS + 1, count, dim))
-        arguments = np.zeros((count, dim)), np.ones((count, dim)), normals
-        uniforms = random.random((STEPS, count, 1))
-        paths, met = CANDIDATES[dim](np, numpy_scan, drift, *arguments, uniforms)
-        middles.append(paths[STEPS // 2, met[:, 0]])
+        normals = random.normal(size=(2, STEPS + 1, count, *point))
+        uniforms = random.random((STEPS, count, *single))
+        paths, met = candidate(np, numpy_scan, drift, *ends, normals, uniforms)
+        middles.append(paths[STEPS // 2, met.ravel()])
     middles = np.concatenate(middles)
     return middles.mean(0), middles.std(0), judging.LAW + judging.ERRORS / len(middles) ** 0.5
 
@@ -85,18 +86,17 @@ def spliced_misses(setting, drift, dim, paths):
 
 def plain_vmap(drift, dim, setting):
     """The obvious way in JAX: a while loop for each bridge."""
+    candidate, point, single = CANDIDATES[dim]
+
+    def attempt(carry):
+        key, uniform_key, *keys = jax.random.split(carry[0], 4)
+        normals = [jax.random.normal(each, (STEPS + 1, *point)) for each in keys]
+        noise = normals, jax.random.uniform(uniform_key, (STEPS, *single))
+        return key, *candidate(jnp, lax.scan, drift, jnp.zeros(point), jnp.ones(point), *noise)
 
     def bridge(key):
-        def attempt(carry):
-            key, *keys = jax.random.split(carry[0], 3)
-            normals = jax.random.normal(keys[0], (2 // dim, STEPS + 1, dim))
-            noise = normals, jax.random.uniform(keys[1], (STEPS, 1))
-            return key, *CANDIDATES[dim](
-                jnp, lax.scan, drift, jnp.zeros(dim), jnp.ones(dim), *noise
-            )
-
-        first = key, jnp.zeros((STEPS + 1, dim)), jnp.zeros(1, bool)
-        return lax.while_loop(lambda carry: ~carry[2][0], attempt, first)[1]
+        first = key, jnp.zeros((STEPS + 1, *point)), jnp.zeros(single, bool)
+        return lax.while_loop(lambda carry: ~carry[2].all(), attempt, first)[1]
 
     count = setting.large(50_000)
     draw = jax.jit(lambda key: jax.vmap(bridge)(jax.random.split(key, count)))

@@ -25,6 +25,10 @@ def ou_drift(x, xp):
 
 
 def hyperbolic_drift(x, xp):
+    return -x / xp.sqrt(1 + x * x)
+
+
+def planar_drift(x, xp):
     return -x / xp.sqrt(1 + xp.sum(x * x, -1, keepdims=True))
 
 
@@ -163,8 +167,8 @@ for name, method, size in [
 plane = partial(jb.models.MultivariateHyperbolic, 1.0, 2)
 add(
     "headline/cores/coupling",
-    partial(approximate, plane, hyperbolic_drift, 200_000, dim=2),
-    {"vmap": partial(yardsticks.plain_vmap, hyperbolic_drift, 2)},
+    partial(approximate, plane, planar_drift, 200_000, dim=2),
+    {"vmap": partial(yardsticks.plain_vmap, planar_drift, 2)},
     places=2,
 )
 add("headline/cores/jump", large(Chain, verbs.sample_bridges, 1_000_000))
@@ -183,10 +187,9 @@ for name, (equation, params, *problem, solver) in {
     add(name, partial(build, None), rivals, on_host=False)
 
 add("headline/job", job, {"plain writes": writes}, on_host=False)
-longer, shorter = (
-    partial(approximate, *NATIVE["ou"][:2], 500_000, num_steps=steps) for steps in (5000, 500)
-)
-add("headline/long/crossing", longer, {"500 steps": shorter}, on_host=False, places=3)
+for name, (model, drift, _) in NATIVE.items():
+    long, short = (partial(approximate, model, drift, 500_000, num_steps=n) for n in (5000, 500))
+    add(f"headline/long/{name}", long, {"500 steps": short}, on_host=False, places=3)
 add("headline/federal-funds", federal_funds, places=3)
 one_device = {"one device": partial(approximate, *NATIVE["ou"][:2], BRIDGES)}
 add("peers/devices", on_all_devices, one_device, on_host=False, places=8)
