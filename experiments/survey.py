@@ -85,5 +85,7 @@ def survey(options):
 
 if __name__ == "__main__":
     options = parser().parse_args()
+    if options.report and not options.report.is_file():
+        sys.exit(f"There is no file {options.report}.")
     file = options.report or survey(options)
     sys.exit(report.show(file))

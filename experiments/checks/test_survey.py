@@ -23,6 +23,12 @@ LIKELIHOOD, RESIDUALS = (
 )
 
 
+@pytest.fixture(autouse=True)
+def _scratch(monkeypatch, tmp_path):
+    """A run that is killed leaves its folders behind."""
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+
+
 def checkout(folder, change=""):
     """A copy, with this code at the end of the package's `__init__.py`."""
     for name in ("jaxbridge", "experiments"):

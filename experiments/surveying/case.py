@@ -1,6 +1,7 @@
 """What a case is."""
 
 import shutil
+import subprocess
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,10 +16,13 @@ class Absent(Exception):
     """A program or a file that the case needs is not here."""
 
 
-def program(name):
-    if not shutil.which(name):
-        raise Absent(f"no {name}")
-    return name
+def output_of(program, *arguments):
+    if not shutil.which(program):
+        raise Absent(f"no {program}")
+    done = subprocess.run([program, *arguments], capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr or f"{program} ended with status {done.returncode}")
+    return done.stdout
 
 
 class Setting(NamedTuple):

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,15 +10,13 @@ import numpy as np
 import pandas as pd
 
 from surveying import verbs
-from surveying.case import Work
+from surveying.case import Work, output_of
 
 RUN = ["run", "job.toml", "--out", "out"]
 
 
 def run():
-    done = subprocess.run([sys.executable, "-m", "jaxbridge", *RUN], capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(done.stderr)
+    output_of(sys.executable, "-m", "jaxbridge", *RUN)
 
 
 def write_config(family, settings, params=None):
@@ -87,6 +84,7 @@ def impute(family, form):
         return verbs.states_law(family, answer[0].swapaxes(0, 1), family.imputed(), answer[1])
 
     settings = {"job": "impute", "num_samples": verbs.IMPUTED} | write_data(family)
-    settings.pop("chain.allow", None)  # the generator says that
+    for name in ("chain.allow", "chain.misclassify"):  # the parameters say these
+        settings.pop(name, None)
     write_config(family, settings, family.params)
     return Work(run, check, read=lambda _: stored_middles(family), external=True)

@@ -12,6 +12,7 @@ import zlib
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import jaxbridge as jb
 from surveying import cases
@@ -65,7 +66,9 @@ class Contender:
         }
 
     def check(self):
-        found = {"misses": {name: float(x) for name, x in self.work.check(self.answer).items()}}
+        with threadpool_limits(1):  # checks run side by side, where BLAS's threads would crawl
+            misses = self.work.check(self.answer)
+        found = {"misses": {name: float(miss) for name, miss in misses.items()}}
         if self.work.estimates:
             found["estimates"] = np.array(self.work.estimates(self.answer), float).tolist()
         self.digest, self.answer = digest(self.answer), None

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import subprocess
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import lax
 from scipy import optimize
 
 from surveying import EXPERIMENTS, judging
-from surveying.case import Absent, SelfTimed, Work, program
+from surveying.case import Absent, SelfTimed, Work, output_of
 
 STEPS, STEP = 100, 0.01
 SIMD = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp"
@@ -109,12 +108,11 @@ def native(source, flags, drift, size, setting):
     compiler, *options = COMPILERS[source].split()
     if compiler == "nvcc" and jax.default_backend() != "gpu":
         raise Absent("no GPU")
-    command = [program(compiler), *options, *flags, EXPERIMENTS / source, "-lm", "-o", "native"]
-    subprocess.run(command, check=True)
+    output_of(compiler, *options, *flags, EXPERIMENTS / source, "-lm", "-o", "native")
     count = setting.large(size)
 
     def call():
-        rate, mean, _ = subprocess.check_output(["./native", "0", "1", str(count)]).split()
+        rate, mean, _ = output_of("./native", "0", "1", str(count)).split()
         return SelfTimed(count / float(rate), float(mean))
 
     def check(found):
@@ -177,8 +175,7 @@ def scipy_fit(log_likelihood, start, best):
 
 def in_r(package, matrix, setup, call, numbers, check, count=1):
     """Times `call` in R after a first one. `Q` is the matrix, and `numbers` reads `found`."""
-    probe = [program("Rscript"), "-e", f"library({package})"]
-    if subprocess.run(probe, capture_output=True).returncode:
+    if output_of("Rscript", "-e", f"cat(requireNamespace('{package}'))") != "TRUE":
         raise Absent(f"no {package} in R")
     script = (
         f"suppressMessages(library({package}));"
@@ -188,7 +185,7 @@ def in_r(package, matrix, setup, call, numbers, check, count=1):
     )
 
     def timed():
-        seconds, *found = map(float, subprocess.check_output(["Rscript", "-e", script]).split())
+        seconds, *found = map(float, output_of("Rscript", "-e", script).split())
         return SelfTimed(seconds, np.array(found))
 
     return Work(timed, check, count, external=True)

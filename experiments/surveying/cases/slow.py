@@ -137,7 +137,7 @@ def neuron_drift(a, b, x, xp):
 
 
 class Neuron(Planar):
-    nominal, real, reach = dict(a=2.0, b=0.3, first=0.5, second=0.3), ("b",), 2.2
+    nominal, real, reach = dict(a=2.0, b=0.3, first=0.5, second=0.3), ("b",), 2.3
 
     class equation(jb.VectorDiffusion):
         a: float = jb.positive()
@@ -161,7 +161,7 @@ class Neuron(Planar):
 class HiddenNeuron(Neuron):
     """Only its first coordinate is seen, with an error."""
 
-    nominal = Neuron.nominal | {"tau": 0.15}
+    nominal, size = Neuron.nominal | {"tau": 0.15}, 56
 
     class equation(Neuron.equation):
         tau: float = jb.positive()

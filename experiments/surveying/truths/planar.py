@@ -4,9 +4,11 @@ import itertools
 
 import numpy as np
 from hidden_cases import moments
-from scipy import linalg
+from scipy import linalg, special
 
 from surveying.family import Family
+
+ORDER = 16  # of the central differences
 
 
 def euler_series(random, drift, noise, start, gap, rows, substeps=100):
@@ -23,10 +25,10 @@ def euler_series(random, drift, noise, start, gap, rows, substeps=100):
 class Planar(Family):
     """Subclasses give `drift(params, x)` with the coordinates first, `noise(params)` and `reach`.
 
-    A law is its cells' chances, interpolated by sinc functions, so its error falls exponentially.
+    A law is its cells' chances, which are interpolated by sinc functions.
     """
 
-    gap, size = 0.3, 56
+    gap, size = 0.3, 64
 
     def draw(self, rows):
         self.axis, self.width = np.linspace(-self.reach, self.reach, self.size, retstep=True)
@@ -35,15 +37,19 @@ class Planar(Family):
         self.values = euler_series(self.random, *terms, [0, 0], self.gap, rows)
 
     def at(self, points):
-        first, second = np.moveaxis(np.sinc((points[..., None] - self.axis) / self.width), -2, 0)
+        """A window shortens the tails, since what the edge cuts off them would drift inwards."""
+        cells = (points[..., None] - self.axis) / self.width
+        first, second = np.moveaxis(np.sinc(cells) * np.exp(-(cells**2) / 16), -2, 0)
         return first[..., :, None] * second[..., None, :]
 
     def moved(self, params, laws, duration, backward=False):
         """By the classical rule of Runge and Kutta, in steps that keep it stable."""
         lags = np.arange(1, self.size)
-        slopes, bends = (-1.0) ** lags / lags, -2 * (-1.0) ** lags / lags**2
+        slopes = (-1.0) ** lags / lags * special.comb(ORDER, ORDER // 2 + lags)
+        slopes /= special.comb(ORDER, ORDER // 2)
+        bends = -2 * slopes / lags
         first = linalg.toeplitz(np.append(0, slopes), np.append(0, -slopes)) / self.width
-        second = linalg.toeplitz(np.append(-(np.pi**2) / 3, bends)) / self.width**2
+        second = linalg.toeplitz(np.append(-2 * bends.sum(), bends)) / self.width**2
         drift = self.drift(params, np.array(np.meshgrid(self.axis, self.axis, indexing="ij")))
         halves, wave = self.noise(params) ** 2 / 2, np.pi / self.width
 
