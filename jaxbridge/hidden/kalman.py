@@ -35,6 +35,7 @@ from jaxbridge.models.matrices import (
 from jaxbridge.models.measurement import process_of
 
 _NEWTON_STEPS, _STRIDES = 4, np.array([0, 1, 3, 0.3, 0.06, 0.01])
+_ROUNDING = 256  # units in the last place
 
 
 def with_slope(function: Callable[[State], tuple[State, Any]], x: State) -> tuple[Matrix, Any]:
@@ -76,6 +77,12 @@ def quadratic(
     return jnp.where(usable, slope, 0), product(root.T, root)
 
 
+def _less(columns: Array, known: Array) -> Array:
+    """A difference without its rounding, which a vague weight would blow up to a variance."""
+    rest, least = columns - known, _ROUNDING * float(jnp.finfo(columns.dtype).eps)
+    return rest - lax.stop_gradient(jnp.where(jnp.abs(rest) < least * jnp.abs(columns), rest, 0))
+
+
 class _Factor(NamedTuple):
     """The covariance columns × diag(weights) × columnsᵀ.
 
@@ -97,7 +104,7 @@ class _Factor(NamedTuple):
             shared = apply(rest, self.weights * rest[index])
             counts = shared[index] > 0
             column = jnp.where(counts, shared / jnp.where(counts, shared[index], 1), 0)
-            return rest - jnp.outer(column, rest[index]), (column, shared[index])
+            return _less(rest, jnp.outer(column, rest[index])), (column, shared[index])
 
         rest, size, found = self.columns, len(self.columns), []
         if size > SMALL:
@@ -107,6 +114,15 @@ class _Factor(NamedTuple):
             rest, both = eliminate(rest, index)
             found.append(both)
         return _Factor(*(jnp.stack(part, -1) for part in zip(*found, strict=True)))
+
+
+def _misses(directions: Matrix, slope: State) -> State:
+    """Of each reading, in units of its error, at a state where a row's density has this slope."""
+    found = []
+    for index, row in enumerate(directions):
+        found.append(slope[index] / jnp.where(row[index] > 0, row[index], jnp.inf))
+        slope -= found[-1] * row
+    return jnp.stack(found)
 
 
 class _Readings(NamedTuple):
@@ -124,11 +140,8 @@ class _Readings(NamedTuple):
             return cls(jnp.diag(seen), seen * link.values.ravel(), 1 - seen)
         gradient = jax.grad(functools.partial(stepper.log_row, link))
         slope, curvature = with_slope(lambda x: (-gradient(x), None), zero)[::-1]
-        rows, values, slope = _root_of_concave_part(curvature), [], -slope[0]
-        for index, row in enumerate(rows):
-            values.append(slope[index] / jnp.where(row[index] > 0, row[index], jnp.inf))
-            slope -= values[-1] * row
-        return cls(rows, jnp.stack(values), zero + 1)
+        rows = _root_of_concave_part(curvature)
+        return cls(rows, _misses(rows, -slope[0]), zero + 1)
 
     def update(self, mean: State, factor: _Factor) -> tuple[State, _Factor, Array]:
         """The law given them, in Joseph's form, with the surprise and the variance of each."""
@@ -139,7 +152,7 @@ class _Readings(NamedTuple):
             variance = error + dot(seen, factor.weights * seen)
             gain = apply(factor.columns, factor.weights * seen) / variance
             mean += gain * surprise
-            factor = factor._replace(columns=factor.columns - jnp.outer(gain, seen))
+            factor = factor._replace(columns=_less(factor.columns, jnp.outer(gain, seen)))
             factor = factor.beside(gain[:, None], error)
             notes += [surprise, variance]
         return mean, factor.squared_up(), jnp.stack(notes)
@@ -149,8 +162,11 @@ class _Readings(NamedTuple):
         value = -jnp.sum(notes[::2] ** 2 / notes[1::2] + jnp.log(notes[1::2])) / 2
         if stepper.view.is_pinned:
             return value - jnp.sum(1 - self.variances) * np.log(2 * np.pi).item() / 2
-        misses = self.values - apply(self.directions, mean)
-        return value + stepper.log_row(link, mean) + dot(misses, misses) / 2
+        # From the density's own slope, so that both round the distance to the data alike.
+        height, slope = jax.value_and_grad(stepper.log_row, 1)(link, mean)
+        drop = jnp.sum(_misses(self.directions, slope) ** 2) / 2
+        # An error far below the last digit of the data leaves only rounding in this sum.
+        return jnp.where(drop * jnp.finfo(drop.dtype).eps < 1e-4, value + (height + drop), jnp.nan)
 
 
 def _by_laplace(
@@ -186,6 +202,8 @@ def _by_laplace(
 class Filtered(NamedTuple):
     log_densities: Float[Array, " links"]
     landings: Float[Array, "links steps dim"]  # the means; the last of each link has seen its row
+    priors: Float[Array, "links dim"]  # the mean before each link's row is seen
+    roots: Float[Array, "links dim dim"]  # of the covariance then
 
 
 def kalman_filter(stepper: Stepper, stages: Stage) -> Filtered:
@@ -209,20 +227,21 @@ def kalman_filter(stepper: Stepper, stages: Stage) -> Filtered:
         update = (
             functools.partial(_by_laplace, stepper, stage) if readings is None else readings.update
         )
+        root = factor.columns * jnp.sqrt(lax.stop_gradient(factor.weights))[None]
         mean, factor, notes = update(prior, factor)
         mean = stepper.inside(stage.link, mean)
         last = landings[-1] + mean - prior
         if stepper.stationary is not None:
             first = stepper.stationary.place(process_of(stepper.model), mean[:size])
             last = jnp.where(stage.link.is_first, jnp.concatenate([first, last[size:]]), last)
-        return (mean, factor), (mean, notes, landings.at[-1].set(last))
+        return (mean, factor), (mean, notes, landings.at[-1].set(last), prior, root)
 
     mean, readings = stages.start.mean[0], None
     if view.has_normal_errors:
         readings = jax.vmap(functools.partial(_Readings.of, stepper))(stages)
     first = mean, _Factor(jnp.zeros((view.width, view.width), mean.dtype), jnp.zeros_like(mean))
-    means, notes, landings = lean_scan(through, first, (stages, readings))[1]
+    means, notes, *laws = lean_scan(through, first, (stages, readings))[1]
     if readings is not None:
         log_density = jax.vmap(lambda own, *rest: own.log_density(stepper, *rest))
         notes = log_density(readings, stages.link, means, notes)
-    return Filtered(notes, landings)
+    return Filtered(notes, *laws)

@@ -19,10 +19,11 @@ from jaxbridge.core.status import warn
 from jaxbridge.data.observations import Observations
 from jaxbridge.hidden.checks import checked_view
 from jaxbridge.hidden.guide import BLIND, NEAR, Guide
+from jaxbridge.hidden.kalman import kalman_filter
 from jaxbridge.hidden.links import Link, links_of, of_subject
 from jaxbridge.hidden.particles import Seed, run_filter, spread_out, uniform_from
 from jaxbridge.hidden.proposal import MISSED, Order, Proposal, filtered, piloted
-from jaxbridge.hidden.steps import Stage, Stepper
+from jaxbridge.hidden.steps import Grid, Stage, Stepper
 from jaxbridge.hidden.view import Hidden, View
 from jaxbridge.models.diffusion import Diffusion, Scalar
 from jaxbridge.models.matrices import State
@@ -33,6 +34,7 @@ _MOST_POINTS = 2**28
 _FEWEST_EFFECTIVE = 10  # particles
 _NODES, _WHOLE_NODES, _REACH = 96, 24, (1e-7, 1e3)  # the last in units of a column's spread
 _LOGITS = np.linspace(-28, 28, 200)  # of the nodes between zero and a value, as shares of it
+_LEAST_TAIL = 1e-7  # which float32 can tell from 0 and from 1
 _ASIDE = 2**30  # sets the noise of a prediction apart from the filter's
 
 
@@ -165,6 +167,38 @@ def _ranks(common: tuple[View, Hidden, int], job: tuple[Order, Nodes]) -> tuple[
     return run_filter(stepper, stages, guides, order.grid, order.seeds, count, None, watch).watched
 
 
+@compiled
+def _normal_ranks(common: tuple[View, Hidden], job: tuple[Proposal, Grid]) -> Array:
+    """The exact residuals of a linear model with normal errors. NaN where they cannot be read."""
+    (view, model), (stepper, stages, _) = common, job[0].under(*common, job[1])
+    laws = kalman_filter(stepper, stages)
+
+    def of_link(link: Link, mean: State, root: Array) -> Array:
+        values = link.values.ravel()
+        if view.is_pinned:
+            return (values - mean) / jnp.linalg.norm(root, axis=1)
+
+        def terms(values: Array, x: State) -> Array:
+            return view.log_terms(model, values.reshape(link.values.shape), x, link.own).ravel()
+
+        if len(terms(values, mean)) < len(values):
+            return jnp.full_like(values, jnp.nan)
+
+        def of_column(column: Array) -> Scalar:
+            # The term is −(g(y) − a·x)² / 2 and a constant, for some g that rises with y.
+            def slope(y: Scalar, x: State) -> State:
+                return jax.grad(lambda x: terms(values.at[column].set(y), x)[column])(x)
+
+            y = values[column]
+            along, curvature = jax.jacfwd(slope, (0, 1))(y, mean)
+            miss = along @ slope(y, mean) / jnp.sqrt(-along @ curvature @ along)
+            return miss / jnp.sqrt(1 - jnp.sum(root * (curvature @ root)))
+
+        return jax.vmap(of_column)(jnp.arange(len(values)))
+
+    return jax.scipy.special.ndtr(jax.vmap(of_link)(stages.link, laws.priors, laws.roots))
+
+
 def hidden_residuals(
     key: PRNGKeyArray, model: Hidden, data: Observations, num_samples: int
 ) -> Float[np.ndarray, " rows *columns"]:
@@ -175,6 +209,18 @@ def hidden_residuals(
         key, view, model, data, links, _first_steps(view), TARGET_STEP, NEAR
     )
     _warn_if_biased(proposal, data)
+    of_rows = np.argsort(np.where(links.row < 0, len(data), links.row), axis=None)[: len(data)]
+    places, lanes = np.unravel_index(of_rows, links.row.shape), links.row.shape[:1]
+    seen = links.seen[places].reshape(len(data), -1)
+    rows = data.end_rows if view.is_pinned else slice(None)
+
+    def laid_out(ranks: np.ndarray) -> np.ndarray:
+        return np.where(seen, ranks, np.nan).reshape(data.values.shape)[rows]
+
+    if view.is_gaussian:
+        exact = for_each(_normal_ranks, (view, model), lanes, lambda own: (at(proposal, own), grid))
+        if np.isfinite(exact := at(exact, places))[rows][seen[rows]].all():
+            return laid_out(exact.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
     if (tails := proposal.centres.tails) is not None:
         # Until the later rows have come, any mode may be the true one. A guide has only one.
         proposal = proposal._replace(
@@ -189,10 +235,7 @@ def hidden_residuals(
         return Order(at(proposal, lane), grid, seed, np.int32(lane), np.int32(0)), nodes  # type: ignore[return-value]
 
     common = view, model, num_samples + num_samples % 2
-    of_rows = np.argsort(np.where(links.row < 0, len(data), links.row), axis=None)[: len(data)]
-    places = np.unravel_index(of_rows, links.row.shape)
-    ranks, effective, masses = at(for_each(_ranks, common, (len(links.row),), job), places)
-    seen = links.seen[places].reshape(ranks.shape)
+    ranks, effective, masses = at(for_each(_ranks, common, lanes, job), places)
     if not abs(mass := np.median(masses[seen.any(1)])) < 0.05:
         raise ValueError(
             f"Residuals need the law of each value, but the densities of {title(model)}."
@@ -207,5 +250,4 @@ def hidden_residuals(
             f"{poor.sum()} residuals rest on only a few particles, first at "
             f"{data.locate(int(poor.argmax()))}. Raise num_samples, or leave them out."
         )
-    ranks = np.where(seen, ranks, np.nan).reshape(data.values.shape)
-    return ranks[data.end_rows] if view.is_pinned else ranks
+    return laid_out(ranks)

@@ -245,7 +245,9 @@ class Stepper(Plain):
         if len(required_by(self.model, "log_observation")) < 4:
             return links
         still, zero = detached(self), jnp.zeros(self.view.width, links.duration.dtype)
-        is_lost = jnp.isnan(jax.vmap(lambda link: still.log_row(link, zero))(links))
+        # What is not seen counts too, as its NaN would come back in the derivatives.
+        whole = links._replace(seen=jnp.ones_like(links.seen))
+        is_lost = jnp.isnan(jax.vmap(lambda link: still.log_row(link, zero))(whole))
 
         def nudged(column: Array) -> Array:
             size = jnp.where(jnp.any(column), jnp.abs(column).max(), links.values.std())

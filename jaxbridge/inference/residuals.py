@@ -127,7 +127,7 @@ def residuals(
 
     If the state is hidden, the law is that of each value given all earlier rows. The result then
     has the shape of the values, with NaN for those that are missing. Where coordinates are seen
-    exactly, it has no row for a subject's first.
+    exactly, it has no row for a subject's first. A linear model with normal errors has exact ones.
     """
     check_key(key)
     check_count("num_samples", num_samples)

@@ -118,7 +118,7 @@ class Trend(jb.VectorDiffusion):
 
     sigma: float = jb.positive()
     tau: float = jb.positive()
-    vague = 1e4
+    vague: float = jb.positive()
 
     def drift(self, x):
         return jnp.array([x[1], 0.0])
@@ -133,31 +133,59 @@ class Trend(jb.VectorDiffusion):
         return jax.scipy.stats.norm.logpdf(y, x[0], self.tau)
 
 
-def in_fractions(values, sigma, tau):
-    """The textbook filter, with no rounding at all."""
-    flow, total = np.array([[1, 1], [0, 1]], object), 0.0
-    mean, covariance = np.zeros(2, object), np.eye(2, dtype=object) * Fraction(Trend.vague) ** 2
+def in_fractions(values, sigma, tau, vague):
+    """The textbook filter, with no rounding at all: the log-likelihood and the residuals."""
+    flow, total, ranks = np.array([[1, 1], [0, 1]], object), 0.0, []
+    mean, covariance = np.zeros(2, object), np.eye(2, dtype=object) * Fraction(vague) ** 2
     for value in map(Fraction, values):
         miss, variance = value - mean[0], covariance[0, 0] + Fraction(tau) ** 2
         total -= (miss**2 / variance + np.log(2 * np.pi * float(variance))) / 2
+        ranks.append(stats.norm.cdf(miss / float(variance) ** 0.5))
         mean = flow @ (mean + covariance[0] * miss / variance)
         covariance = (
             flow @ (covariance - np.outer(covariance[0], covariance[0]) / variance) @ flow.T
         )
         covariance += np.array([[2, 3], [3, 6]], object) * Fraction(sigma) ** 2 / 6
-    return total
+    return total, ranks
 
 
-def test_a_vague_first_state_beside_precise_data(key):
+@pytest.mark.parametrize(
+    ("level", "tau", "vague"), [(45, 2.0**-17, 1e4), (45, 3e-6, 1e30), (12345, 1e-15, 1e8)]
+)
+def test_a_vague_first_state_beside_precise_data(key, level, tau, vague):
     size = 2.0**-17
-    values = 45 + size * np.random.default_rng(0).normal(size=12).cumsum().cumsum()
+    values = level + size * np.random.default_rng(0).normal(size=12).cumsum().cumsum()
     data = jb.Observations(np.arange(12), values)
     value, slope = jax.jit(jax.value_and_grad(lambda own: jb.log_likelihood(key, own, data)))(
-        Trend(size, size)
+        model := Trend(size, tau, vague)
     )
-    low, truth, high = (in_fractions(values, size * own, size) for own in (0.9999, 1, 1.0001))
+    low, truth, high = (in_fractions(values, size * x, tau, vague)[0] for x in (0.9999, 1, 1.0001))
     assert value == pytest.approx(truth, abs=1e-4)
     assert slope.sigma * size == pytest.approx((high - low) / 2e-4, rel=1e-3)
+    ranks = in_fractions(values, size, tau, vague)[1]
+    np.testing.assert_allclose(jb.residuals(key, model, data), ranks, atol=1e-5)
+
+
+def test_an_error_that_rounding_hides_gives_the_limit_or_nan(key):
+    values = 6.4e6 + 1e-3 * np.random.default_rng(0).normal(size=12).cumsum().cumsum()
+    data, limit = jb.Observations(np.arange(12), values), in_fractions(values, 1e-3, 0, 1e8)[0]
+    value = jax.jit(lambda tau: jb.log_likelihood(key, Trend(1e-3, tau, 1e8), data))
+    found = np.array([value(tau) for tau in 10.0 ** np.arange(-30, -9)])
+    assert np.isfinite(found[-4:]).all()
+    np.testing.assert_allclose(found[np.isfinite(found)], limit, atol=1e-3)
+
+
+class Assayed(OU):
+    def log_observation(self, y, x):
+        return jax.scipy.stats.norm.logpdf(-jnp.log(y), x, 0.3) - jnp.log(y)
+
+
+def test_the_residuals_of_values_that_fall_as_the_state_rises(key):
+    times, logs = np.arange(12), np.random.default_rng(0).normal(size=12)
+    covariance = np.exp(-0.5 * abs(times[:, None] - times)) + 0.09 * np.eye(12)
+    found = jb.residuals(key, Assayed(0.5, 0.0, 1.0), jb.Observations(times, np.exp(-logs)))
+    scores = np.linalg.solve(np.linalg.cholesky(covariance), logs)
+    np.testing.assert_allclose(found, stats.norm.sf(scores), atol=1e-5)
 
 
 class Surveyed(OU):
@@ -165,7 +193,7 @@ class Surveyed(OU):
         return jax.scipy.stats.norm.logpdf(y, x, u["error"])
 
 
-@pytest.mark.parametrize("errors", [[0.3, 0.3, 0, 0.3], [0, 0, 0, 0]])
+@pytest.mark.parametrize("errors", [[0.3, 0.3, 0, 0.3], [0.3, 0.3, 0.3, 0], [0, 0, 0, 0]])
 def test_rows_with_an_error_of_zero(key, errors):
     times, values = np.arange(4.0), 1e3 * np.array([0.2, 0.9, 0.4, -0.3])
     data = jb.Observations(times, values, covariates={"error": 1e3 * np.array(errors)})
@@ -180,3 +208,8 @@ def test_rows_with_an_error_of_zero(key, errors):
     value, slope = level(Surveyed(0.5, 0.0, 1e3), data)
     assert value == pytest.approx(truth(0.5), abs=1e-4)
     assert slope.kappa == pytest.approx((truth(0.5001) - truth(0.4999)) / 2e-4, rel=1e-3)
+    # A last row with nothing seen, and no error either, adds nothing.
+    columns = {"error": 1e3 * np.append(errors, 0)}
+    data = jb.Observations(range(5), [*values, np.nan], covariates=columns, allow_missing=True)
+    found = jb.log_likelihood(key, Surveyed(0.5, 0.0, 1e3), data)
+    assert found == pytest.approx(truth(0.5), abs=1e-4)
