@@ -116,7 +116,7 @@ def _launches(bodies, name, loops):
             arms = set(re.findall(r"%([\w.-]+)", rest)) & bodies.keys()
             total += max(_launches(bodies, arm, loops) for arm in arms)
         else:
-            total += kind not in _FREE
+            total += kind not in _FREE and not kind.endswith("-done")  # its start was counted
     return total
 
 
@@ -174,7 +174,7 @@ def under_jit(function, *arguments, runs=True):
 
 
 def plain(call):
-    """The census of all that the library's own programs do on the card in `call()`."""
+    """The census of all that the library's own programs do on the card in a compiled `call()`."""
     runs, prepared, run = [], Bound._prepared, Bound.__call__
 
     def noted(self, *args, **gift):
@@ -184,7 +184,9 @@ def plain(call):
             runs.append((program, tree, tuple(leaves), jax.enable_x64.value))
         return run(self, *args, **gift)
 
-    with _as_on_a_card(), mock.patch.object(Bound, "__call__", noted):
+    # Only a first call makes the idle runs by which two programs compile at once.
+    compiled = mock.patch("jaxbridge.engine.fed._Chunk.foresee", lambda *_: None)
+    with _as_on_a_card(), compiled, mock.patch.object(Bound, "__call__", noted):
         _turns.clear()
         jax.block_until_ready(call())
         return _summed(

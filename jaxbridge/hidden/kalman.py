@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxbridge.hidden.links import Link
@@ -104,15 +105,18 @@ class _Factor(NamedTuple):
             shared = apply(rest, self.weights * rest[index])
             counts = shared[index] > 0
             column = jnp.where(counts, shared / jnp.where(counts, shared[index], 1), 0)
+            column = jnp.where(np.arange(size) == index, 1, column)
             return _less(rest, jnp.outer(column, rest[index])), (column, shared[index])
 
         rest, size, found = self.columns, len(self.columns), []
         if size > SMALL:
             rows, weights = lax.scan(eliminate, rest, jnp.arange(size))[1]
             return _Factor(rows.T, weights)
-        for index in range(size):
+        for index in range(size - 1):
             rest, both = eliminate(rest, index)
             found.append(both)
+        # The last row has nothing below it, which spares a scalar state all divisions.
+        found.append((jnp.eye(size, dtype=rest.dtype)[-1], dot(rest[-1], self.weights * rest[-1])))
         return _Factor(*(jnp.stack(part, -1) for part in zip(*found, strict=True)))
 
 
@@ -213,14 +217,14 @@ def kalman_filter(stepper: Stepper, stages: Stage) -> Filtered:
         flow, (mean, rest) = with_slope(function, mean)
         return mean, factor._replace(columns=product(flow, factor.columns)), rest
 
-    def through(law: tuple[State, _Factor], own: tuple[Stage, Any]) -> tuple[tuple, tuple]:
+    def through(law: Array, own: tuple[Stage, Any]) -> tuple[Array, tuple]:
         stage, readings = own
 
         def step(law: tuple[State, _Factor], tick: Any) -> tuple[tuple[State, _Factor], State]:
             mean, factor, noise = carried(lambda x: stepper.set_out(stage, tick, x), *law)
             return (mean, factor.beside(noise).squared_up()), mean
 
-        (prior, factor), landings = lax.scan(step, law, stage.ticks)
+        (prior, factor), landings = lax.scan(step, unpacked(law), stage.ticks)
         if not view.is_linear:
             closing = lambda x: (stepper.close(stage, x), None)  # noqa: E731
             prior, factor, _ = carried(closing, prior, factor)
@@ -234,12 +238,13 @@ def kalman_filter(stepper: Stepper, stages: Stage) -> Filtered:
         if stepper.stationary is not None:
             first = stepper.stationary.place(process_of(stepper.model), mean[:size])
             last = jnp.where(stage.link.is_first, jnp.concatenate([first, last[size:]]), last)
-        return (mean, factor), (mean, notes, landings.at[-1].set(last), prior, root)
+        return ravel_pytree((mean, factor))[0], (mean, notes, landings.at[-1].set(last), prior, root)
 
     mean, readings = stages.start.mean[0], None
     if view.has_normal_errors:
         readings = jax.vmap(functools.partial(_Readings.of, stepper))(stages)
-    first = mean, _Factor(jnp.zeros((view.width, view.width), mean.dtype), jnp.zeros_like(mean))
+    blank = _Factor(jnp.zeros((view.width, view.width), mean.dtype), jnp.zeros_like(mean))
+    first, unpacked = ravel_pytree((mean, blank))  # each array of a carry costs a kernel
     means, notes, *laws = lean_scan(through, first, (stages, readings))[1]
     if readings is not None:
         log_density = jax.vmap(lambda own, *rest: own.log_density(stepper, *rest))
