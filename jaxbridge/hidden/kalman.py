@@ -222,9 +222,19 @@ def kalman_filter(stepper: Stepper, stages: Stage) -> Filtered:
 
         def step(law: tuple[State, _Factor], tick: Any) -> tuple[tuple[State, _Factor], State]:
             mean, factor, noise = carried(lambda x: stepper.set_out(stage, tick, x), *law)
-            return (mean, factor.beside(noise).squared_up()), mean
+            return (mean, factor.beside(noise)), mean
 
-        (prior, factor), landings = lax.scan(step, unpacked(law), stage.ticks)
+        def squared_step(law: tuple[State, _Factor], tick: Any) -> tuple[tuple, State]:
+            (mean, factor), landing = step(law, tick)
+            return (mean, factor.squared_up()), landing
+
+        if len(stage.ticks.root) == 1:  # the row's update squares it up
+            (prior, factor), landing = step(
+                unpacked(law), jax.tree.map(lambda x: x[0], stage.ticks)
+            )
+            landings = landing[None]
+        else:
+            (prior, factor), landings = lax.scan(squared_step, unpacked(law), stage.ticks)
         if not view.is_linear:
             closing = lambda x: (stepper.close(stage, x), None)  # noqa: E731
             prior, factor, _ = carried(closing, prior, factor)
@@ -238,7 +248,13 @@ def kalman_filter(stepper: Stepper, stages: Stage) -> Filtered:
         if stepper.stationary is not None:
             first = stepper.stationary.place(process_of(stepper.model), mean[:size])
             last = jnp.where(stage.link.is_first, jnp.concatenate([first, last[size:]]), last)
-        return ravel_pytree((mean, factor))[0], (mean, notes, landings.at[-1].set(last), prior, root)
+        return ravel_pytree((mean, factor))[0], (
+            mean,
+            notes,
+            landings.at[-1].set(last),
+            prior,
+            root,
+        )
 
     mean, readings = stages.start.mean[0], None
     if view.has_normal_errors:
