@@ -58,7 +58,9 @@ def through_jacobian(
             _, change, results = jax.jvp(at, (point,), (direction,), has_aux=True)
         else:
             jacobian, results = jax.jacfwd(at, has_aux=True)(point)
-            change = jnp.matmul(jacobian, direction.astype(jacobian.dtype), precision="highest")
+            # Reversed, a matmul would add millions of paths one by one, and float32 lose percents.
+            weights = jnp.broadcast_to(direction.astype(jacobian.dtype), jacobian.shape)
+            change = jnp.sum(jacobian * weights, axis=-1)
         return results, (change, jax.tree.map(no_change, results[1]))
 
     differentiable = jax.custom_jvp(plain)

@@ -154,3 +154,13 @@ def test_errors(key):
         jb.simulate(key, model, 0.0, TIMES, reverse=True)
     with pytest.raises(jb.SamplingError, match="not finite"):
         jb.simulate(key, Exploding(0.0, 1.0), 5.0, TIMES)
+
+
+def test_a_gradient_over_millions_of_paths_keeps_its_digits(key):
+    def mean(model):
+        return jb.simulate(key, model, 0.0, [0, 1, 2], num_samples=2_000_000).paths[:, -1].mean()
+
+    # Every path has this slope. Added one by one in float32, they are off by over 1e-4.
+    with jax.enable_x64(False):
+        slope = jax.jit(jax.grad(mean))(jb.models.OrnsteinUhlenbeck(0.8, 0.5, 0.7)).mu
+    assert slope == pytest.approx(1 - math.exp(-1.6), abs=1e-5)
