@@ -115,7 +115,7 @@ class Crossing(Proposal):
             return (before * after > 0).astype(after.dtype)
         # The gap is locally a Brownian bridge with variance rate 2. Capping the exponent keeps
         # clear of subnormal numbers, and fmax turns the ∞ × 0 of an exact tie into a meeting.
-        return 1 - jnp.exp(-jnp.minimum(jnp.fmax(before * after, 0) / step, 40))
+        return 1 - jnp.exp(-jnp.minimum(jnp.fmax(before * after, 0) * (1 / step), 40))
 
     def witnesses(self, problem: Problem) -> Float[Array, "rows paths fine_times"]:
         return jax.vmap(lambda row: likely_paths(problem.transformed, row, problem.fine_steps))(

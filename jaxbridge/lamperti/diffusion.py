@@ -151,7 +151,7 @@ class LampertiDiffusion(Plain):
         (drift, noise), (_, slope) = jax.jvp(
             lambda x: coefficients(self.model, x), (x,), (jnp.ones_like(x),)
         )
-        return drift / noise - slope / 2
+        return drift * (1 / noise) - slope / 2  # a constant noise is then divided by only once
 
     def drift(self, y: Scalar) -> Scalar:
         return self.drift_at_state(self.from_lamperti(y))
