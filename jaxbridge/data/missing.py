@@ -50,6 +50,8 @@ def without_placeholders(table: pd.DataFrame, names: Names, note: Note) -> pd.Da
     def is_set(name: str) -> pd.Series:
         return table[name].str.contains("[1-9]") if name in table else pd.Series(False, table.index)
 
+    if "DV" in known and names.values == (known["DV"],):
+        table = _of_one_kind(table, known, names, note)
     flags = [known[name] for name in ("MDV", "EVID") if name in known]
     doses = known.get("AMT", "") if "DV" in known and not flags else ""
     if not (flags or doses):
@@ -72,6 +74,33 @@ def without_placeholders(table: pd.DataFrame, names: Names, note: Note) -> pd.Da
             cause = " or ".join(map(repr, flags or [doses]))
             note(f"{marked.sum()} values of {name!r} are taken as missing, as {cause} is not 0.")
             table = table.assign(**{name: table[name].mask(marked, "")})
+    return table
+
+
+def _of_one_kind(
+    table: pd.DataFrame, known: dict[str, str], names: Names, note: Note
+) -> pd.DataFrame:
+    """Without the rows that NONMEM is told to ignore. Other marks are only pointed out."""
+    used = {*names.times, *names.subjects, *names.covariates}
+    unused = {key: name for key, name in known.items() if name not in used}
+    if names.times and unused.get("C") == table.columns[0]:
+        marks = table[unused["C"]]
+        if (ignored := marks == "C").any() and marks.isin(["C", "", ".", "0"]).all():
+            note(f"left out {ignored.sum()} rows that are marked C, as NONMEM's IGNORE=C does.")
+            table = table[~ignored]
+    measured = table[table[known["DV"]].str.contains("[1-9]")]
+    for name in (unused[key] for key in ("DVID", "CMT", "YTYPE") if key in unused):
+        if measured[name].nunique() > 1:
+            note(
+                f"rows with different {name!r} are read as values of one quantity. If they are "
+                "not, give each quantity a column or a file of its own."
+            )
+    for name in (unused[key] for key in ("CENS", "BLQ", "BQL") if key in unused):
+        if count := measured[name].str.contains("[1-9]").sum():
+            note(
+                f"{count} values that {name!r} marks as censored are read as measured. Name it as "
+                "a covariate, for a model whose log_observation reads it."
+            )
     return table
 
 

@@ -110,6 +110,20 @@ def test_nonmem(read, columns, mark):
     assert data.values.tolist() == [8.2, 3.1, 9.1, 0] and data.times.tolist() == [1, 6, 13, 40]
 
 
+def test_nonmem_rows_that_are_commented_out(read):
+    data = read("C,TIME,DV|.,1,5.2|C,2,41|.,2,4.1|.,3,3.1", time="TIME", value="DV")
+    assert data.values.tolist() == [5.2, 4.1, 3.1]
+
+
+@pytest.mark.parametrize(("name", "words"), [("DVID", "one quantity"), ("CENS", "as censored")])
+def test_nonmem_values_of_another_kind(read, caplog, name, words):
+    text = f"TIME,DV,{name}|1,5.2,0|2,4.1,0|3,0.5,1"
+    read(text, time="TIME", value="DV", covariates=[name])
+    assert words not in caplog.text
+    read(text, time="TIME", value="DV")
+    assert words in caplog.text
+
+
 def test_occasions_are_not_sorted_into_each_other(read):
     with pytest.raises(ValueError, match="line 5: '4' in column 'EVID' starts the process anew"):
         read("TIME,DV,EVID|0,0,4|1,8,0|3,4,0|0,0,4|2,7,0", time="TIME", value="DV")
