@@ -185,8 +185,9 @@ def _highest(
     for _ in range(len(space.names) + _MOST_MOVES):  # each parameter may have a plateau of its own
         switches = switches_at(objective, optimum.point.vector, data)
         higher = beyond_a_plateau(optimum, space.is_logarithm, objective.probe)
-        if higher is None and switches:
-            higher = higher_elsewhere(objective, optimum, data, switches)
+        # A switch that the search has pushed out of the data is known from the start alone.
+        if higher is None and (known := switches or switches_at(objective, space.vector, data)):
+            higher = higher_elsewhere(objective, optimum, data, known)
         if higher is None:
             return across_bends(objective, optimum, switches) if switches else optimum, shift
         used = optimum.num_iterations

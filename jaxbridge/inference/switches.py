@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxbridge.data.intervals import Inputs
 from jaxbridge.data.observations import Observations
@@ -14,10 +15,9 @@ from jaxbridge.models.parameters import HostVector
 from jaxbridge.models.signatures import is_inhomogeneous, required_by
 from jaxbridge.models.timeline import switches_of
 
-_PLACES, _DEAR_PLACES = (
-    64,
-    12,
-)  # at which a switch is tried, the second for a Monte Carlo likelihood
+# The second of each pair is for a Monte Carlo likelihood.
+_PLACES, _DEAR_PLACES = 64, 12  # spread through the data, at which a switch is tried
+_LEAPS, _DEAR_LEAPS = 16, 4  # the largest moves of the data, at which it is tried too
 _HOPS, _DEAR_HOPS = (1, 2, 4, 8), (1,)  # in rows
 _BETTER = 0.1  # the least gain for which another maximum is preferred
 
@@ -26,6 +26,7 @@ class Switch(NamedTuple):
     """A coordinate that moves the time of a switch."""
 
     coordinate: int
+    value: float  # the natural one, at which the switch has this time
     time: float
     slope: float  # of that time in the coordinate's natural value
 
@@ -39,7 +40,17 @@ def switches_at(objective: Objective, vector: HostVector, data: Any) -> list[Swi
     states = None if state is None else np.tile(state, (len(data.durations), 1))
     found = switches_of(space.model_at(vector), Inputs.of(data), states, data.durations)
     times, slopes = found.times[space.places], found.slopes[space.places]
-    return [Switch(int(index), times[index], slopes[index]) for index in np.flatnonzero(slopes)]
+    values = space.to_natural(vector)
+    return [Switch(int(i), values[i], times[i], slopes[i]) for i in np.flatnonzero(slopes)]
+
+
+def _largest_moves(data: Observations, count: int) -> Int[np.ndarray, " count"]:
+    """Their intervals. A short dose shows in one interval alone, which even places would miss."""
+    values = data.values.reshape(len(data.times), -1)
+    moves = values[data.end_rows] - values[data.start_rows]
+    squares = np.nan_to_num(moves**2 / data.durations[:, None])
+    shares = squares / np.where(squares.any(0), squares.sum(0), 1)
+    return np.argsort(-shares.max(1))[:count]
 
 
 def higher_elsewhere(
@@ -47,14 +58,16 @@ def higher_elsewhere(
 ) -> HostVector | None:
     """The start of a higher maximum, with a switch a few rows off or anywhere else in the data."""
     space, is_dear, best = objective.space, objective.likelihood.is_local, optimum.point
-    middles = np.sort(data.times[data.start_rows] + data.durations / 2)
-    anywhere = middles[:: -(-len(middles) // (_DEAR_PLACES if is_dear else _PLACES))]
+    middles = data.times[data.start_rows] + data.durations / 2
+    leaps = middles[_largest_moves(data, _DEAR_LEAPS if is_dear else _LEAPS)]
+    middles = np.sort(middles)
+    stride = -(-len(middles) // (_DEAR_PLACES if is_dear else _PLACES))
+    anywhere = np.union1d(middles[::stride], leaps)
     hops = np.outer(_DEAR_HOPS if is_dear else _HOPS, [-1, 1]).ravel()
 
     def moved(vector: HostVector, switch: Switch, time: float) -> HostVector:
         values = space.to_natural(vector).copy()
-        values[switch.coordinate] = space.to_natural(optimum.point.vector)[switch.coordinate]
-        values[switch.coordinate] += (time - switch.time) / switch.slope
+        values[switch.coordinate] = switch.value + (time - switch.time) / switch.slope
         with np.errstate(all="ignore"):
             return space.from_natural(values)
 

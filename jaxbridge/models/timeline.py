@@ -148,9 +148,14 @@ def _switches(common: tuple[Any, int], rows: tuple[Inputs, Any, Array]) -> tuple
         hair, steepest = 8 * grain(inputs.time, duration), jnp.abs(slopes).argmax(0)
         before, after = (jax.vmap(coefficients)(breaks + side * hair) for side in (-1, 1))
         jumps = ~jnp.isclose(before, after, 1e-6, 1e-6 * jnp.abs(before).max(0)[None]).all(1)
+        times = inputs.time + breaks
+        least = [  # of the breaks that each number moves
+            jnp.where(slopes != 0, part, np.inf).min(0)
+            for part in (jnp.abs(slopes), times[:, None], -times[:, None])
+        ]
         slopes = jnp.take_along_axis(slopes, steepest[None], 0)[0]
         is_inside = (breaks > 16 * hair) & (breaks < duration)
-        return (jumps & is_inside).any(), inputs.time + breaks[steepest], slopes
+        return (jumps & is_inside).any(), times[steepest], slopes, *least
 
     return jax.vmap(of_row)(*rows)
 
@@ -158,10 +163,16 @@ def _switches(common: tuple[Any, int], rows: tuple[Inputs, Any, Array]) -> tuple
 def switches_of(model: Any, inputs: Inputs, states: Any, durations: Any) -> Switches:
     """For a concrete model in float64, which may be a process that is seen through noise."""
     process, places = process_of(model), np.arange(len(floats_of(model)))
-    if not can_switch(process, inputs, states):
+    if not reading_of(process, inputs, states).kinds:
         return Switches(False, 0.0 * places, 0.0 * places)
     program = bound(_switches, (model, room_for(process, inputs, states, durations, True)))
     size, rows = sized_up(_ROWS_IN_A_BLOCK, len(durations)), to_host((inputs, states, durations))
-    jumps, times, slopes = in_blocks(lambda _, block: program(block), rows, size)
+    jumps, times, slopes, *least = in_blocks(lambda _, block: program(block), rows, size)
     steepest = np.abs(slopes).argmax(0)
-    return Switches(bool(jumps.any()), times[steepest, places], slopes[steepest, places])
+    times, slopes = times[steepest, places], slopes[steepest, places]
+    if not can_switch(process, inputs, states):
+        # The time of a smooth pulse moves all its breaks alike. A width or a growth rate does not.
+        gentlest, first, minus_last = (part.min(0) for part in least)
+        is_shift = np.isclose(gentlest / np.abs(np.where(slopes, slopes, 1)), 1)
+        slopes = np.where(is_shift & (first < -minus_last), slopes, 0)
+    return Switches(bool(jumps.any()), times, slopes)

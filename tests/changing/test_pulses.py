@@ -238,6 +238,30 @@ def test_the_time_of_a_switch_is_fitted_from_a_rows_own_time(key, switching):
     np.testing.assert_allclose(errors, np.diag(np.linalg.inv(curvature)) ** 0.5, rtol=0.05)
 
 
+@slow
+@pytest.mark.parametrize("is_smooth", [True, False])
+def test_the_time_of_one_short_dose_is_found_from_far_off(key, is_smooth):
+    class Dosed(jb.Diffusion):
+        when: float
+
+        def drift(self, x, t):
+            if is_smooth:
+                return 4 * norm.pdf(t, self.when, 0.005) - KAPPA * x
+            return jnp.where(jnp.abs(t - self.when) < 0.005, 400.0, 0.0) - KAPPA * x
+
+        def diffusion(self, x):
+            return SIGMA
+
+    values, generator = np.zeros(301), np.random.default_rng(0)
+    spread = SIGMA * np.sqrt(-np.expm1(-2 * KAPPA) / (2 * KAPPA))
+    for row in range(300):
+        dose = 4 * np.exp(-KAPPA * 0.6) * (row == 137)
+        values[row + 1] = generator.normal(values[row] * np.exp(-KAPPA) + dose, spread)
+    best = 138 + np.log((values[138] - values[137] * np.exp(-KAPPA)) / 4) / KAPPA
+    fit = jb.fit(key, Dosed(20.5), jb.Observations(np.arange(301), values))
+    assert fit.converged and fit.params["when"] == pytest.approx(best, abs=0.01)
+
+
 def test_a_switch_at_a_rows_time_has_the_slope_from_the_right(key, switching):
     data, numbers = jb.Observations(np.arange(101), switching), np.array([1, 3, 50, 0.5])
     slope = jax.jit(jax.grad(lambda model: jb.log_likelihood(key, model, data)))(Switched(*numbers))

@@ -70,9 +70,10 @@ def _suits_even_steps(model: Diffusion, rows: Any, in_a_fit: bool) -> bool:
     with jax.enable_x64(True):
         model, rows = cast_floats(known, np.float64)
         arguments = model, rows.inputs, rows.start[:, None], rows.duration
-        switches = switches_of(*arguments)
-        if switches.is_inside or (in_a_fit and switches.slopes.any()):
-            return False
+        if can_switch(*arguments[:-1]):
+            switches = switches_of(*arguments)
+            if switches.is_inside or (in_a_fit and switches.slopes.any()):
+                return False
         return not room_for(*arguments) or _forcing(model, rows) <= MOST_STEPS
 
 
