@@ -80,7 +80,7 @@ def without_placeholders(table: pd.DataFrame, names: Names, note: Note) -> pd.Da
 def _of_one_kind(
     table: pd.DataFrame, known: dict[str, str], names: Names, note: Note
 ) -> pd.DataFrame:
-    """Without the rows that NONMEM is told to ignore. Other marks are only pointed out."""
+    """Without the rows that NONMEM is told to ignore. Values of two kinds are refused."""
     used = {*names.times, *names.subjects, *names.covariates}
     unused = {key: name for key, name in known.items() if name not in used}
     if names.times and unused.get("C") == table.columns[0]:
@@ -88,18 +88,25 @@ def _of_one_kind(
         if (ignored := marks == "C").any() and marks.isin(["C", "", ".", "0"]).all():
             note(f"left out {ignored.sum()} rows that are marked C, as NONMEM's IGNORE=C does.")
             table = table[~ignored]
-    measured = table[table[known["DV"]].str.contains("[1-9]")]
-    for name in (unused[key] for key in ("DVID", "CMT", "YTYPE") if key in unused):
-        if measured[name].nunique() > 1:
-            note(
-                f"rows with different {name!r} are read as values of one quantity. If they are "
-                "not, give each quantity a column or a file of its own."
+    measured = table[known["DV"]].str.contains("[1-9]")
+    for cells in (table[unused[key]] for key in ("DVID", "CMT", "YTYPE") if key in unused):
+        if (kinds := cells[measured & ~cells.isin(CODES)]).nunique() > 1:
+            raise CellError(
+                cells,
+                cells.isin(kinds[kinds != kinds.iloc[0]]) & measured,
+                "marks a value of another quantity. Give each quantity a column or a file of its "
+                "own, or name this column as a covariate.",
             )
-    for name in (unused[key] for key in ("CENS", "BLQ", "BQL") if key in unused):
-        if count := measured[name].str.contains("[1-9]").sum():
-            note(
-                f"{count} values that {name!r} marks as censored are read as measured. Name it as "
-                "a covariate, for a model whose log_observation reads it."
+    for cells in (table[unused[key]] for key in ("CENS", "BLQ", "BQL") if key in unused):
+        censored = cells.str.contains("[1-9]") & ~table[known["DV"]].isin(CODES)
+        if "MDV" in known:
+            censored &= ~table[known["MDV"]].str.contains("[1-9]")
+        if censored.any():
+            raise CellError(
+                cells,
+                censored,
+                "marks a value as censored, so it was not measured. Name this column as a "
+                "covariate, for a model whose log_observation reads it.",
             )
     return table
 

@@ -29,7 +29,7 @@ from jaxbridge.models.matrices import cholesky, log_normal
 from jaxbridge.models.timeline import partition_of, room_for
 from jaxbridge.numerics.partition import Partition, fewest_steps
 
-_PIECES_UNDER_TRACING, _PIECES_WITH_BREAKS, _ROWS_IN_A_BLOCK = 32, 128, 256
+PIECES_UNDER_TRACING, PIECES_WITH_BREAKS, _ROWS_IN_A_BLOCK = 32, 128, 256
 
 
 @functools.partial(compiled, brief=True)
@@ -74,10 +74,10 @@ class ForcedLinearLikelihood(VectorLikelihood):
             return partition_of(model, row.inputs, row.start.ravel(), row.duration, self.room, True)
 
         partitions = jax.vmap(cut)(rows) if self.room else None
-        pieces: Any = self.pieces or _PIECES_UNDER_TRACING
+        pieces: Any = self.pieces or PIECES_UNDER_TRACING
         most = None
         if partitions is not None and not self.pieces:
-            most = _PIECES_WITH_BREAKS
+            most = PIECES_WITH_BREAKS
             pieces = jnp.where(partitions.num_breaks.any(), most, pieces).astype(jnp.int32)
 
         def log_densities(divisor: int) -> Array:

@@ -32,6 +32,7 @@ from jaxbridge.likelihoods.base import (
     spoilt_unless,
 )
 from jaxbridge.likelihoods.diffusion import warn_if_constant
+from jaxbridge.likelihoods.forced import PIECES_UNDER_TRACING, PIECES_WITH_BREAKS
 from jaxbridge.models.diffusion import parameters_valid
 from jaxbridge.models.factors import identified
 from jaxbridge.models.forcing import UNRESOLVED, why_steps_fail
@@ -42,7 +43,6 @@ from jaxbridge.models.signatures import is_inhomogeneous, title
 from jaxbridge.models.vector import VectorDiffusion
 
 _STEPS_OF_A_SHORT_SERIES, _FEWEST_STEPS, _MOST_FIRST_STEPS = 2048, 4, 16
-_PIECES_UNDER_TRACING = 32
 _LINKS_TO_SCREEN, _FEW_LINKS, _MOST_LINKS_OF_A_SEARCH = 32, 256, 4096
 
 
@@ -205,7 +205,7 @@ class KalmanLikelihood(HiddenLikelihood):
         forcing = for_each(
             _forcing, common, (self.num_rows,), lambda own: at(links, own), links
         ).max()
-        needed = _PIECES_UNDER_TRACING
+        needed = PIECES_WITH_BREAKS if self.view.room else PIECES_UNDER_TRACING
         if can_read(forcing):
             needed = power_of_two_above(np.clip(forcing, 2, MOST_STEPS))
         steps = self.given_steps or max(self.num_steps, needed)

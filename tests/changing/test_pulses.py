@@ -3,6 +3,8 @@
 Its sinh is a model that is not linear and has noise that depends on the state.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -190,6 +192,20 @@ def test_a_hidden_state(key, kind, is_bent):
     truth = given(TIMES[3] + np.arange(6) / 5, TIMES[1:], values, TAU)
     draws = np.arcsinh(paths.paths[3]) if is_bent else paths.paths[3]
     assert_law(draws, *truth, paths.stats.effective_sample_size[3])
+
+
+@slow
+def test_a_hidden_smooth_dose_of_many_standard_deviations_under_jit(key):
+    model = made(hidden(Smooth))
+    model = dataclasses.replace(model, dose=20 * model.dose, sigma=model.sigma / 20)
+    data = jb.Observations(TIMES[:3], [np.nan, 19.3, 28.9], allow_missing=True)
+    decays = np.exp(-KAPPA * np.arange(1.0, 3))
+    means = 20 * DOSE * np.exp(KAPPA * WHEN) * decays.cumsum()
+    variances = 1e-6 * decays**2 + (SIGMA / 20) ** 2 * (1 - decays**2) / (2 * KAPPA)
+    covariance = np.diag(variances + TAU**2) + (1 - np.eye(2)) * variances[0] * decays[0]
+    found = jax.jit(lambda model: jb.log_likelihood(key, model, data))(model)
+    truth = stats.multivariate_normal.logpdf(data.values[1:], means, covariance)
+    assert found == pytest.approx(truth, abs=0.02)
 
 
 class Switched(jb.Diffusion):

@@ -115,13 +115,17 @@ def test_nonmem_rows_that_are_commented_out(read):
     assert data.values.tolist() == [5.2, 4.1, 3.1]
 
 
-@pytest.mark.parametrize(("name", "words"), [("DVID", "one quantity"), ("CENS", "as censored")])
-def test_nonmem_values_of_another_kind(read, caplog, name, words):
+@pytest.mark.parametrize(("name", "words"), [("DVID", "another quantity"), ("CENS", "as censored")])
+def test_nonmem_values_of_another_kind(read, name, words):
     text = f"TIME,DV,{name}|1,5.2,0|2,4.1,0|3,0.5,1"
-    read(text, time="TIME", value="DV", covariates=[name])
-    assert words not in caplog.text
-    read(text, time="TIME", value="DV")
-    assert words in caplog.text
+    assert len(read(text, time="TIME", value="DV", covariates=[name])) == 3
+    with pytest.raises(ValueError, match=f"line 4: '1' in column '{name}' .*{words}"):
+        read(text, time="TIME", value="DV")
+
+
+def test_nonmem_marks_on_rows_with_no_value(read):
+    text = "TIME,DV,MDV,CMT,BLQ|0,0,1,1,0|1,5.2,0,2,0|2,4.1,0,2,0|3,0,1,2,1"
+    assert read(text, time="TIME", value="DV").values.tolist() == [5.2, 4.1]
 
 
 def test_occasions_are_not_sorted_into_each_other(read):
