@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import itertools
+import threading
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -82,33 +84,45 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-@jax.tree_util.register_static
-class _Frame:
-    """All of a tree but its arrays. The names of users' classes do not count in comparisons."""
+_numbers, _numbering = itertools.count(), threading.RLock()
 
-    def __init__(self, tree: Any, arrays: list[Any]) -> None:
+
+@functools.lru_cache(2**13)  # as many as JAX keeps programs
+def _number_of(_: Hashable) -> int:
+    return next(_numbers)
+
+
+@jax.tree_util.register_static
+class _Frame(int):
+    """All of a tree but its arrays. The names of users' classes do not count in comparisons.
+
+    Equal frames are one integer. Were they compared in Python, a thread could be switched out in
+    the middle of a search of JAX's cache, and the process crash when another had changed that.
+    """
+
+    definition: Any
+    parts: list[Any]
+    devices: list[Any]
+
+    def __new__(cls, tree: Any, arrays: list[Any]) -> Self:
         """Appends the tree's arrays to `arrays`."""
-        nodes, self.definition = jax.tree.flatten(tree, is_user_code)
-        self.parts: list[Any] = []
+        nodes, definition = jax.tree.flatten(tree, is_user_code)
+        parts: list[Any] = []
         for node in nodes:
             if is_array(node):
                 arrays.append(node)
-                self.parts.append(None)
+                parts.append(None)
             elif is_user_code(node):
                 own, structure = take_apart(node)
                 arrays += own
-                self.parts.append(_Module(stamp_of(structure), structure))
+                parts.append(_Module(stamp_of(structure), structure))
             else:
-                self.parts.append((type(node), node))  # so that 1, 1.0 and True differ
-        self.devices = [node for node in nodes if isinstance(node, jax.Device)]
-        self._key = (self.definition, tuple(self.parts), on_cpu())
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Frame) and self._key == other._key
+                parts.append((type(node), node))  # so that 1, 1.0 and True differ
+        with _numbering:
+            frame = super().__new__(cls, _number_of((definition, tuple(parts), on_cpu())))
+        frame.definition, frame.parts = definition, parts
+        frame.devices = [node for node in nodes if isinstance(node, jax.Device)]
+        return frame
 
     def filled(self, arrays: list[Any], *current: "_Frame") -> Any:
         """The tree again, with the user's classes as they are in the `current` frames."""
