@@ -48,7 +48,7 @@ def _warn_if_biased(proposal: Proposal, data: Observations) -> None:
             "The hidden path has modes that the particles do not reach, so the results may be "
             "biased. Look for a shift in the data that is too sudden for the model's noise."
         )
-    (relaxations, forcing, sticking), steps = proposal.demands, proposal.num_steps
+    (relaxations, forcing, sticking, _), steps = proposal.demands, proposal.num_steps
     coarse = ~(relaxations <= COARSE_STEP * steps) | (forcing > 2 * steps) | (sticking > 0.1)
     if (coarse := coarse & (proposal.links.row >= 0)).any():
         warn(

@@ -58,6 +58,7 @@ class Demands(NamedTuple):
     relaxations: Column
     forcing: Column  # the steps that the equation's change in time, or a narrow wall, calls for
     sticking: Column  # the chance of meeting a bound at which paths linger
+    wall: Column  # the part of `forcing` that keeps steps from leaping a wall
 
 
 def demands_at(stepper: Stepper, links: Link, states: Float[Array, "links 2 dim"]) -> Demands:
@@ -80,7 +81,7 @@ def demands_at(stepper: Stepper, links: Link, states: Float[Array, "links 2 dim"
             is_cut = link.partition.num_breaks > 0
             relaxations *= jnp.where(is_cut, 2, 1)
             forcing += jnp.where(is_cut & (view.num_outputs > 1), 2 * view.num_outputs, 0)
-        parts = relaxations, forcing, sticking
+        parts = relaxations, forcing, sticking, zero
         return Demands._make(jnp.where(link.duration > 0, part, zero) for part in parts)
 
     return lax.map(of_link, (links, states), batch_size=min(_ROWS_AT_ONCE, len(states)))
@@ -123,9 +124,8 @@ def _centred(common: tuple[View, Hidden], job: tuple[Link, Grid]) -> tuple[Propo
     states = jnp.stack([centres.landings[:, centres.landings.shape[1] // 2], ends], axis=1)
     demands = demands_at(stepper, links, states)
     walls = _walls(stepper, links, states)
-    demands = demands._replace(
-        forcing=jnp.maximum(demands.forcing, links.duration / walls.safe_step)
-    )
+    wall = links.duration / walls.safe_step
+    demands = demands._replace(forcing=jnp.maximum(demands.forcing, wall), wall=wall)
     jump = (
         walls.jump
         if isinstance(process_of(stepper.model), VectorDiffusion)

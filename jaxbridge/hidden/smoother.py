@@ -229,7 +229,7 @@ def smooth(
         paths = source.paths(chains.chosen, places, dtype)
     ok, subjects = np.isfinite(paths).all((2, 3)), links.subject[places]
     paths[~ok] = np.nan
-    relaxations, forcing, sticking = at(proposal.demands, places)
+    relaxations, forcing, sticking, _ = at(proposal.demands, places)
     coarse = ~(relaxations <= COARSE_STEP * steps) | (forcing > 2 * steps) | (sticking > _MISPLACED)
     torn = links.subject[proposal.lost > MISSED]  # between modes, of which the chain has one
     name = "Kalman smoother" if view.is_gaussian else "Particle smoother"

@@ -38,7 +38,7 @@ from jaxbridge.likelihoods.base import (
 )
 from jaxbridge.likelihoods.vector import VectorLikelihood
 from jaxbridge.models.diffusion import Scalar
-from jaxbridge.models.forcing import UNRESOLVED, why_steps_fail
+from jaxbridge.models.forcing import is_unresolved, why_steps_fail
 from jaxbridge.models.inhomogeneous import Model, example_of, vector_at
 from jaxbridge.models.signatures import title
 from jaxbridge.models.vector import has_constant_noise, is_unbounded, show_state
@@ -181,7 +181,8 @@ def _one_interval(
     best = jnp.where((value > -1e29) & ~guides[0].unreachable, best, jnp.nan)
     # Errors that the two grids may share, and which no other row's must cancel.
     unseen = jnp.where(interval.dimension < 0.99, _AT_A_STICKY_BOUND * interval.touching, 0)
-    unseen = jnp.where(interval.forcing > UNRESOLVED * guides[0].num_steps, jnp.inf, unseen)
+    unresolved = is_unresolved(interval.forcing, interval.wall, guides[0].num_steps)
+    unseen = jnp.where(unresolved, jnp.inf, unseen)
     change = jnp.where(unseen > 0, unseen + jnp.abs(change), change)
     # Half of the paths carry more of one error, and their value before extrapolation the other.
     crude = _log_mean(fine[: pairs // 2])[0]

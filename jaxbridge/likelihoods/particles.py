@@ -40,7 +40,7 @@ from jaxbridge.likelihoods.base import (
     spoilt_unless,
 )
 from jaxbridge.likelihoods.hidden import HiddenLikelihood, LaneSum, is_valid
-from jaxbridge.models.forcing import UNRESOLVED, why_steps_fail
+from jaxbridge.models.forcing import is_unresolved, why_steps_fail
 
 _PARTICLES, _FEWEST_PARTICLES, _MOST_PARTICLES = 512, 64, 2**15  # in each run
 _REPLICATES = 2
@@ -89,7 +89,8 @@ class _Filters(LaneSum):
         )
         # Errors that the two grids may share, and which no other lane's must cancel.
         demands, steps = lanes.proposal.demands, lanes.proposal.num_steps
-        unresolved = (demands.forcing > UNRESOLVED * steps) | ~(demands.relaxations <= steps)
+        unresolved = is_unresolved(demands.forcing, demands.wall, steps)
+        unresolved |= ~(demands.relaxations <= steps)
         unseen = _AT_A_STICKY_BOUND * demands.sticking.sum(1)  # they all have one sign
         unseen = xp.where(unresolved.any(1), np.inf, unseen + lanes.proposal.lost)
         # One replicate on one grid carries more of both errors.

@@ -34,6 +34,11 @@ _OF_A_LAW = 1e-5
 _RELAXATIONS_IN_A_STEP = 0.1
 
 
+def is_unresolved(forcing: Any, wall: Any, num_steps: int) -> Any:
+    """Whether two grids may agree and yet be wrong. Both lose the same paths at a leapt wall."""
+    return (forcing > UNRESOLVED * num_steps) | (wall > 2 * num_steps)
+
+
 def why_steps_fail(forcing: Any, num_steps: int, sticking: Any) -> str:
     """From the steps that each row's change calls for, and its chance of meeting a sticky bound."""
     if np.max(forcing) > 2 * num_steps:

@@ -121,7 +121,12 @@ def _bending(model: VectorDiffusion, x: State, move: State, duration: Scalar) ->
 
 
 def demands_of(
-    model: Model, ends: Array, duration: Scalar, inputs: Inputs | None, forcing: Scalar
+    model: Model,
+    ends: Array,
+    duration: Scalar,
+    inputs: Inputs | None,
+    forcing: Scalar,
+    partition: Partition | None,
 ) -> Demands:
     shares = jnp.array([0.1, 0.9], duration.dtype)
 
@@ -152,6 +157,8 @@ def demands_of(
     relaxations = jnp.maximum(relaxations, jnp.median(between))
     winding = jnp.maximum(relaxations - jnp.where(passes, rates[1], 0), between.max() / 2)
     winding = jnp.maximum(winding, jnp.minimum(bending.max(), _MOST_BENDING))
+    if partition is not None:  # a pulse, which these probes miss, can carry paths anywhere
+        winding = jnp.maximum(winding, jnp.where(partition.num_breaks > 0, _MOST_BENDING, 0))
     return Demands(
         relaxations,
         rates[1],

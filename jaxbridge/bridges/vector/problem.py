@@ -83,6 +83,7 @@ class VectorInterval(NamedTuple):
     roughness: Column  # the unevenness at the end alone, with no cap
     partition: Partition | None = None  # if the equation may switch or pulse within an interval
     jump: Float[AnyArray, "*rows dim"] | None = None  # as in `Walls`
+    wall: Column | None = None  # the part of `forcing` that keeps steps from leaping a wall
 
 
 class OwnScale(eqx.Module):
@@ -305,7 +306,7 @@ def _derive(
         partition = None if room is None else partition_of(fixed, inputs, ends[0], duration, room)
         forcing = forcing_of(fixed, ends, duration, inputs, partition)
         found = Demands(zero, zero, zero, forcing, zero, zero + 2, zero)
-        found = found if linear else demands_of(fixed, ends, duration, inputs, forcing)
+        found = found if linear else demands_of(fixed, ends, duration, inputs, forcing, partition)
         return *found, partition if room else None
 
     rows = VectorInterval(
@@ -336,8 +337,8 @@ def _with_walls(model: Model, rows: VectorInterval) -> VectorInterval:
     states = jnp.concatenate([still.start, still.end]).reshape(2 * len(still.duration), -1)
     walls = walls_of(typical, states, still.duration.max())
     jump = jnp.broadcast_to(walls.jump, (len(still.duration), len(walls.jump)))
-    forcing = jnp.maximum(rows.forcing, still.duration / walls.safe_step)
-    return rows._replace(valid=rows.valid & jnp.isnan(walls.jump[0]), forcing=forcing, jump=jump)
+    valid, wall = rows.valid & jnp.isnan(walls.jump[0]), still.duration / walls.safe_step
+    return rows._replace(valid=valid, forcing=jnp.maximum(rows.forcing, wall), jump=jump, wall=wall)
 
 
 def require_full_noise(problem: Any, what: str) -> None:
