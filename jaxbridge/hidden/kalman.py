@@ -96,6 +96,9 @@ class _Factor(NamedTuple):
     def beside(self, columns: Array, weights: Array | float = 1.0) -> "_Factor":
         """That of the sum of two covariances."""
         more = jnp.broadcast_to(weights, columns.shape[1:])
+        if len(columns) == 1:  # a variance is a sum of squares, and needs no wider factor
+            parts = [dot(row[0], row[0] * each) for row, each in (self, (columns, more))]
+            return _Factor(jnp.ones((1, 1), columns.dtype), (parts[0] + parts[1])[None])
         return _Factor(jnp.hstack([self.columns, columns]), jnp.hstack([self.weights, more]))
 
     def squared_up(self) -> "_Factor":
