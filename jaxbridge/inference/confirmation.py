@@ -36,9 +36,11 @@ def _agree(falls: np.ndarray, expected: np.ndarray, error: float) -> bool:
         return False
     allowed, mean = _ERRORS * error, max(expected.mean(), _FALL)
     slope = abs(np.diff(falls - expected)[0]) / 2
+    # However noisy the estimates are, a likelihood that does not fall confirms nothing.
+    least = max(expected.mean() / _MOST_FACTOR - allowed, _FALL / _MOST_FACTOR**2)
     return bool(
         slope < _MOST_SHIFT * _REACH * mean / _FALL + allowed / 2**0.5
-        and expected.mean() / _MOST_FACTOR - allowed < falls.mean() < mean * _MOST_FACTOR + allowed
+        and least < falls.mean() < mean * _MOST_FACTOR + allowed
     )
 
 
@@ -54,6 +56,8 @@ def contradiction(objective: Objective, optimum: Optimum, is_vague: Mask) -> str
     top, error = _afresh(objective, centre)
     if not error < _FALL / 2:
         return f"an estimate with fresh random numbers is too noisy to confirm it, by {error:.2g}"
+    if (excess := optimum.point.value - top) > _FALL + _ERRORS * 2**0.5 * error:
+        return f"with fresh random numbers, the log-likelihood is lower there by {excess:.2g}"
     for curvature, axis in zip(curvatures, axes.T, strict=True):
         move = np.zeros(len(centre))
         move[free] = _REACH * scale * axis / np.sqrt(abs(curvature))

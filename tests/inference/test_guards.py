@@ -11,6 +11,7 @@ from oracle import BirthDeath, maximum
 from scipy import stats
 
 import jaxbridge as jb
+from jaxbridge.inference.confirmation import _agree
 
 GRID = np.linspace(-7, 7, 701)
 
@@ -80,3 +81,10 @@ def test_a_fit_to_censored_values_is_right_or_has_not_converged(key):
         assert (np.abs(list(fit.params.values()) - best) < 0.3 * errors).all()
     else:
         assert any("did not converge" in str(doubt.message) for doubt in doubts)
+
+
+@pytest.mark.parametrize("error", [0.01, 0.25, 0.5])
+def test_noise_does_not_let_a_flat_likelihood_confirm_a_maximum(error):
+    expected = np.full(2, 1.125)
+    assert _agree(np.array([1.0, 1.3]), expected, error)
+    assert not _agree(np.array([-0.1, 0.1]), expected, error)
