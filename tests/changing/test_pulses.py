@@ -3,6 +3,8 @@
 Its sinh is a model that is not linear and has noise that depends on the state.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -192,6 +194,20 @@ def test_a_hidden_state(key, kind, is_bent):
     assert_law(draws, *truth, paths.stats.effective_sample_size[3])
 
 
+@slow
+def test_a_hidden_smooth_dose_of_many_standard_deviations_under_jit(key):
+    model = made(hidden(Smooth))
+    model = dataclasses.replace(model, dose=20 * model.dose, sigma=model.sigma / 20)
+    data = jb.Observations(TIMES[:3], [np.nan, 19.3, 28.9], allow_missing=True)
+    decays = np.exp(-KAPPA * np.arange(1.0, 3))
+    means = 20 * DOSE * np.exp(KAPPA * WHEN) * decays.cumsum()
+    variances = 1e-6 * decays**2 + (SIGMA / 20) ** 2 * (1 - decays**2) / (2 * KAPPA)
+    covariance = np.diag(variances + TAU**2) + (1 - np.eye(2)) * variances[0] * decays[0]
+    found = jax.jit(lambda model: jb.log_likelihood(key, model, data))(model)
+    truth = stats.multivariate_normal.logpdf(data.values[1:], means, covariance)
+    assert found == pytest.approx(truth, abs=0.02)
+
+
 class Switched(jb.Diffusion):
     kappa: float = jb.positive()
     shift: float
@@ -236,6 +252,30 @@ def test_the_time_of_a_switch_is_fitted_from_a_rows_own_time(key, switching):
     errors = np.array(list(fit.standard_errors.values()))
     assert fit.converged and (np.abs(list(fit.params.values()) - best) < 0.05 * errors).all()
     np.testing.assert_allclose(errors, np.diag(np.linalg.inv(curvature)) ** 0.5, rtol=0.05)
+
+
+@slow
+@pytest.mark.parametrize("is_smooth", [True, False])
+def test_the_time_of_one_short_dose_is_found_from_far_off(key, is_smooth):
+    class Dosed(jb.Diffusion):
+        when: float
+
+        def drift(self, x, t):
+            if is_smooth:
+                return 4 * norm.pdf(t, self.when, 0.005) - KAPPA * x
+            return jnp.where(jnp.abs(t - self.when) < 0.005, 400.0, 0.0) - KAPPA * x
+
+        def diffusion(self, x):
+            return SIGMA
+
+    values, generator = np.zeros(301), np.random.default_rng(0)
+    spread = SIGMA * np.sqrt(-np.expm1(-2 * KAPPA) / (2 * KAPPA))
+    for row in range(300):
+        dose = 4 * np.exp(-KAPPA * 0.6) * (row == 137)
+        values[row + 1] = generator.normal(values[row] * np.exp(-KAPPA) + dose, spread)
+    best = 138 + np.log((values[138] - values[137] * np.exp(-KAPPA)) / 4) / KAPPA
+    fit = jb.fit(key, Dosed(20.5), jb.Observations(np.arange(301), values))
+    assert fit.converged and fit.params["when"] == pytest.approx(best, abs=0.01)
 
 
 def test_a_switch_at_a_rows_time_has_the_slope_from_the_right(key, switching):
