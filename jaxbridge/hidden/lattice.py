@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from jaxbridge.core.checks import detached
 from jaxbridge.core.each import at
-from jaxbridge.data.intervals import Inputs
 from jaxbridge.hidden.links import Link
 from jaxbridge.hidden.start import given_start
 from jaxbridge.hidden.view import Hidden, View
@@ -89,7 +88,11 @@ class _ChangingMoves(NamedTuple):
     def forward(self, laws: Laws, links: Link) -> Laws:
         def of_lane(laws: Array, link: Link) -> Array:
             times = self.process, link.before, link.duration
-            found = partition_of(*times[:2], self.state[None], times[2], self.view.room) if self.view.room else None
+            found = (
+                partition_of(*times[:2], self.state[None], times[2], self.view.room)
+                if self.view.room
+                else None
+            )
             sizes = self.sizes.pieces, self.sizes.digits
             return carried(*times, self.nodes, self.breaks, laws[:, None], *sizes, found)[:, 0]
 
@@ -118,7 +121,10 @@ class Lattice(NamedTuple):
     @classmethod
     def of(cls, view: View, model: Hidden, links: Link, hull: Hull, sizes: Sizes) -> Self:
         process, (still, known) = typical(model, links), detached((model, flat(links)))
-        states, longest = Bijector.of(detached(process), np.float64).from_line(hull), known.duration.max()
+        states, longest = (
+            Bijector.of(detached(process), np.float64).from_line(hull),
+            known.duration.max(),
+        )
         scale = LampertiDiffusion.of(detached(process), Window.around(process, states[0], longest))
         core, outer = scale.to_lamperti(states)
         if is_inhomogeneous(process_of(model)):
@@ -141,9 +147,13 @@ class Lattice(NamedTuple):
     def moves(self, links: Link) -> tuple[Moves, Any]:
         """For links `by_time`, with what those moves need of each."""
         if not is_inhomogeneous(self.process):
-            return SteadyMoves.of(self.chains, links.duration, self.sizes.digits, self.sizes.is_even), links.duration
+            return SteadyMoves.of(
+                self.chains, links.duration, self.sizes.digits, self.sizes.is_even
+            ), links.duration
         state = self.scale.from_lamperti(self.span.ends.mean())
-        return _ChangingMoves(self.view, self.process, self.nodes, self.breaks, self.sizes, state), links
+        return _ChangingMoves(
+            self.view, self.process, self.nodes, self.breaks, self.sizes, state
+        ), links
 
     @property
     def edges(self) -> Float[Array, " edges"]:
@@ -164,7 +174,11 @@ class Lattice(NamedTuple):
         """The mean and the spread of a first state, and whether it is too narrow for the panels."""
         mean, root = given_start(self.process, 1, link.own)
         mean, spread = mean[0], jnp.abs(root[0, 0])
-        cell = noise_at(self.scale.model, self.scale.bijector.clip(mean)) * self.span.width / self.sizes.nodes
+        cell = (
+            noise_at(self.scale.model, self.scale.bijector.clip(mean))
+            * self.span.width
+            / self.sizes.nodes
+        )
         return mean, spread, ~(spread > _NARROW[bool(self.sizes.splits)] * cell)
 
     def _log_integrand(self, link: Link, w: Scalar) -> Scalar:
@@ -173,18 +187,25 @@ class Lattice(NamedTuple):
         if self.view.start != "initial":
             return height
         mean, spread, is_narrow = self._start(link)
-        start = norm.logpdf(x, mean, jnp.where(is_narrow, 1, spread)) + jnp.log(self.scale.bijector.stretch(x))
+        start = norm.logpdf(x, mean, jnp.where(is_narrow, 1, spread)) + jnp.log(
+            self.scale.bijector.stretch(x)
+        )
         return height + jnp.where(link.is_first & ~is_narrow, start, 0)
 
     def weighed(self, link: Link) -> Evidence:
         still, known = detached((self, link))
         hint = self.scale.bijector.to_line(known.values.ravel()[0])
-        functions = (lambda w: self._log_integrand(link, w)), (lambda w: still._log_integrand(known, w))
+        functions = (
+            (lambda w: self._log_integrand(link, w)),
+            (lambda w: still._log_integrand(known, w)),
+        )
         return weighed(*functions, self.edges, self.ends, self.sizes.splits, hint)
 
     def _is_end(self) -> Float[Array, "levels 2 nodes"]:
         numbers = np.arange(float(self.sizes.nodes))[None]
-        return jnp.stack([0 * self.nodes.cells[:, None] == numbers, self.nodes.cells[:, None] == numbers], 1).astype(float)
+        return jnp.stack(
+            [0 * self.nodes.cells[:, None] == numbers, self.nodes.cells[:, None] == numbers], 1
+        ).astype(float)
 
     def means_at_nodes(self, links: Link) -> tuple[Array, Array, Array]:
         """What takes the masses at the points, and the densities at the ends, to each node's mean.
@@ -212,16 +233,28 @@ class Lattice(NamedTuple):
         """
         (mean, spread, is_narrow), bounds = self._start(link), self.state(self.ends)
         places, weights = np.polynomial.hermite_e.hermegauss(12)
-        beyond = norm.logcdf((bounds - mean) * np.array([1.0, -1]) / jnp.where(is_narrow, 1, spread))
-        beyond = jnp.pad(jnp.where(self.span.is_bound, beyond, -jnp.inf), (0, len(places) - 2), constant_values=-np.inf)
-        states = jnp.where(is_narrow, mean + spread * places, jnp.pad(bounds, (0, len(places) - 2), "edge"))
-        return jnp.clip(states, *bounds), jnp.where(is_narrow, np.log(weights / weights.sum()), beyond)
+        beyond = norm.logcdf(
+            (bounds - mean) * np.array([1.0, -1]) / jnp.where(is_narrow, 1, spread)
+        )
+        beyond = jnp.pad(
+            jnp.where(self.span.is_bound, beyond, -jnp.inf),
+            (0, len(places) - 2),
+            constant_values=-np.inf,
+        )
+        states = jnp.where(
+            is_narrow, mean + spread * places, jnp.pad(bounds, (0, len(places) - 2), "edge")
+        )
+        return jnp.clip(states, *bounds), jnp.where(
+            is_narrow, np.log(weights / weights.sum()), beyond
+        )
 
     def log_first_points(self, link: Link) -> tuple[Array, Array]:
         """Those, with the link's row taken into their chances."""
         states, logs = self.first_points(link)
         still, known, points = detached((self, link, states))
-        is_seen = jnp.isfinite(logs + jax.vmap(lambda x: log_row(self.view, still.model, known, x))(points))
+        is_seen = jnp.isfinite(
+            logs + jax.vmap(lambda x: log_row(self.view, still.model, known, x))(points)
+        )
         safe = jnp.where(is_seen, states, points[is_seen.argmax()])
         heights = jax.vmap(lambda x: log_row(self.view, self.model, link, x))(safe)
         return states, jnp.where(is_seen & link.is_first, logs + heights, -jnp.inf)
@@ -230,13 +263,22 @@ class Lattice(NamedTuple):
         """For links `by_time`: each row's density at the nodes, the log of its unit, and its error."""
         rows, (means, at_ends, departures) = flat(links), self.means_at_nodes(by_time(links))
         found, is_first = jax.vmap(self.weighed)(rows), rows.is_first[None, :, None]
-        evidence, units, errors = found.masses @ means + found.at_ends @ at_ends, found.log_unit, found.error
+        evidence, units, errors = (
+            found.masses @ means + found.at_ends @ at_ends,
+            found.log_unit,
+            found.error,
+        )
         if self.view.start == "initial":
             states, logs = jax.vmap(self.log_first_points)(rows)
             is_narrow = rows.is_first & jax.vmap(self._start)(rows)[2]
-            units = jnp.maximum(jnp.where(is_narrow, -jnp.inf, units), lax.stop_gradient(logs).max(1))
+            units = jnp.maximum(
+                jnp.where(is_narrow, -jnp.inf, units), lax.stop_gradient(logs).max(1)
+            )
             known = jnp.nan_to_num(units, neginf=0)
-            shares, chances = jnp.exp(jnp.where(is_narrow, -jnp.inf, found.log_unit) - known), jnp.exp(logs - known[:, None])
+            shares, chances = (
+                jnp.exp(jnp.where(is_narrow, -jnp.inf, found.log_unit) - known),
+                jnp.exp(logs - known[:, None]),
+            )
 
             def on_nodes(states: Array) -> Array:
                 stencils = stencils_at(self.scale, self.span, self.chains, self.nodes, states)
@@ -246,7 +288,9 @@ class Lattice(NamedTuple):
                 narrow = jnp.einsum("rp,rlpn->lrn", chances, jax.vmap(on_nodes)(states))
             else:
                 narrow = chances @ on_nodes(states[0])
-            evidence = jnp.where(is_first, (shares[:, None] * found.masses) @ departures + narrow, evidence)
+            evidence = jnp.where(
+                is_first, (shares[:, None] * found.masses) @ departures + narrow, evidence
+            )
             # Every other point is a rule too, though a poorer one.
             halves = lax.stop_gradient(chances) @ (-1.0) ** np.arange(chances.shape[1])
             errors = jnp.where(is_narrow, (halves / (chances.sum(1) + 1e-300)) ** 2, errors)
@@ -257,6 +301,12 @@ class Lattice(NamedTuple):
             evidence = jnp.where(is_first, evidence * jnp.exp(shares - top)[:, None], evidence)
             units += jnp.where(rows.is_first, top, 0)
         # A row that has no density is passed over, so that the others can still guide a search.
-        evidence = jnp.where((units > -np.inf)[None, :, None], evidence, (~self.nodes.holds[:, None]).astype(float))
+        evidence = jnp.where(
+            (units > -np.inf)[None, :, None], evidence, (~self.nodes.holds[:, None]).astype(float)
+        )
         shape = links.row.shape
-        return evidence.reshape(len(evidence), *shape, -1).swapaxes(0, 1), units.reshape(shape), errors.reshape(shape)
+        return (
+            evidence.reshape(len(evidence), *shape, -1).swapaxes(0, 1),
+            units.reshape(shape),
+            errors.reshape(shape),
+        )

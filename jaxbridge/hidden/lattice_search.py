@@ -3,7 +3,6 @@
 Each pass over the data tells where the state lies, and so where the next lattice should.
 """
 
-import dataclasses
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -42,8 +41,15 @@ def first_hull(common: tuple[View, Hidden], links: Link) -> Hull:
     rows, bijector = flat(links), Bijector.of(process, np.float64)
     mean, root = jax.vmap(lambda inputs: given_start(process_of(model), 1, inputs))(rows.own)
     sides = mean + jnp.abs(root[:, 0]) * np.array([[-3.0, 3]])
-    ends = jnp.stack([sides.min(where=rows.is_first[:, None], initial=np.inf), sides.max(where=rows.is_first[:, None], initial=-np.inf)])
-    scale = LampertiDiffusion.of(process, Window.around(process, bijector.clip(ends.mean()), longest))
+    ends = jnp.stack(
+        [
+            sides.min(where=rows.is_first[:, None], initial=np.inf),
+            sides.max(where=rows.is_first[:, None], initial=-np.inf),
+        ]
+    )
+    scale = LampertiDiffusion.of(
+        process, Window.around(process, bijector.clip(ends.mean()), longest)
+    )
     # The rows will narrow it, so it need not hold the wildest paths.
     whole = links.duration.sum() / links.is_first.sum(dtype=float) / 4
     outer = reach(scale, scale.to_lamperti(ends := bijector.clip(ends)), whole, returns=False).ends
@@ -89,7 +95,9 @@ def _next_hull(lattice: Lattice, laws: History, is_blind: Array) -> tuple[Hull, 
     is_cramped = ~span.is_bound & (is_blind | ~(at_ends < _CRAMPED))
     # It grows only as far as the equation stays finite.
     growth = jnp.where(is_blind | (at_ends > 0.01), 3.0, 0.5) * np.array([-1.0, 1]) * span.width
-    further = scale.keep_off_boundaries(span.ends[:, None] + growth[:, None] * 2.0 ** np.arange(-7, 1)[None], 1e-6 * span.width)
+    further = scale.keep_off_boundaries(
+        span.ends[:, None] + growth[:, None] * 2.0 ** np.arange(-7, 1)[None], 1e-6 * span.width
+    )
     is_tame = jnp.abs(jnp.vectorize(scale.drift)(further)) * span.width < 1e12
     further = jnp.where(is_tame, further, span.ends[:, None])
     outer = jnp.where(is_cramped, jnp.stack([further[0].min(), further[1].max()]), hull[1])
@@ -116,8 +124,17 @@ def one_pass(
     coarseness = spacing * jnp.sqrt((gaps > 0).sum(dtype=float) / gaps.sum())
     weights = jnp.abs(laws[:, 0])
     places = weights @ np.arange(float(sizes.nodes)) / weights.sum(2) / lattice.nodes.cells[0]
-    means = lattice.scale.from_lamperti(lattice.span.ends[0] + places.clip(1e-4, 1 - 1e-4) * lattice.span.width)
-    numbers = is_cramped.astype(float), looseness, errors.sum(), coarseness, first(is_lost), first(is_impossible)
+    means = lattice.scale.from_lamperti(
+        lattice.span.ends[0] + places.clip(1e-4, 1 - 1e-4) * lattice.span.width
+    )
+    numbers = (
+        is_cramped.astype(float),
+        looseness,
+        errors.sum(),
+        coarseness,
+        first(is_lost),
+        first(is_impossible),
+    )
     return result.log_likelihoods + units.sum(), Findings(hull, *numbers, means.T)
 
 

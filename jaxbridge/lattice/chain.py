@@ -9,14 +9,13 @@ normal one, and the right variance under a constant drift. What error remains is
 """
 
 import functools
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from typing import Any
 from jaxbridge.core.scattering import permuted
 from jaxbridge.lamperti.bijector import Bijector, Points
 from jaxbridge.lattice.nodes import Nodes

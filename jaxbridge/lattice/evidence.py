@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from numpy.polynomial import legendre
 
+from jaxbridge.core.scattering import looked_up
 from jaxbridge.lattice.chain import ORDER, lobatto
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.numerics.features import JUMP, SMOOTH, Inspection
@@ -30,7 +31,9 @@ _NOTHING = -1e300
 
 def _logs(log_density: LogDensity, low: Array, high: Array) -> Logs:
     points = low[..., None] + (high - low)[..., None] * _POINTS.reshape((1,) * low.ndim + (-1,))
-    return jnp.nan_to_num(jnp.vectorize(log_density)(points), nan=_NOTHING, neginf=_NOTHING, posinf=_NOTHING)
+    return jnp.nan_to_num(
+        jnp.vectorize(log_density)(points), nan=_NOTHING, neginf=_NOTHING, posinf=_NOTHING
+    )
 
 
 def _log_doubts(logs: Logs, widths: Array) -> Array:
@@ -66,7 +69,9 @@ def _split(log_density: LogDensity, edges: Array, count: int, hint: Scalar) -> _
         _, arguments, outcomes, _ = jax.vmap(code.at)(inner)
         turns = (outcomes[0] != outcomes[1]) & decides
         share = (arguments[0] / (arguments[0] - arguments[1]))[entry := turns.argmax()]
-        place = inner[0] + (inner[1] - inner[0]) * jnp.where(turns.any() & (share > 0) & (share < 1), share, 0.5)
+        place = inner[0] + (inner[1] - inner[0]) * jnp.where(
+            turns.any() & (share > 0) & (share < 1), share, 0.5
+        )
         return place, jnp.where(turns.any(), entry, -1).astype(np.int32)
 
     def doubts_of(low: Array, high: Array) -> Array:
@@ -80,7 +85,10 @@ def _split(log_density: LogDensity, edges: Array, count: int, hint: Scalar) -> _
         is_hinted = (number == 0) & (lows < hint) & (hint < highs)
         worst, new = jnp.where(is_hinted, np.inf, pieces.doubts).argmax(), panels + number
         place, entry = turn_within(lows[worst], highs[worst])
-        place, entry = jnp.where(is_hinted.any(), hint, place), jnp.where(is_hinted.any(), -1, entry)
+        place, entry = (
+            jnp.where(is_hinted.any(), hint, place),
+            jnp.where(is_hinted.any(), -1, entry),
+        )
         doubts = doubts_of(jnp.stack([lows[worst], place]), jnp.stack([place, highs[worst]]))
         is_worst, is_new = numbers == worst.astype(np.int32), numbers == new
         is_edge = np.arange(len(pieces.edges), dtype=np.int32) == new + 1
@@ -112,7 +120,9 @@ def _following(log_density: LogDensity, places: Array, entries: Array) -> Array:
         is_own = np.arange(len(both[0]), dtype=np.int32) == entry
         miss, slope = (jnp.where(is_own, part, 0).sum() for part in both)
         moves = jnp.isfinite(miss / (slope := lax.stop_gradient(slope)))
-        return place - jnp.where(moves, miss - lax.stop_gradient(miss), 0) / jnp.where(moves, slope, 1)
+        return place - jnp.where(moves, miss - lax.stop_gradient(miss), 0) / jnp.where(
+            moves, slope, 1
+        )
 
     return jax.vmap(moved)(places, entries)
 
@@ -152,12 +162,21 @@ def weighed(
     heights = jnp.exp(jnp.where(counts, heights - unit, -jnp.inf))
     masses = heights[:-2].reshape(points.shape) * (high - low)[:, None] * _WEIGHTS[None]
     doubts = _log_doubts(known[:-2].reshape(points.shape), lax.stop_gradient(high - low))
-    error = jnp.exp(jnp.minimum(doubts - unit, 700)).sum() / (masses.sum() + heights[-2:].sum() * (high - low).max())
+    error = jnp.exp(jnp.minimum(doubts - unit, 700)).sum() / (
+        masses.sum() + heights[-2:].sum() * (high - low).max()
+    )
     if splits:
-        owners = (pieces.parents[None, panels:] == np.arange(panels, dtype=np.int32)[:, None]).astype(float)
+        owners = (
+            pieces.parents[None, panels:] == np.arange(panels, dtype=np.int32)[:, None]
+        ).astype(float)
         starts, widths = (jnp.append(own, own @ owners) for own in (edges[:-1], jnp.diff(edges)))
         depths = (points - starts[:, None]) / jnp.where(widths > 0, widths, 1)[:, None]
         moments = jnp.stack([jnp.sum(masses * depths**power, axis=1) for power in range(ORDER)], 1)
         masses = (moments[:panels] + owners @ moments[panels:]) @ _FROM_MOMENTS
     log_unit = jnp.where(unit > _NOTHING, unit, -jnp.inf)
-    return Evidence(masses.ravel(), heights[-2:], log_unit, lax.stop_gradient(jnp.where(unit > _NOTHING, error, 0)))
+    return Evidence(
+        masses.ravel(),
+        heights[-2:],
+        log_unit,
+        lax.stop_gradient(jnp.where(unit > _NOTHING, error, 0)),
+    )

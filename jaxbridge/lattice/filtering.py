@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -35,7 +36,9 @@ class SteadyMoves(NamedTuple):
     @classmethod
     def of(cls, chains: Chain, gaps: Array, digits: int, is_even: bool) -> Self:
         powers, known = Powers.of(chains, gaps.max(), digits), lax.stop_gradient(gaps).ravel()
-        usual = known.max() if is_even else jnp.sort(known)[((known <= 0).sum() + len(known) - 1) // 2]
+        usual = (
+            known.max() if is_even else jnp.sort(known)[((known <= 0).sum() + len(known) - 1) // 2]
+        )
         return cls(usual, powers.over(usual), None if is_even else powers)
 
     def forward(self, laws: Laws, gaps: Array, often: bool = True) -> Laws:
@@ -64,7 +67,9 @@ class Passes(NamedTuple):
 
 def filtered(moves: Moves, gaps: Any, evidence: History, is_first: Flags) -> Passes:
     def through(laws: Laws, row: tuple[Any, Laws, Array]) -> tuple[Laws, Passes]:
-        predicted = jnp.where(row[2][None, :, None], 1, jnp.maximum(moves.forward(laws, row[0]), _FLOOR))
+        predicted = jnp.where(
+            row[2][None, :, None], 1, jnp.maximum(moves.forward(laws, row[0]), _FLOOR)
+        )
         laws = predicted * row[1]
         # A few terms are negative, and they cancel the rest where the law is too steep.
         total, size = laws.sum(2), jnp.abs(laws).sum(2) + _FLOOR * 1e-50
@@ -76,7 +81,9 @@ def filtered(moves: Moves, gaps: Any, evidence: History, is_first: Flags) -> Pas
     return lax.scan(through, jnp.zeros_like(evidence[0]), (gaps, evidence, is_first))[1]
 
 
-def looking_ahead(back: Any, gaps: Any, evidence: History, is_first: Flags, passes: Passes) -> History:
+def looking_ahead(
+    back: Any, gaps: Any, evidence: History, is_first: Flags, passes: Passes
+) -> History:
     """The density of the later rows given each node, over that given the rows so far.
 
     `back` takes such a function across a gap.
@@ -91,7 +98,9 @@ def looking_ahead(back: Any, gaps: Any, evidence: History, is_first: Flags, pass
 
 
 class Smoothed(NamedTuple):
-    log_likelihoods: Float[Array, " levels"]  # in the units of the evidence; all else has no gradient
+    log_likelihoods: Float[
+        Array, " levels"
+    ]  # in the units of the evidence; all else has no gradient
     laws: History
     is_lost: Bool[Array, "length levels lanes"]
 
@@ -102,17 +111,27 @@ def smoothed(moves: Moves, gaps: Any, evidence: History, is_first: Flags) -> Smo
     passes = filtered(moves, gaps, evidence, is_first)
     still, known = lax.stop_gradient((evidence, passes))
     ahead = looking_ahead(moves.backward, gaps, still, is_first, known)
-    return Smoothed(jnp.log(passes.totals).sum((0, 2)), lax.stop_gradient(passes.filtered * ahead), passes.is_lost)
+    return Smoothed(
+        jnp.log(passes.totals).sum((0, 2)),
+        lax.stop_gradient(passes.filtered * ahead),
+        passes.is_lost,
+    )
 
 
 def _both_passes(moves: SteadyMoves, *rows: Any) -> tuple[Smoothed, Passes, History]:
     passes = filtered(moves, *rows)
     ahead = looking_ahead(moves.transposed().forward, *rows, passes)
-    return Smoothed(jnp.log(passes.totals).sum((0, 2)), passes.filtered * ahead, passes.is_lost), passes, ahead
+    return (
+        Smoothed(jnp.log(passes.totals).sum((0, 2)), passes.filtered * ahead, passes.is_lost),
+        passes,
+        ahead,
+    )
 
 
 @jax.custom_jvp
-def _steadily_smoothed(moves: SteadyMoves, gaps: Array, evidence: History, is_first: Flags) -> Smoothed:
+def _steadily_smoothed(
+    moves: SteadyMoves, gaps: Array, evidence: History, is_first: Flags
+) -> Smoothed:
     return _both_passes(moves, gaps, evidence, is_first)[0]
 
 
@@ -130,6 +149,10 @@ def _with_change(given: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Smoo
         return moves.forward(as_rows(jnp.roll(passes.filtered, 1, 0)), gaps.ravel(), often=False)
 
     counts = (passes.predicted > _FLOOR) & ~is_first[:, None, :, None]
-    by_moves = jax.jvp(moved, given[:2], changes[:2])[1] * as_rows(jnp.where(counts, ahead * evidence, 0))
+    by_moves = jax.jvp(moved, given[:2], changes[:2])[1] * as_rows(
+        jnp.where(counts, ahead * evidence, 0)
+    )
     change = by_moves.sum((1, 2)) + jnp.sum(changes[2] * (passes.predicted * ahead), axis=(0, 2, 3))
-    return result, Smoothed(change, jnp.zeros_like(result.laws), np.zeros(result.is_lost.shape, jax.dtypes.float0))
+    return result, Smoothed(
+        change, jnp.zeros_like(result.laws), np.zeros(result.is_lost.shape, jax.dtypes.float0)
+    )

@@ -37,19 +37,25 @@ class Powers(NamedTuple):
         first = np.eye(change.shape[1])[None] + change
         return cls(chains.step, change, lax.scan(turn, first, 2.0 ** np.arange(digits))[1])
 
-    def advanced(self, laws: Laws, durations: Durations) -> Laws:
-        """Each row's law after its own time; zero if the count of its steps has too many digits."""
+    def advanced(self, laws: Laws, durations: Durations, often: bool = False) -> Laws:
+        """Each row's law after its own time; zero if the count of its steps has too many digits.
+
+        If it is called `often`, a skipped matrix is not even fetched, but a gradient is dear.
+        """
         steps = durations / self.step[:, None]
         whole = jnp.floor(lax.stop_gradient(steps))
 
-        def turn(laws: Laws, own: tuple[Array, Matrices]) -> tuple[Laws, None]:
-            uses = (jnp.floor(whole / own[0]) % 2 == 1)[..., None]
-            return lax.cond(
-                uses.any(), lambda: jnp.where(uses, laws @ own[1], laws), lambda: laws
-            ), None
+        def turn(laws: Laws, digit: tuple[Array, Array]) -> tuple[Laws, None]:
+            uses = (jnp.floor(whole / digit[0]) % 2 == 1)[..., None]
+
+            def moved() -> Laws:
+                return jnp.where(uses, laws @ (self.squares[digit[1]] if often else digit[1]), laws)
+
+            return lax.cond(uses.any(), moved, lambda: laws), None
 
         laws += (steps - whole)[..., None] * (laws @ self.change)
-        laws = lax.scan(turn, laws, (2.0 ** np.arange(len(self.squares)), self.squares))[0]
+        places = np.arange(len(self.squares))
+        laws = lax.scan(turn, laws, (2.0**places, places if often else self.squares))[0]
         return jnp.where((whole < 2.0 ** len(self.squares))[..., None], laws, 0)
 
     def over(self, duration: Array) -> Matrices:

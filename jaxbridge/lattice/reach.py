@@ -62,6 +62,25 @@ def reach(
     return Span.within(scale, *jax.vmap(crossing)(points, excess, past))
 
 
+def reach_at(
+    scale: LampertiDiffusion,
+    model: Diffusion,
+    instants: Inputs,
+    ends: Float[Array, "2"],
+    duration: Scalar,
+) -> Span:
+    """The widest `reach` of an equation at several instants, on the scale of one of them."""
+
+    def at(instant: Inputs) -> Array:
+        now, state = frozen(model, instant), scale.from_lamperti(ends.mean())
+        speed = noise_at(now, state) / noise_at(scale.model, state)
+        clocked = dataclasses.replace(scale, model=OnItsClock(now, speed))
+        return reach(clocked, ends, duration * speed**2).ends
+
+    reached = jax.vmap(at)(instants)
+    return Span.within(scale, jnp.nanmin(reached[:, 0]), jnp.nanmax(reached[:, 1]))
+
+
 def reach_in_time(
     scale: LampertiDiffusion,
     model: Diffusion,
@@ -70,15 +89,8 @@ def reach_in_time(
     duration: Scalar,
     changes: bool,
 ) -> Span:
-    """The widest `reach` of an equation at several times, on the scale of one of them."""
+    """That within one interval."""
     if not changes:
         return reach(scale, ends, duration)
-
-    def at(share: Scalar) -> Array:
-        now, state = frozen(model, inputs, share * duration), scale.from_lamperti(ends.mean())
-        speed = noise_at(now, state) / noise_at(scale.model, state)
-        clocked = dataclasses.replace(scale, model=OnItsClock(now, speed))
-        return reach(clocked, ends, duration * speed**2).ends
-
-    reached = jax.vmap(at)(np.array([0.06, 0.31, 0.57, 0.83, 0.97]))
-    return Span.within(scale, jnp.nanmin(reached[:, 0]), jnp.nanmax(reached[:, 1]))
+    instants = jax.vmap(inputs.after)(duration * np.array([0.06, 0.31, 0.57, 0.83, 0.97]))
+    return reach_at(scale, model, instants, ends, duration)

@@ -16,7 +16,9 @@ _WIDTHS = 1.25 ** np.arange(96)  # of the panels beyond an end, in cells
 _NEGLIGIBLE = 30.0
 
 
-def _log_heights(model: Diffusion, edges: Float[Array, "2 edges"]) -> Float[Array, "2 panels points"]:
+def _log_heights(
+    model: Diffusion, edges: Float[Array, "2 edges"]
+) -> Float[Array, "2 panels points"]:
     """Of the speed density, with the work counted from the first edges."""
     (points, integrals), widths = lobatto(ORDER), jnp.diff(edges)[..., None]
     pull, _, log_speed = densities_at(model, edges[:, :-1, None] + widths * points[None, None])
@@ -28,7 +30,10 @@ def log_whole_mass(model: Diffusion, chain: Chain, nodes: Nodes) -> Scalar:
     """In the chain's own unit; NaN if the mass is infinite. It is for a level with no idle cell."""
     bijector, last = Bijector.of(model, np.float64), int(len(nodes.line) - 1) // 4 * 4
     ends, cells = nodes.line[::last], nodes.line[::last] - nodes.line[np.array([1, last - 1])]
-    edges = ends[:, None] + jnp.where(nodes.is_bound, 0, cells)[:, None] * np.append(0, _WIDTHS.cumsum())[None]
+    edges = (
+        ends[:, None]
+        + jnp.where(nodes.is_bound, 0, cells)[:, None] * np.append(0, _WIDTHS.cumsum())[None]
+    )
     if not bijector.is_identity:
         limits = bijector.to_line(bijector.clip(bijector.from_line(np.array([-69.0, 69])), 1e4))
         edges = jnp.clip(edges, jnp.minimum(limits[0], ends[0]), jnp.maximum(limits[1], ends[1]))
@@ -37,7 +42,9 @@ def log_whole_mass(model: Diffusion, chain: Chain, nodes: Nodes) -> Scalar:
     known = _log_heights(detached(model), edges) + 2 * lax.stop_gradient(works)[:, None, None]
     tops = lax.cummax(jnp.nan_to_num(known.max(2), nan=np.inf), 1)
     masses = known.max(2) + jnp.log(jnp.abs(jnp.diff(edges)))
-    most = lax.cummax(jnp.maximum(jnp.nan_to_num(masses, nan=np.inf), lax.stop_gradient(chain.log_mass).max()), 1)
+    most = lax.cummax(
+        jnp.maximum(jnp.nan_to_num(masses, nan=np.inf), lax.stop_gradient(chain.log_mass).max()), 1
+    )
     is_spent = lax.cummax((~(tops < 1e300) | ~(masses > most - _NEGLIGIBLE)).astype(float), 1) > 0
     widths = jnp.where(is_spent, 0, jnp.diff(edges))
     edges = ends[:, None] + jnp.cumulative_sum(widths, axis=1, include_initial=True)
@@ -50,5 +57,9 @@ def log_whole_mass(model: Diffusion, chain: Chain, nodes: Nodes) -> Scalar:
     sizes += tails[..., None] * (np.arange(ORDER) == ORDER - 1).astype(float)[None, None]
     weights = jnp.append(sizes.ravel(), jnp.ones_like(chain.log_mass))
     whole = jax.nn.logsumexp(jnp.append(heights.ravel(), chain.log_mass), b=weights)
-    is_endless = (is_outer & (masses > whole - 5) & ~(falls > 0.1) ).any() | ~is_spent[:, -1].all() & (masses[:, -1] > whole - 5).any()
-    return whole * jnp.where(is_endless | (nodes.is_bound & nodes.holds[::last]).any(), jnp.nan, 1.0)
+    is_endless = (is_outer & (masses > whole - 5) & ~(falls > 0.1)).any() | ~is_spent[
+        :, -1
+    ].all() & (masses[:, -1] > whole - 5).any()
+    return whole * jnp.where(
+        is_endless | (nodes.is_bound & nodes.holds[::last]).any(), jnp.nan, 1.0
+    )

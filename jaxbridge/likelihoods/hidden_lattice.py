@@ -8,27 +8,28 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import can_read, is_traced, to_host
 from jaxbridge.core.each import at
 from jaxbridge.core.platforms import on_cpu, power_of_two_above
-from jaxbridge.core.precision import with_own_gradient
-from jaxbridge.data.intervals import Intervals, inputs_at
 from jaxbridge.hidden.checks import no_start
-from jaxbridge.hidden.lattice import Hull, Sizes, flat, typical
+from jaxbridge.hidden.lattice import Hull, Sizes, typical
 from jaxbridge.hidden.lattice_search import MOST_PASSES, Findings, error_of, first_hull, one_pass
 from jaxbridge.hidden.links import Link
 from jaxbridge.hidden.view import View
 from jaxbridge.lattice.breaks import kinds_of_features
-from jaxbridge.likelihoods.base import GOOD_ERROR, LARGE_ERROR, Estimate, Likelihood, Model, spoilt_unless
-from jaxbridge.likelihoods.euler import EulerLikelihood
+from jaxbridge.likelihoods.base import (
+    GOOD_ERROR,
+    LARGE_ERROR,
+    Estimate,
+    Likelihood,
+    Model,
+    spoilt_unless,
+)
 from jaxbridge.likelihoods.evaluation import Evaluator
 from jaxbridge.likelihoods.hidden import HiddenLikelihood, is_valid
 from jaxbridge.likelihoods.particles import ParticleLikelihood
-from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.measurement import process_of
 from jaxbridge.models.parameters import floats_of
 from jaxbridge.models.signatures import is_inhomogeneous
@@ -58,7 +59,9 @@ def _blank_lanes(links: Link, count: int) -> Link:
     """With so many more lanes, each a subject of whom nothing is seen."""
     xp: Any = jnp if is_traced(links) else np
     blank = at(links, np.zeros(count, int))
-    blank = blank._replace(seen=xp.zeros_like(blank.seen), duration=0 * blank.duration, row=0 * blank.row - 1)
+    blank = blank._replace(
+        seen=xp.zeros_like(blank.seen), duration=0 * blank.duration, row=0 * blank.row - 1
+    )
     return jax.tree.map(lambda *both: xp.concatenate(both), links, blank) if count else links
 
 
@@ -82,7 +85,10 @@ class LatticeLikelihood(HiddenLikelihood):
     def blocks(self) -> Sequence[Likelihood]:
         assert self.hulls is not None and self.sizes is not None
         lanes = to_host(self._lanes)
-        return [_Block(at(lanes, index), hull, self.view, self.sizes) for index, hull in enumerate(self.hulls)]
+        return [
+            _Block(at(lanes, index), hull, self.view, self.sizes)
+            for index, hull in enumerate(self.hulls)
+        ]
 
     def padded(self) -> Self:
         return self
@@ -91,10 +97,23 @@ class LatticeLikelihood(HiddenLikelihood):
         gaps, changes = self.rows.duration, is_inhomogeneous(process_of(model))
         is_even = not is_traced(gaps) and bool(np.ptp(gaps[gaps > 0]) < 1e-10 * gaps.max())
         kinds = kinds_of_features(typical(model, to_host(self.rows)))
-        sizes = Sizes(_FEWEST_NODES, 0, 14 if changes else 24, _PIECES * self.view.changes_in_time, is_even and not changes, JUMP in kinds)
+        sizes = Sizes(
+            _FEWEST_NODES,
+            0,
+            14 if changes else 24,
+            _PIECES * self.view.changes_in_time,
+            is_even and not changes,
+            JUMP in kinds,
+        )
         if can_read(model, self.rows):
             return sizes
-        return dataclasses.replace(sizes, nodes=_NODES_UNDER_TRACING[changes], splits=_SPLITS, pieces=2 * sizes.pieces, searches=bool(kinds))
+        return dataclasses.replace(
+            sizes,
+            nodes=_NODES_UNDER_TRACING[changes],
+            splits=_SPLITS,
+            pieces=2 * sizes.pieces,
+            searches=bool(kinds),
+        )
 
     def _estimated(self, model: Model) -> Estimate:
         return Evaluator(self, model, self.guided.in_a_fit)(floats_of(model))[0]
@@ -110,7 +129,9 @@ class LatticeLikelihood(HiddenLikelihood):
         if not can_read(model, self.rows):
             return own
         lanes = to_host(self._lanes)
-        hulls = np.stack([first_hull((self.view, model), at(lanes, index)) for index in range(len(lanes.row))])
+        hulls = np.stack(
+            [first_hull((self.view, model), at(lanes, index)) for index in range(len(lanes.row))]
+        )
         if not np.isfinite(hulls).all():
             raise no_start(process_of(model), "It has no stationary law")
         own = dataclasses.replace(own, hulls=hulls)
@@ -127,7 +148,9 @@ class LatticeLikelihood(HiddenLikelihood):
 
     def _with(self, **sizes: int) -> Self:
         assert self.sizes is not None
-        return dataclasses.replace(self, sizes=dataclasses.replace(self.sizes, **sizes), found=None, moved=0)
+        return dataclasses.replace(
+            self, sizes=dataclasses.replace(self.sizes, **sizes), found=None, moved=0
+        )
 
     def _moved(self, findings: Findings) -> Self | None:
         moves = findings.moves & np.isfinite(findings.hull).all((1, 2))
@@ -140,7 +163,9 @@ class LatticeLikelihood(HiddenLikelihood):
         return self.found
 
     def shifted(self, estimate: Estimate, afresh: bool) -> Self | None:
-        return (dataclasses.replace(self, moved=0) if afresh else self)._moved(self._findings(estimate))
+        return (dataclasses.replace(self, moved=0) if afresh else self)._moved(
+            self._findings(estimate)
+        )
 
     def refined(self, estimate: Estimate, accurate: bool) -> Self | None:
         findings, sizes = self._findings(estimate), self.sizes
@@ -154,8 +179,19 @@ class LatticeLikelihood(HiddenLikelihood):
             return self._with(splits=max(_SPLITS, 4 * sizes.splits))
         most = _MOST_NODES[sizes.digits < 24]
         # Errors fall as the fourth power of the spacing, once that resolves a gap.
-        growth = (3 * error / GOOD_ERROR) ** 0.25 if error < np.inf else 2 * findings.coarseness.max()
+        growth = (
+            (3 * error / GOOD_ERROR) ** 0.25 if error < np.inf else 2 * findings.coarseness.max()
+        )
         nodes = sizes.nodes * (2 if not growth > 2 else min(power_of_two_above(growth), 4))
         if sizes.nodes < most:
-            return self._with(nodes=min(nodes, most), pieces=2 * sizes.pieces, searches=self._may_be_broken(), digits=sizes.digits + 2 * (sizes.digits >= 24) * (error == np.inf) * 8)
-        return self._with(pieces=2 * sizes.pieces) if 0 < sizes.pieces < _MOST_PIECES and error < LARGE_ERROR else None
+            return self._with(
+                nodes=min(nodes, most),
+                pieces=2 * sizes.pieces,
+                searches=self._may_be_broken(),
+                digits=sizes.digits + 2 * (sizes.digits >= 24) * (error == np.inf) * 8,
+            )
+        return (
+            self._with(pieces=2 * sizes.pieces)
+            if 0 < sizes.pieces < _MOST_PIECES and error < LARGE_ERROR
+            else None
+        )
