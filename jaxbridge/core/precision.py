@@ -93,7 +93,9 @@ def _batch(operands: Any, axes: Any, *, program: _Program) -> tuple[list[Array],
     def one_by_one(*operands: Any) -> list[Array]:
         pairs = zip(_those(operands, batched), _those(axes, batched), strict=True)
         members = [jnp.moveaxis(operand, axis, 0) for operand, axis in pairs]
-        return lax.map(lambda own: _in_some(program.function, operands, batched)(*own), members)
+        return lax.map(
+            lambda member: _in_some(program.function, operands, batched)(*member), members
+        )
 
     function = one_by_one if program.in_turn else jax.vmap(program.function, tuple(axes))
     results = _seal(function, *operands, in_turn=program.in_turn)
@@ -106,7 +108,7 @@ def _in_some(function: Callable[..., Any], operands: Any, chosen: list[bool]) ->
     def of_some(*some: Any) -> Any:
         left = iter(some)
         return function(
-            *(next(left) if flag else own for own, flag in zip(operands, chosen, strict=True))
+            *(next(left) if flag else fixed for fixed, flag in zip(operands, chosen, strict=True))
         )
 
     return of_some
@@ -187,7 +189,7 @@ def in_float64(
     return _with_gradient_rule(flat, functools.partial(_seal, in_turn=in_turn))(*hoisted, *operands)
 
 
-def with_own_gradient(function: Callable[[], Result], wanted: Any, otherwise: Result) -> Result:
+def if_wanted(function: Callable[[], Result], wanted: Any, otherwise: Result) -> Result:
     """`lax.cond` in float64, for a tree whose first leaf is a number and alone has derivatives.
 
     The gradient is taken within the branch. So one that is skipped costs nothing, and a loop of
@@ -196,26 +198,28 @@ def with_own_gradient(function: Callable[[], Result], wanted: Any, otherwise: Re
     blank, structure = jax.tree.flatten(otherwise)
     flat, hoisted = _closed(lambda *_: jax.tree.leaves(function()), blank)
 
-    def if_wanted(function: Callable[..., list[Array]], wanted: Array, *operands: Any) -> Any:
+    def run(function: Callable[..., list[Array]], wanted: Array, *operands: Any) -> Any:
         program = _trace(function, (wanted, *operands))
         gradient = [jnp.zeros(x.shape, x.dtype) for x in program.out_avals[: -len(blank)]]
         skipped = [*gradient, *operands[-len(blank) :]]
         return lax.cond(wanted, lambda: jaxpr_as_fun(program)(wanted, *operands), lambda: skipped)
 
-    chosen = _with_gradient_rule(lambda _, *operands: flat(*operands), if_wanted)
-    return structure.unflatten(chosen(wanted, *hoisted, *lax.stop_gradient(blank)))
+    chosen = _with_gradient_rule(lambda _, *operands: flat(*operands), run)
+    return jax.tree.unflatten(structure, chosen(wanted, *hoisted, *lax.stop_gradient(blank)))
 
 
 def _closed(function: Callable[..., Any], operands: Any) -> tuple[Callable[..., list[Array]], Any]:
     """The function with the tracers that it closes over as its first operands, and those."""
     program = _trace(function, operands)
     hoisted = [is_traced(constant) for constant in program.consts]
-    constants = [None if flag else own for own, flag in zip(program.consts, hoisted, strict=True)]
+    constants = [
+        None if flag else value for value, flag in zip(program.consts, hoisted, strict=True)
+    ]
     body, count = program.jaxpr, sum(hoisted)
 
     def flat(*all_operands: Any) -> list[Array]:
         left = iter(all_operands[:count])
-        filled = [next(left) if own is None else own for own in constants]
+        filled = [next(left) if value is None else value for value in constants]
         return jax.core.eval_jaxpr(body, filled, *all_operands[count:])
 
     return flat, _those(program.consts, hoisted)
@@ -258,7 +262,7 @@ def _with_gradient_rule(
     def evaluate(*operands: Any) -> list[Array]:
         return run(flat, *operands)
 
-    def with_gradient(operands: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    def with_gradient(operands: Any, tangents: Any) -> tuple[list[Array], list[Any]]:
         # One pass gives the value and the gradient, where the general rules would take two.
         moving = [not isinstance(tangent, SymbolicZero) for tangent in tangents]
 

@@ -67,12 +67,14 @@ class Breaks(NamedTuple):
         numbers = np.arange(len(widths), dtype=np.int32)
         widths = jnp.where((numbers > 0) & (numbers < found.num_breaks), widths, jnp.inf)
         is_left = widths[:-1] < widths[1:]
-        widths, works = (jnp.where(is_left, own[:-1], own[1:]) for own in (widths, works))
+        widths, works = (jnp.where(is_left, column[:-1], column[1:]) for column in (widths, works))
         root, is_real = jnp.sqrt(duration), numbers[:-1] < found.num_breaks
         weights = jumps[0] * root + jumps[1] + jnp.where(widths < root, works, 0)
         weights = jnp.where(is_real, jnp.nan_to_num(weights), -1)
         kept = jnp.sort(lax.top_k(weights, _KEPT)[1])
-        picked = jax.tree.map(lambda own: own[..., kept], (*found[:3], y[1:], jumps, widths, works))
+        picked = jax.tree.map(
+            lambda column: column[..., kept], (*found[:3], y[1:], jumps, widths, works)
+        )
         y = jnp.where(is_real[kept], picked[3], jnp.inf)
         return cls(Partition(*picked[:3], *found[3:]), start, end - start, y, *picked[4:])  # type: ignore[call-arg]
 

@@ -1,11 +1,11 @@
 """The birth–death chain that a scalar diffusion makes on a set of nodes.
 
-From each node it goes to either neighbour with the diffusion's own chance, after the diffusion's own
-mean time. Both are integrals of the scale and the speed densities, so no derivative of the equation
-is needed, and bounds, walls and jumps of the drift or the noise need no rule of their own.
+From each node it goes to either neighbour with the diffusion's chance, after the diffusion's mean
+time. Both are integrals of the scale and the speed densities, so no derivative of the equation is
+needed, and bounds, walls and jumps of the drift or the noise need no special rule.
 
-With a spacing h on the Lamperti scale, time goes in steps of h²/3. A step then has the kurtosis of a
-normal one, and the right variance under a constant drift. What error remains is a series in h².
+With a spacing h on the Lamperti scale, time goes in steps of h²/3. A step then has the kurtosis of
+a normal one, and the right variance under a constant drift. What error remains is a series in h².
 """
 
 import functools
@@ -59,7 +59,7 @@ class Panel(NamedTuple):
     width: Scalar
     rise: Scalar  # of the log scale density
     before: Scalar  # this and the next two are shares of the cell's scale
-    own: Scalar
+    within: Scalar
     after: Scalar
     cell: Scalar
     pace: Scalar  # the cell's h²/3, in steps
@@ -113,9 +113,9 @@ class Chain(NamedTuple):
             jnp.clip(logs - (units @ inside)[..., None], -STEEPEST, STEEPEST)
         )
         rises = scale @ integrals
-        own, slopes = rises[:, -1], logs[..., -1] - logs[..., 0]
+        within, slopes = rises[:, -1], logs[..., -1] - logs[..., 0]
         earlier = np.tri(count, k=-1) * (cell[:, None] == cell[None]).astype(float)
-        before, after, beyond = earlier @ own, own @ earlier, jnp.zeros((2, 2, len(cells)))
+        before, after, beyond = earlier @ within, within @ earlier, jnp.zeros((2, 2, len(cells)))
         if nodes.grading.size:
             # Between an outer panel and its bound, the densities go on as they change across it.
             last = jnp.max(jnp.where(width[:, 0] > 0, np.arange(count), 0))
@@ -127,10 +127,10 @@ class Chain(NamedTuple):
             decays = slopes[:, None] * np.array([1.0, -1])[None, :, None]
             beyond = jnp.where(outer[None], ends / jnp.maximum(decays, _ENDLESS), 0) @ inside.T
             before, after = before + beyond[0, 0] @ inside, after + beyond[0, 1] @ inside
-        whole = inside @ own + beyond[0, 0] + beyond[0, 1]
+        whole = inside @ within + beyond[0, 0] + beyond[0, 1]
         whole = jnp.where(nodes.is_live, whole, 1)
-        rises = jnp.clip(rises, 0, own[:, None])
-        chances = jnp.stack([after[:, None] + (own[:, None] - rises), before[:, None] + rises])
+        rises = jnp.clip(rises, 0, within[:, None])
+        chances = jnp.stack([after[:, None] + (within[:, None] - rises), before[:, None] + rises])
         shares = (chances * speed[None]) @ integrals[:, -1] @ inside.T / whole[None] + beyond[1]
         log_shares = jnp.where(nodes.is_live[None], jnp.log(shares + TINY) + units[1][None], -1e300)
         log_mass = jnp.logaddexp(
@@ -144,7 +144,7 @@ class Chain(NamedTuple):
         step = lax.stop_gradient(jnp.where(is_inner, squares, jnp.inf).min() / 6)
         log_flows = jnp.log(step / whole) - units[0]
         up, down = _moves(nodes, log_flows[None] - jnp.stack([log_mass[:-1], log_mass[1:]]))
-        parts = jnp.stack([before, own, after]) / (whole @ inside)[None]
+        parts = jnp.stack([before, within, after]) / (whole @ inside)[None]
         panels = Panel(
             *(edges[:-1], width[:, 0], slopes[0], *parts, jnp.asarray(cell)),
             *(squares @ inside / (6 * step), *(width * pull)[:, :: ORDER - 1].T),

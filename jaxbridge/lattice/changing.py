@@ -55,9 +55,9 @@ def carried(
     digits: int,
     partition: Partition | None = None,
 ) -> Laws:
-    """The laws after `duration`, in so many `pieces`; none if only covariates reach the equation."""
+    """The laws after `duration`, in so many `pieces`; none if the equation ignores the time."""
 
-    def steadily(models: Any, lengths: Array, laws: Laws, levels: int | None) -> Laws:
+    def steadily(models: Any, lengths: Array, laws: Laws, levels: Any) -> Laws:
         def chain(elapsed: Array, nodes: Nodes) -> Chain:
             return Chain.of(now := models(elapsed), nodes, on_the_line(breaks, now))
 
@@ -77,9 +77,9 @@ def carried(
     def mixed(times: Array) -> Diffusion:
         return _Mixed(*(frozen(model, inputs, time) for time in times))
 
-    def half(laws: Laws, own: tuple[Scalar, Array]) -> tuple[Laws, None]:
-        starts, lengths = jax.vmap(piece, (None, 0))(own[0], counts.astype(float))
-        times = starts[:, None] + lengths[:, None] * own[1][None]
+    def half(laws: Laws, turn: tuple[Scalar, Array]) -> tuple[Laws, None]:
+        starts, lengths = jax.vmap(piece, (None, 0))(turn[0], counts.astype(float))
+        times = starts[:, None] + lengths[:, None] * turn[1][None]
         return steadily(mixed, lengths / 2, laws, times), None
 
     halves = np.arange(2.0 * pieces) // 2, np.tile([_POINTS, _POINTS[::-1]], (pieces, 1))

@@ -36,7 +36,7 @@ def stencils_at(
 
 def log_arrivals(laws: Array, stencils: Stencils, noise: Array) -> Float[Array, "levels rows"]:
     """The log density of each law at its own point, where the model has this noise."""
-    weights, units = jax.vmap(lambda own: own.arrivals(laws.shape[2]))(stencils)
+    weights, units = jax.vmap(lambda level: level.arrivals(laws.shape[2]))(stencils)
     totals = jnp.sum(laws * weights, axis=2)
     logs = jnp.log(jnp.where(totals > TINY, totals, 1)) + units - jnp.log(noise**2 / 2)[None]
     return jnp.where(totals > TINY, logs, -jnp.inf)
@@ -57,11 +57,11 @@ def shared_densities(
     chains = jax.vmap(Chain.of, (None, 0, None))(model, nodes, on_the_line(breaks, model))
     stencils = stencils_at(scale, span, chains, nodes, states.ravel())
     first, last = (
-        jax.tree.map(lambda x, own=own: x[:, own], stencils) for own in np.s_[:count, count:]
+        jax.tree.map(lambda x, at=at: x[:, at], stencils) for at in np.s_[:count, count:]
     )
     powers, laws = (
         Powers.of(chains, durations.max(), digits),
-        jax.vmap(lambda own: own.departures(size))(first),
+        jax.vmap(lambda level: level.departures(size))(first),
     )
     laws = (
         laws @ powers.over(durations)
@@ -90,7 +90,7 @@ def changing_density(
         return stencils_at(scale, span, chains, nodes, state[None]), noise_at(now, state[None])
 
     # A jump at a row's own time lies in neither interval.
-    both = jax.vmap(at_end)(np.array([1e-9, 1 - 1e-9]), states)
-    laws = jax.vmap(lambda own: own.departures(size))(jax.tree.map(lambda x: x[0], both[0]))
+    both = jax.vmap(at_end)(jnp.array([1e-9, 1 - 1e-9]), states)
+    laws = jax.vmap(lambda level: level.departures(size))(jax.tree.map(lambda x: x[0], both[0]))
     laws = carried(model, row.inputs, row.duration, nodes, breaks, laws, pieces, digits)
     return log_arrivals(laws, *jax.tree.map(lambda x: x[1], both))[:, 0]

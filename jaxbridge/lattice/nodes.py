@@ -1,7 +1,7 @@
 """Where the nodes of a lattice lie: evenly on the Lamperti scale. None of it has a gradient."""
 
 import functools
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -50,9 +50,7 @@ class Nodes(NamedTuple):
     """Those of one level, on the line onto which the model's bijector maps its domain."""
 
     line: Float[Array, " nodes"]  # a bound is stood in for by a point very near it
-    grading: Float[
-        Array, " edges"
-    ]  # ever further from each end within its cell, if it may be a bound
+    grading: Float[Array, " edges"]  # ever further from each end in its cell, if it may be a bound
     cells: Scalar
     is_bound: Bool[Array, "2"]
     holds: Bool[Array, " nodes"]  # paths that come there stay
@@ -68,12 +66,14 @@ class Nodes(NamedTuple):
         return jax.vmap(over)(cells_of_levels(size), np.array([True, False]))
 
     @classmethod
-    def _over(
-        cls, scale: LampertiDiffusion, span: Span, size: int, cells: Scalar, kills: Array
-    ) -> Self:
+    def _over(cls, scale: LampertiDiffusion, span: Span, size: int, cells: Any, kills: Any) -> Self:
         numbers, depth = np.arange(size, dtype=float), jnp.where(span.is_bound, _GRADING[0], 0)
         grading = _GRADING[1 : None if scale.boundaries else 1]
-        places = [jnp.clip(numbers, depth[0], cells - depth[1]), grading, cells - grading]
+        places: list[Any] = [
+            jnp.clip(numbers, depth[0], cells - depth[1]),
+            grading,
+            cells - grading,
+        ]
         states = scale.from_lamperti(span.ends[0] + jnp.concatenate(places) * (span.width / cells))
         line, holds = scale.bijector.to_line(states), jnp.where(span.is_bound, span.absorbs, kills)
         holds = (holds[0] & (numbers == 0)) | (holds[1] & (numbers == cells)) | (numbers > cells)
@@ -81,7 +81,7 @@ class Nodes(NamedTuple):
 
     @property
     def is_live(self) -> Bool[Array, " cells"]:
-        return np.arange(len(self.line) - 1.0) < self.cells
+        return self.cells > np.arange(len(self.line) - 1.0)
 
     @property
     def margins(self) -> Float[Array, "2"]:

@@ -1,6 +1,6 @@
 """A chain over any time, by squaring. Nothing is subtracted, so rare moves keep their digits."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -30,11 +30,11 @@ class Powers(NamedTuple):
             lax.stop_gradient(longest / chains.step).max(),
         )
 
-        def turn(power: Matrices, place: Array) -> tuple[Matrices, Matrices]:
+        def turn(power: Matrices, place: Any) -> tuple[Matrices, Matrices]:
             # A skipped turn hands its matrix on as it is, which is never used.
             return lax.cond(2 * place <= steps, lambda: power @ power, lambda: power), power
 
-        first = np.eye(change.shape[1])[None] + change
+        first = change + np.eye(change.shape[1])[None]
         return cls(chains.step, change, lax.scan(turn, first, 2.0 ** np.arange(digits))[1])
 
     def advanced(self, laws: Laws, durations: Durations, often: bool = False) -> Laws:
@@ -45,7 +45,7 @@ class Powers(NamedTuple):
         steps = durations / self.step[:, None]
         whole = jnp.floor(lax.stop_gradient(steps))
 
-        def turn(laws: Laws, digit: tuple[Array, Array]) -> tuple[Laws, None]:
+        def turn(laws: Laws, digit: tuple[Any, Any]) -> tuple[Laws, None]:
             uses = (jnp.floor(whole / digit[0]) % 2 == 1)[..., None]
 
             def moved() -> Laws:

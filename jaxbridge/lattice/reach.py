@@ -1,7 +1,7 @@
 """How far paths can go beyond a range of states, from lower bounds on their action.
 
-With the drift μ, going from a to b within a time T costs at least ∫(√(μ² + 2E) − μ) dy − ET, for any
-energy E ≥ 0. Going there and back costs twice the first term alone, against what lingering would.
+With the drift μ, going from a to b within a time T costs at least ∫(√(μ² + 2E) − μ) dy − ET, for
+any energy E ≥ 0. Going there and back costs twice the first term alone, against lingering.
 """
 
 import dataclasses
@@ -41,7 +41,7 @@ def reach(
     ladder = np.tri(len(_LADDER), len(_LADDER) - 1, -1).T
     usable = jnp.isfinite(means) & (jnp.diff(states) != 0)
     lengths = jnp.where(usable, lengths, 0)
-    travel, gain = (jnp.nan_to_num(own * lengths[None]) @ ladder for own in (paces, means[None]))
+    travel, gain = (jnp.nan_to_num(rate * lengths[None]) @ ladder for rate in (paces, means[None]))
     costs = (travel - _ENERGIES[:, None, None]).max(0) - gain[0]
     if returns:
         slopes = jnp.abs(pushes[:, 1] - pushes[:, 0]) / _LADDER[1]

@@ -1,7 +1,7 @@
 """Transition densities over gaps so short that the drift is a polynomial wherever paths go.
 
-The density is a closed form times the mean of exp(−∫φ) over Brownian bridges. For a polynomial φ the
-first two cumulants of that integral are sums of normal moments, and the rest are of higher order.
+The density is a closed form times the mean of exp(−∫φ) over Brownian bridges. For a polynomial φ
+the first two cumulants of that integral are sums of normal moments. The rest are of higher order.
 """
 
 import jax.numpy as jnp
@@ -20,7 +20,8 @@ _DEGREE, _CRUDE_DEGREE = 8, 6
 _POINTS, _POWERS = chebyshev.chebpts1(_DEGREE + 1), np.arange(_DEGREE + 1)
 _TO_POWERS = np.linalg.inv(_POINTS[:, None] ** _POWERS)
 _SLOPES = _POWERS * _POINTS[:, None] ** (_POWERS - 1.0).clip(0) @ _TO_POWERS
-_LOWER = (own := chebyshev.chebvander(_POINTS, _CRUDE_DEGREE)) @ np.linalg.pinv(own)
+_CRUDE_BASIS = chebyshev.chebvander(_POINTS, _CRUDE_DEGREE)
+_LOWER = _CRUDE_BASIS @ np.linalg.pinv(_CRUDE_BASIS)
 
 
 def _moments() -> tuple[np.ndarray, np.ndarray]:

@@ -1,12 +1,12 @@
 """Takes any state onto a chain's nodes, and off them again.
 
-A function of the state that the generator keeps smooth is known from its values at four nodes: it is
-their mean where a path leaves the cell, less the generator's work until then. That has order 4, and
-holds beside a bound or a jump too. The density over the speed density is such a function of both of
-its ends.
+A function of the state that the generator keeps smooth is known from its values at four nodes: it
+is their mean where a path leaves the cell, less the generator's work until then. That has order 4,
+and holds beside a bound or a jump too. The density over the speed density is such a function of
+both of its ends.
 """
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -31,8 +31,8 @@ def _exits(panel: Panel, inner: Scalar, beyond: Scalar) -> Float[Array, "2"]:
     fading = jnp.exp(jnp.minimum(rise * beyond, 0))
     below = panel.before * jnp.where(beyond < 0, fading, 1)
     above = panel.after * jnp.where(beyond > 0, fading, 1)
-    down = above + panel.own * (1 - passed) + (panel.before - below)
-    return jnp.stack([down, below + panel.own * passed + (panel.after - above)])
+    down = above + panel.within * (1 - passed) + (panel.before - below)
+    return jnp.stack([down, below + panel.within * passed + (panel.after - above)])
 
 
 class Stencils(NamedTuple):
@@ -60,7 +60,7 @@ class Stencils(NamedTuple):
         by_cell = jnp.stack([columns[shift : shift + size - 1] for shift in range(_WIDTH)], 2)
         by_panel = jnp.hstack([jnp.stack(chain.panels, 1), chain.works])
 
-        def at_point(w: Scalar, place: Scalar) -> Self:
+        def at_point(w: Scalar, place: Scalar) -> Any:
             index = jnp.max(jnp.where((lefts < w) & (widths > 0), np.arange(len(lefts)), 0))
             row = looked_up(by_panel, index)
             panel, works = Panel._make(row[: len(Panel._fields)]), row[len(Panel._fields) :]

@@ -227,8 +227,8 @@ class RowSum(Likelihood):
             self.rows,
             self.devices,
         )
-        if self.counts is not None:
-            terms = jax.tree.map(lambda part: jnp.where(self.counts, part, 0), terms)
+        if (counts := self.counts) is not None:
+            terms = jax.tree.map(lambda part: jnp.where(counts, part, 0), terms)
         total = terms.total()
         return Estimate._make([*total[:2], *detached(total[2:])])
 

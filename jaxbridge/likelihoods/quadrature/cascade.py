@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxbridge.core.precision import with_own_gradient
+from jaxbridge.core.precision import if_wanted
 from jaxbridge.core.scattering import permuted
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.likelihoods.base import GOOD_ERROR, Estimate
@@ -41,14 +41,16 @@ class Tally(NamedTuple):
         def attempt() -> tuple[Scalar, Column]:
             # What is worked out for the other rows must be finite, or it would spoil the gradient.
             first = wanted & (jnp.cumsum(wanted) == 1)
-            own = jax.tree.map(lambda x: jnp.where(wanted, x, jnp.where(first, x, 0).sum()), rows)
-            estimate = apply(own, wanted)
+            filled = jax.tree.map(
+                lambda x: jnp.where(wanted, x, jnp.where(first, x, 0).sum()), rows
+            )
+            estimate = apply(filled, wanted)
             errors = jnp.where(
                 wanted & ~jnp.isnan(estimate.grid_change), estimate.grid_change, jnp.inf
             )
             return jnp.where(wanted & (errors <= allowed), estimate.value, 0).sum(), errors
 
-        gain, errors = with_own_gradient(attempt, wanted.any(), self.blank(wanted)[:2])
+        gain, errors = if_wanted(attempt, wanted.any(), self.blank(wanted)[:2])
         taken = wanted & (errors <= allowed)
         errors = jnp.where(
             taken, errors, jnp.where(self.is_open, jnp.minimum(self.errors, errors), self.errors)
@@ -62,8 +64,8 @@ class Tally(NamedTuple):
         if (count := len(wanted)) <= height:
             return self.tried(apply, rows, wanted, allowed)
 
-        def chunk(total: Scalar, own: tuple[Any, ...]) -> tuple[Scalar, Any]:
-            total, *rest = Tally(total, *own[:2]).tried(apply, *own[2:])
+        def chunk(total: Scalar, columns: tuple[Any, ...]) -> tuple[Scalar, Any]:
+            total, *rest = Tally(total, *columns[:2]).tried(apply, *columns[2:])
             return total, rest
 
         def all_chunks() -> tuple[Scalar, Column, Column]:
@@ -75,7 +77,7 @@ class Tally(NamedTuple):
             return gain, errors, is_open.astype(float)
 
         same = jnp.zeros(()), self.errors, self.is_open.astype(float)
-        gain, errors, is_open = with_own_gradient(all_chunks, wanted.any(), same)
+        gain, errors, is_open = if_wanted(all_chunks, wanted.any(), same)
         return type(self)(self.total + gain, errors, is_open > 0)
 
     def closed(self, counts: Mask, is_valid: Mask) -> tuple[Scalar, Scalar]:
@@ -132,4 +134,4 @@ def cascade(
     def round_of(tally: Tally, is_last: Array) -> tuple[Tally, None]:
         return by_moving(on_lattices(tally, is_last)), None
 
-    return lax.scan(round_of, tally, np.array([False, True]))[0].closed(counts, survey.is_valid)
+    return lax.scan(round_of, tally, jnp.array([False, True]))[0].closed(counts, survey.is_valid)

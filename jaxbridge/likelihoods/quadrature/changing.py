@@ -53,7 +53,7 @@ def _steps_of_levels(points: Array) -> Array:
 
 def _middles(num_steps: int) -> np.ndarray:
     """Of the same steps, as shares of the interval."""
-    shares = [(np.arange(num_steps // own) + 0.5) * own / num_steps for own in STRIDES]
+    shares = [(np.arange(num_steps // stride) + 0.5) * stride / num_steps for stride in STRIDES]
     return np.concatenate(shares)
 
 
@@ -104,8 +104,8 @@ class Changing(NamedTuple):
                 after.keep_off_boundaries((points + origin) / 2, step**0.5)
             )
             force = jax.vmap(lambda x: after.drift_at_state(x) - before.drift_at_state(x))(states)
-            own = softened_potential(after, points[:, None], variance[None], step)[:, 0]
-            return own + force * (points - origin) / step
+            potential = softened_potential(after, points[:, None], variance[None], step)[:, 0]
+            return potential + force * (points - origin) / step
 
         def potential(points: Array, variance: Array) -> Array:
             return jax.vmap(at_time, (1, 0, 0, 0, 0), 1)(points, variance, line, *sides)
@@ -114,8 +114,8 @@ class Changing(NamedTuple):
 
     def slopes(self, row: ClockedRow, states: Float[Array, "3"]) -> Float[Array, "3"]:
         def at(instant: Instant, x: Scalar) -> Scalar:
-            own = self.scale.at(instant)
-            return jax.jvp(own.drift_at_state, (x,), (noise_at(own.model, x),))[1]
+            scale = self.scale.at(instant)
+            return jax.jvp(scale.drift_at_state, (x,), (noise_at(scale.model, x),))[1]
 
         return jax.vmap(at)(self._instants(row, np.array([0.1, 0.5, 0.9])), states)
 
@@ -125,9 +125,9 @@ class Changing(NamedTuple):
         kept = reference.keep_off_boundaries(points, jnp.sqrt(step) / 2)
 
         def of_step(instant: Instant, points: Array, states: Array) -> tuple:
-            own, ends = self.scale.at(instant), points[:, points.shape[1] // 2]
-            regular, singular, slope = drift_parts(own, points, states, step)
-            work = integrate(jax.vmap(own.drift), ends[0], ends[1], order=5)
+            scale, ends = self.scale.at(instant), points[:, points.shape[1] // 2]
+            regular, singular, slope = drift_parts(scale, points, states, step)
+            work = integrate(jax.vmap(scale.drift), ends[0], ends[1], order=5)
             return (regular, (regular + singular) ** 2, slope, regular + singular), work
 
         parts, works = jax.vmap(of_step)(
@@ -135,19 +135,21 @@ class Changing(NamedTuple):
             *map(_steps_of_levels, (kept, reference.from_lamperti(kept))),
         )
         levels = []
-        for stride, *own in zip(STRIDES, *(_by_level(part, count) for part in parts), strict=True):
-            *sides, drifts = map(_beside_times, own)
+        for stride, *level in zip(
+            STRIDES, *(_by_level(part, count) for part in parts), strict=True
+        ):
+            *sides, drifts = map(_beside_times, level)
             regular, square, slope = ((before + after) / 2 for before, after in sides)
             terms = potentials(reference, points[::stride], regular, square, slope, step)
             # Paths off the route gain what one step's drift does on the way there, less the next's.
             terms.append(across_nodes(drifts[0] - drifts[1], step))
             levels.append([jnp.repeat(term, stride, axis=0)[: count + 1] for term in terms])
         squares, halves, _, _, turns = (
-            jnp.stack([*own, own[0]], 1) for own in zip(*levels, strict=True)
+            jnp.stack([*level, level[0]], 1) for level in zip(*levels, strict=True)
         )
         halves = halves.at[:, 3].set(levels[0][2])
         total = summed_levels(row, offset, relaxed, squares, halves, levels[0][3], turns)
-        work = [own.sum() for own in _by_level(works, count)]
+        work = [level.sum() for level in _by_level(works, count)]
         return total + jnp.stack([*work, work[0], jnp.zeros_like(step)])
 
     def misfit(self, row: ClockedRow) -> Scalar:
@@ -171,7 +173,7 @@ class Changing(NamedTuple):
         pushes = jax.vmap(in_real_time)(clock.duration * times)
         whole = clock.duration * jnp.average(pushes, 0, np.tile(weights, count))
         levels = _by_level(jax.vmap(drifts)(self._instants(row, _middles(count))), count)
-        best = sum(float(share) * own.mean(0) for share, own in zip(BEST, levels, strict=False))
+        best = sum(float(share) * level.mean(0) for share, level in zip(BEST, levels, strict=False))
         noise = noise_at(self.transformed.model, ends) * jnp.sqrt(row.duration)
         # An end beside a bound has next to no noise, and the other is the better judge.
         return jnp.abs(best * row.duration - whole).max() / noise.max()

@@ -113,7 +113,7 @@ def _by(rule: Rule, model: Diffusion, searches: bool, rows: Intervals, counts: M
     if rule.kind == "shared":
         sizes = searches, rule.size, rule.pieces, rule.digits
         levels = lax.map(lambda row: changing_density(model, row, *sizes), rows)
-        return with_errors(*levels.T, counts)
+        return with_errors(levels.T, counts)
     states = jnp.stack([rows.start, rows.end])
     scale = ChangingLamperti.of(model, states, jnp.asarray(rows.duration), rows.inputs)  # type: ignore[arg-type]
     changing, clocked = Changing.of(scale, rows, rule.size)
@@ -124,7 +124,7 @@ def _by(rule: Rule, model: Diffusion, searches: bool, rows: Intervals, counts: M
     def is_broken(row: Any, ends: Float[Array, "2"]) -> Array:
         typical = changing.typical(row)
         breaks = Breaks.within(typical, Span.within(typical, *ends), row.duration)
-        return breaks.disturb(*ends[:, None], row.duration[None])[0]
+        return breaks.disturb(ends[:1], ends[1:], row.duration[None])[0]
 
     if searches:
         errors = jnp.where(jax.vmap(is_broken)(clocked, visited.T), jnp.inf, errors)
@@ -155,7 +155,7 @@ class InhomogeneousQuadrature(QuadratureLikelihood):
     def _still(self, model: Diffusion, size: int, steps: int) -> Rule:
         """It follows the equation's change as well as a moving lattice of so many steps does."""
         example = example_of(self.rows.inputs)
-        changes = changes_in_time(detached(model), example, np.zeros(1))
+        changes = changes_in_time(detached(model), example, jnp.zeros(1))
         return Rule(
             "shared",
             size,
@@ -181,8 +181,8 @@ class InhomogeneousQuadrature(QuadratureLikelihood):
             rules += [Rule("moving", count)] * has_separable_noise(model, self.rows.inputs)  # type: ignore[arg-type]
             rules.append(self._still(model, size, count))
         durations = np.asarray(self.rows.duration)
-        own = self._on(Ladder.of(tuple(rules), None, durations, durations > 0))
-        return dataclasses.replace(own, searches=self._may_be_broken(model))
+        planned = self._on(Ladder.of(tuple(rules), None, durations, durations > 0))
+        return dataclasses.replace(planned, searches=self._may_be_broken(model))
 
     def unplanned(self, model: Diffusion, rows: Intervals, counts: Mask, num_rows: int) -> Any:
         steps, tally = self.given_steps or STEPS_UNDER_TRACING, Tally.blank(counts)

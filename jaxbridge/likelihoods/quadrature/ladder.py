@@ -15,7 +15,7 @@ _MOST_LATTICES, _FEW_LATTICES, _FEW_ROWS = 64, 4, 32  # for one rung
 _MOST_PECLET = 2.0  # the drift's work across one cell
 _SMALL_BLOCK = 256
 
-RUNGS = (
+RUNGS: tuple[Rule, ...] = (
     Rule("short"),
     Rule("shared", 128),
     Rule("moving", 16),
@@ -41,8 +41,8 @@ def _share(rule: Rule, groups: list[np.ndarray]) -> Share:
     size = min(size, _SMALL_BLOCK) if most <= 2 * _SMALL_BLOCK else sized_up(size, most)
     places = [np.arange(-(-len(group) // size) * size).reshape(-1, size) for group in groups]
     pairs = list(zip(groups, places, strict=True))
-    rows = np.concatenate([group[np.minimum(own, len(group) - 1)] for group, own in pairs])
-    return Share(rule, rows, np.concatenate([own < len(group) for group, own in pairs]))
+    rows = np.concatenate([group[np.minimum(at, len(group) - 1)] for group, at in pairs])
+    return Share(rule, rows, np.concatenate([at < len(group) for group, at in pairs]))
 
 
 class Ladder(NamedTuple):
@@ -103,12 +103,14 @@ class Ladder(NamedTuple):
         """With other rules for the rows whose errors matter, and exceed the `floor`; or None."""
         errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
         is_better = errors <= self.least
-        own = self._replace(
+        ladder = self._replace(
             best=np.where(is_better, self.rungs, self.best), least=np.minimum(errors, self.least)
         )
         errors = np.where(self.is_spent, 0, errors)
-        own = own._raised(errors > max(min(GOOD_ERROR, errors.sum()) / (4 * len(errors)), floor))
-        return own if (own.rungs != self.rungs).any() else None
+        ladder = ladder._raised(
+            errors > max(min(GOOD_ERROR, errors.sum()) / (4 * len(errors)), floor)
+        )
+        return ladder if (ladder.rungs != self.rungs).any() else None
 
     def shares(self) -> tuple[Share, ...]:
         def of(number: int) -> Share:
@@ -118,7 +120,7 @@ class Ladder(NamedTuple):
                 stiffness = np.clip(np.nan_to_num(self.survey.relaxations[wanted]).max(), 1, 1e9)
                 digits = np.log2(rule.size**2 * (stiffness if number > 1 else min(stiffness, 2**8)))
                 is_even = all(
-                    np.ptp(own := self.durations[group]) < 1e-9 * own[0] for group in groups
+                    np.ptp(gaps := self.durations[group]) < 1e-9 * gaps[0] for group in groups
                 )
                 rule = dataclasses.replace(rule, digits=8 * int(digits // 8 + 1), is_even=is_even)
             elif rule.kind == "moving":  # rows share their steps' matrices

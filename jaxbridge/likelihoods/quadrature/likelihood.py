@@ -18,7 +18,7 @@ from jaxbridge.core.compiling import bound, can_read, compiled, is_traced, to_ho
 from jaxbridge.core.devices import over_rows
 from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.platforms import sized_up
-from jaxbridge.core.precision import with_own_gradient
+from jaxbridge.core.precision import if_wanted
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.lamperti.bijector import Bijector, Window
 from jaxbridge.lattice.breaks import kinds_of_features
@@ -53,7 +53,7 @@ def _block_by_block(function: Callable[..., tuple[Scalar, Scalar]], blocks: Any)
         return function(*jax.tree.map(lambda column: column[0], blocks))
 
     def of_one(block: Any) -> tuple[Scalar, Scalar]:
-        return with_own_gradient(lambda: function(*block), jnp.array(True), (jnp.zeros(()),) * 2)
+        return if_wanted(lambda: function(*block), jnp.array(True), (jnp.zeros(()),) * 2)
 
     return jax.tree.map(jnp.sum, lax.map(of_one, blocks))
 
@@ -69,7 +69,8 @@ class Block(DiffusionLikelihood):
         return spoilt_unless(site.is_valid(rows), site.by(self.rule, rows, self.counts))
 
     def __call__(self, model: Diffusion) -> Estimate:
-        terms = jax.tree.map(lambda x: jnp.where(self.counts, x, 0), self.terms(model, self.rows))
+        counts: Any = self.counts
+        terms = jax.tree.map(lambda x: jnp.where(counts, x, 0), self.terms(model, self.rows))
         total = terms.total()
         return Estimate._make([*total[:2], *detached((*total[2:4], terms.grid_change))])
 
@@ -129,20 +130,21 @@ class QuadratureLikelihood(DiffusionLikelihood):
             gaps = self.rows.duration
             is_even = not is_traced(gaps) and bool(np.ptp(gaps) < 1e-9 * np.min(gaps))
             return dataclasses.replace(self, searches=self._may_be_broken(model), is_even=is_even)
-        own = self._first_plan(model)
+        planned = self._first_plan(model)
         for _ in RUNGS:  # a search could not even begin where a rule does not hold
-            found = Evaluator(own, model, self.in_a_fit)(floats_of(model))[0]
-            if (finer := own._climbed(found, floor=np.finfo(float).max)) is None:
+            found = Evaluator(planned, model, self.in_a_fit)(floats_of(model))[0]
+            if (finer := planned._climbed(found, floor=np.finfo(float).max)) is None:
                 break
-            own = finer
-        return dataclasses.replace(own, found=None if finer else found)
+            planned = finer
+        return dataclasses.replace(planned, found=None if finer else found)
 
     def found_in_adapting(self) -> Estimate | None:
         return self.found
 
     def _climbed(self, estimate: Estimate, floor: float = 0) -> Self | None:
         assert self.ladder is not None and estimate.notes is not None
-        rows, counts = (np.concatenate([np.ravel(own[k]) for own in self.shares]) for k in (1, 2))
+        rows = np.concatenate([share.rows.ravel() for share in self.shares])
+        counts = np.concatenate([share.counts.ravel() for share in self.shares])
         errors = np.empty(self.num_rows)
         errors[rows[counts]] = estimate.notes[counts]
         return (ladder := self.ladder.climbed(errors, floor)) and self._on(ladder)
@@ -153,13 +155,13 @@ class QuadratureLikelihood(DiffusionLikelihood):
     def blocks(self) -> Sequence[Likelihood]:
         rows = to_host(self.rows)
         return [
-            self._block(jax.tree.map(lambda column, own=own: column[own], rows), share.rule, counts)
+            self._block(jax.tree.map(lambda column, at=at: column[at], rows), share.rule, counts)
             for share in self.shares
-            for own, counts in zip(*share[1:], strict=True)
+            for at, counts in zip(*share[1:], strict=True)
         ]
 
     def unplanned(self, model: Diffusion, rows: Intervals, counts: Mask, num_rows: int) -> Any:
-        """The value and the error of one block, whose rows choose their rules as the program runs."""
+        """The value and error of one block, whose rows choose their rules as the program runs."""
         shared = dataclasses.replace(_UNDER_TRACING, is_even=self.is_even)
         moving = Rule("moving", self.given_steps or STEPS_UNDER_TRACING)
         site = Site.of(model, rows, self.searches)
@@ -174,12 +176,14 @@ class QuadratureLikelihood(DiffusionLikelihood):
             rows = jax.tree.map(lambda column: jnp.asarray(column)[share.rows], self.rows)
             return _block_by_block(of_block, (rows, share.counts))
 
-        def on_a_device(common: Any, own: tuple[Intervals, Mask]) -> Any:
-            size = sized_up(Rule("shared", is_even=self.is_even).rows_at_once, count := len(own[1]))
+        def on_a_device(common: Any, part: tuple[Intervals, Mask]) -> Any:
+            size = sized_up(
+                Rule("shared", is_even=self.is_even).rows_at_once, count := len(part[1])
+            )
             size = -(-count // -(-count // size))
-            rows = jax.tree.map(lambda x: jnp.pad(x, (0, -count % size), "edge"), own[0])
+            rows = jax.tree.map(lambda x: jnp.pad(x, (0, -count % size), "edge"), part[0])
             blocks = jax.tree.map(
-                lambda x: x.reshape(-1, size), (rows, jnp.pad(own[1], (0, -count % size)))
+                lambda x: x.reshape(-1, size), (rows, jnp.pad(part[1], (0, -count % size)))
             )
             sums = _block_by_block(
                 functools.partial(common[0].unplanned, common[1], num_rows=self.num_rows), blocks
@@ -187,11 +191,11 @@ class QuadratureLikelihood(DiffusionLikelihood):
             return jax.tree.map(lambda total: jnp.pad(total[None], (0, count - 1)), sums)
 
         if self.shares:
-            value, error = map(sum, zip(*map(planned, self.shares), strict=True))
+            value, error = jnp.array([planned(share) for share in self.shares]).sum(0)
         else:
             spare = -self.num_rows % len(self.devices or [None])
             rows = jax.tree.map(lambda x: jnp.pad(x, (0, spare), "edge"), self.rows)
-            own = rows, np.arange(self.num_rows + spare) < self.num_rows
+            part = rows, np.arange(self.num_rows + spare) < self.num_rows
             rest = dataclasses.replace(self, rows=None, devices=None)
-            value, error = map(jnp.sum, over_rows(on_a_device, (rest, model), own, self.devices))
+            value, error = map(jnp.sum, over_rows(on_a_device, (rest, model), part, self.devices))
         return Estimate(value, value, jnp.zeros_like(value), lax.stop_gradient(error))

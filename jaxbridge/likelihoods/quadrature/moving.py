@@ -154,7 +154,7 @@ def potentials(
     fine, rough = difference(_SIXTH_ORDER), difference(_FOURTH_ORDER)
     # Few paths come to a boundary here, but a pole that the nodes cannot resolve would breed them.
     floor = jnp.where(at_boundary, -squares, -jnp.inf)
-    return [squares / 2, *(jnp.maximum(slope + own, floor) / 2 for own in (fine, rough)), fine]
+    return [squares / 2, *(jnp.maximum(slope + part, floor) / 2 for part in (fine, rough)), fine]
 
 
 def _kernels(

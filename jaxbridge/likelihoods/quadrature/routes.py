@@ -42,8 +42,10 @@ class Steady(NamedTuple):
 
     def slopes(self, row: Row, states: Float[Array, "3"]) -> Float[Array, "3"]:
         """μ′ at the start, the middle and the end."""
-        own = self.transformed
-        return jax.jvp(jax.vmap(own.drift_at_state), (states,), (noise_at(own.model, states),))[1]
+        scale = self.transformed
+        return jax.jvp(jax.vmap(scale.drift_at_state), (states,), (noise_at(scale.model, states),))[
+            1
+        ]
 
     def moving(self, row: Row, offset: Route, relaxed: Scalar) -> Levels:
         return moving_levels(self.transformed, row, offset, relaxed)

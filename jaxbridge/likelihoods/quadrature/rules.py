@@ -89,8 +89,9 @@ class Survey(NamedTuple):
         return (wanted & is_inside) | (np.arange(len(durations)) == seed)
 
 
-def with_errors(best: Array, crude: Array, counts: Mask) -> Estimate:
-    """Errors of either sign add up to the size of their sum, and the root of that of their squares."""
+def with_errors(levels: Float[Array, "2 rows"], counts: Mask) -> Estimate:
+    """The errors add up to the size of the changes' sum, plus the root of that of their squares."""
+    best, crude = levels
     change = lax.stop_gradient(best - crude)
     known = jnp.where(counts & jnp.isfinite(change), change, 0)
     sizes, tiny = jnp.abs(known), float(jnp.finfo(best.dtype).tiny)
@@ -175,7 +176,7 @@ class Site(NamedTuple):
             levels = shared_densities(
                 scale.model, *lattice, states, durations, rule.size, rule.digits
             )
-            return with_errors(*levels, counts)
+            return with_errors(levels, counts)
         y = scale.to_lamperti(states)
         if rule.kind == "short":
             best, crude = short_densities(scale, states, y, rows.duration)
