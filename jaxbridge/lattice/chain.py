@@ -87,12 +87,21 @@ def _moves(nodes: Nodes, log_moves: Float[Array, "2 cells"]) -> Float[Array, "2 
     return moves / jnp.maximum(jnp.maximum(load[:-1], load[1:]), 1)[None]
 
 
+def _tridiagonal(down: Array, up: Array) -> Float[Array, "nodes nodes"]:
+    """The matrix with these beside its diagonal, whose rows add up to zero."""
+    offset, down, up = np.subtract.outer(*[np.arange(len(up))] * 2), down[:, None], up[:, None]
+    return jnp.where(
+        offset == 0, -up - down, jnp.where(offset == 1, down, jnp.where(offset == -1, up, 0))
+    )
+
+
 class Chain(NamedTuple):
     step: Scalar
     down: Float[Array, " nodes"]  # the chance in one step
     up: Float[Array, " nodes"]
     log_mass: Float[Array, " nodes"]  # of the speed measure
     log_shares: Float[Array, "2 cells"]  # the masses that each cell gives to its two nodes
+    paces: Float[Array, " cells"]  # the h²/3 of each, in steps
     panels: Panel
     works: Float[Array, "panels powers"]  # polynomials in the place within a panel
 
@@ -145,19 +154,19 @@ class Chain(NamedTuple):
         log_flows = jnp.log(step / whole) - units[0]
         up, down = _moves(nodes, log_flows[None] - jnp.stack([log_mass[:-1], log_mass[1:]]))
         parts = jnp.stack([before, within, after]) / (whole @ inside)[None]
+        paces = squares / (6 * step)
         panels = Panel(
             *(edges[:-1], width[:, 0], slopes[0], *parts, jnp.asarray(cell)),
-            *(squares @ inside / (6 * step), *(width * pull)[:, :: ORDER - 1].T),
+            *(paces @ inside, *(width * pull)[:, :: ORDER - 1].T),
         )
         works @= np.linalg.inv(points ** np.arange(ORDER)[:, None])
-        return cls(
-            step, jnp.pad(down, (1, 0)), jnp.pad(up, (0, 1)), log_mass, log_shares, panels, works
-        )
+        down, up = jnp.pad(down, (1, 0)), jnp.pad(up, (0, 1))
+        return cls(step, down, up, log_mass, log_shares, paces, panels, works)
 
     def change(self) -> Float[Array, "nodes nodes"]:
         """The matrix of one step, less the identity."""
-        offset = np.subtract.outer(*[np.arange(len(self.up))] * 2)
-        up, down = self.up[:, None], self.down[:, None]
-        return jnp.where(
-            offset == 0, -up - down, jnp.where(offset == 1, down, jnp.where(offset == -1, up, 0))
-        )
+        change = _tridiagonal(self.down, self.up)
+        # Another noise would get other nodes. On these it upsets the kurtosis, and the derivatives
+        # would lose two orders. This term restores them, and its value is zero.
+        lag = jnp.pad(lax.stop_gradient(self.paces) - self.paces, 1) / 2
+        return change + _tridiagonal(self.down * lag[:-1], self.up * lag[1:]) @ change

@@ -43,7 +43,9 @@ class Powers(NamedTuple):
         If it is called `often`, a skipped matrix is not even fetched, but a gradient is dear.
         """
         steps = durations / self.step[:, None]
-        whole = jnp.floor(lax.stop_gradient(steps))
+        whole = jnp.floor(lax.stop_gradient(steps)).clip(
+            0
+        )  # a time of zero may be rounded below it
 
         def turn(laws: Laws, digit: tuple[Any, Any]) -> tuple[Laws, None]:
             uses = (jnp.floor(whole / digit[0]) % 2 == 1)[..., None]

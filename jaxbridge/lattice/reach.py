@@ -28,8 +28,9 @@ def reach(
     scale: LampertiDiffusion, ends: Float[Array, "2"], duration: Scalar, returns: bool = True
 ) -> Span:
     """That of paths which start between these points of Y, and are back there if it `returns`."""
-    root, ways = jnp.sqrt(duration), np.array([-1.0, 1.0])
-    wanted = ends[:, None] + root * np.outer(ways, _LADDER)
+    # Outwards from each end, and then inwards.
+    root, ways = jnp.sqrt(duration), np.array([-1.0, 1, 1, -1])
+    wanted = jnp.tile(ends, 2)[:, None] + root * np.outer(ways, _LADDER)
     points = scale.keep_off_boundaries(wanted, 1e-6 * root)
     states = scale.from_lamperti(points)
     pushes = root * ways[:, None] * jnp.vectorize(scale.drift_at_state)(states)
@@ -43,23 +44,26 @@ def reach(
     lengths = jnp.where(usable, lengths, 0)
     travel, gain = (jnp.nan_to_num(rate * lengths[None]) @ ladder for rate in (paces, means[None]))
     costs = (travel - _ENERGIES[:, None, None]).max(0) - gain[0]
+    is_cut_off = (~usable).astype(float) @ ladder > 0
     if returns:
-        slopes = jnp.abs(pushes[:, 1] - pushes[:, 0]) / _LADDER[1]
-        lingering = (pushes[:, 0] ** 2 / 2 + slopes)[:, None]
-        costs = jnp.fmax(costs, (2 * travel - _ENERGIES[:, None, None]).max(0) - lingering)
+        loops, slopes = (2 * travel - _ENERGIES[:, None, None]).max(0), jnp.diff(pushes) / lengths
+        is_well = (pushes[:, :-1] > 0) & (pushes[:, 1:] <= 0)
+        lingering = jnp.where(is_well, 0, pushes[:, 1:] ** 2 / 2 + jnp.abs(slopes))
+        best = jnp.where(is_cut_off[:, 1:], jnp.inf, loops[:, 1:] + lingering)
+        best = best.reshape(2, 2, -1).min((0, 2))
+        # Going out is a bound by itself, unless it is a path's best way not to be absorbed.
+        absorbs = [x.absorbs & jnp.isfinite(x.position) for x in scale.boundaries]
+        costs = jnp.where(jnp.array([False, *absorbs]).any(), 0, costs)
+        costs = jnp.fmax(costs, loops - jnp.tile(best, 2)[:, None])
     # Over a long gap, paths get many tries.
-    excess = jnp.where(
-        (~usable).astype(float) @ ladder > 0,
-        1e9,
-        costs - MARGIN - jnp.log1p(pushes**2).clip(0, MARGIN),
-    )
+    excess = jnp.where(is_cut_off, 1e9, costs - MARGIN - jnp.log1p(pushes**2).clip(0, MARGIN))[:2]
     past = jnp.argmax(excess.at[:, -1].set(1e9) > 0, axis=1)
 
     def crossing(points: Array, excess: Array, past: Array) -> Scalar:
         share = jnp.clip(excess[past - 1] / (excess[past - 1] - excess[past]), 0, 1)
         return points[past - 1] + share * (points[past] - points[past - 1])
 
-    return Span.within(scale, *jax.vmap(crossing)(points, excess, past))
+    return Span.within(scale, *jax.vmap(crossing)(points[:2], excess, past))
 
 
 def reach_at(

@@ -57,8 +57,8 @@ def short_densities(
     states: Float[Array, "2 rows"],
     y: Float[Array, "2 rows"],
     duration: Column,
-) -> tuple[Column, Column]:
-    """The log densities, and those by a rule of lower degree and with fewer terms."""
+) -> tuple[Column, Column, Column]:
+    """The log densities, those by a rule of lower degree and with fewer terms, and the errors."""
     move, root = y[1] - y[0], jnp.sqrt(duration)
     radius = lax.stop_gradient(jnp.abs(move) / 2 + _RADIUS * root)
     points = y.mean(0)[None] + _POINTS[:, None] * radius[None]
@@ -76,4 +76,8 @@ def short_densities(
     log_noise = jnp.log(noise_at(scale.model, states))
     free = -(move**2 / duration + jnp.log(2 * np.pi * duration)) / 2 - log_noise[1]
     best, crude = free[None] + work - time[None] * mean + time[None] ** 3 * variance + bend**2 / 360
-    return best, crude
+    # The mean of φ″ may vanish by chance, so the last terms are also sized by that of its square.
+    bends = _SLOPES @ _SLOPES @ potential[0] * time[None] ** 2
+    bend = jnp.sqrt(jnp.abs(jnp.sum(weights[0] * bends**2, axis=0)))
+    last = time**3 * variance[1] * bend / 10 + bend**2 / 360
+    return best, crude, lax.stop_gradient(jnp.maximum(jnp.abs(best - crude), last))

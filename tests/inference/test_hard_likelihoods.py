@@ -109,13 +109,19 @@ def test_a_vector_at_a_high_level_keeps_its_digits(key):
 @pytest.mark.slow
 @pytest.mark.parametrize(("sigma", "gamma"), [(1.5, 0.55), (2.5, 0.55), (1.5, 0.45), (1.5, 0.3)])
 def test_the_error_covers_the_truth_at_a_bound_that_is_not_of_bessel_form(key, sigma, gamma):
-    grid = np.linspace(0, 1, 701)[1:] ** 3 * 25 * sigma**2
-    chain = BirthDeath(lambda x: 1 - x, lambda x: sigma * x**gamma, grid, lower=0)
-    chances, generator, nodes = chain.transition(0.5), np.random.default_rng(1), [60]
+    def chain_on(count):
+        grid = np.linspace(0, 1, count + 1)[1:] ** 3 * 25 * sigma**2
+        chain = BirthDeath(lambda x: 1 - x, lambda x: sigma * x**gamma, grid, lower=0)
+        return grid, chain.transition(0.5), chain.widths
+
+    (grid, chances, widths), (_, finer, narrower) = chain_on(350), chain_on(700)
+    generator, nodes = np.random.default_rng(1), [30]
     for _ in range(100):
         allowed = chances[nodes[-1]] * (grid > 1e-3)  # nearer, the chain's own cells are coarse
         nodes.append(generator.choice(len(grid), p=allowed / allowed.sum()))
-    truth = np.log(chances[nodes[:-1], nodes[1:]] / chain.widths[nodes[1:]]).sum()
+    same = 2 * np.array(nodes) + 1
+    rough = np.log(chances[nodes[:-1], nodes[1:]] / widths[nodes[1:]]).sum()
+    truth = (4 * np.log(finer[same[:-1], same[1:]] / narrower[same[1:]]).sum() - rough) / 3
     data = jb.Observations(np.arange(101) / 2, grid[nodes])
     result = jb.log_likelihood(key, jb.models.CKLS(1, 1, sigma, gamma), data, with_error=True)
     assert result.grid_error < 0.1

@@ -179,8 +179,8 @@ class Site(NamedTuple):
             return with_errors(levels, counts)
         y = scale.to_lamperti(states)
         if rule.kind == "short":
-            best, crude = short_densities(scale, states, y, rows.duration)
-            errors = jnp.abs(best - crude) + 1e-14 * (y[1] - y[0]) ** 2 / rows.duration
+            best, crude, errors = short_densities(scale, states, y, rows.duration)
+            errors += 1e-14 * (y[1] - y[0]) ** 2 / rows.duration
             holds = (survey or self.survey(rows)).may_be_short
             return Estimate(best, crude, jnp.zeros_like(best), jnp.where(holds, errors, jnp.inf))
         columns = [*states, *y, rows.duration]
