@@ -37,7 +37,10 @@ def stencils_at(
 def log_arrivals(laws: Array, stencils: Stencils, noise: Array) -> Float[Array, "levels rows"]:
     """The log density of each law at its own point, where the model has this noise."""
     weights, units = jax.vmap(lambda level: level.arrivals(laws.shape[2]))(stencils)
-    totals = jnp.sum(laws * weights, axis=2)
+    return _log_densities(jnp.sum(laws * weights, axis=2), units, noise)
+
+
+def _log_densities(totals: Array, units: Array, noise: Array) -> Float[Array, "levels rows"]:
     logs = jnp.log(jnp.where(totals > TINY, totals, 1)) + units - jnp.log(noise**2 / 2)[None]
     return jnp.where(totals > TINY, logs, -jnp.inf)
 
@@ -59,16 +62,12 @@ def shared_densities(
     first, last = (
         jax.tree.map(lambda x, at=at: x[:, at], stencils) for at in np.s_[:count, count:]
     )
-    powers, laws = (
-        Powers.of(chains, durations.max(), digits),
-        jax.vmap(lambda level: level.departures(size))(first),
-    )
-    laws = (
-        laws @ powers.over(durations)
-        if len(durations) == 1
-        else powers.advanced(laws, durations[None])
-    )
-    return log_arrivals(laws, last, noise_at(model, states[1]))
+    powers, noise = Powers.of(chains, durations.max(), digits), noise_at(model, states[1])
+    if len(durations) == 1:
+        totals, units = jax.vmap(Stencils.to)(first, last, powers.over(durations))
+        return _log_densities(totals, units, noise)
+    laws = jax.vmap(lambda level: level.departures(size))(first)
+    return log_arrivals(powers.advanced(laws, durations[None]), last, noise)
 
 
 def changing_density(

@@ -91,6 +91,27 @@ class Stencils(NamedTuple):
 
         It is still to be multiplied by the speed density less its factor exp(2W).
         """
+        weights, unit = self._arriving()
+        return self._spread(weights, size), unit
+
+    def _arriving(self) -> tuple[Float[Array, "points 4"], Float[Array, " points"]]:
         unit = lax.stop_gradient(self.log_ratios[:, 1:3].min(1))
         ratios = jnp.exp(jnp.minimum(self.log_ratios - unit[:, None], 2 * STEEPEST))
-        return self._spread(self.weights * (1 - self.holds) * ratios, size), unit
+        return self.weights * (1 - self.holds) * ratios, unit
+
+    def to(
+        self, ends: Self, matrix: Float[Array, "nodes nodes"]
+    ) -> tuple[Float[Array, " points"], Float[Array, " points"]]:
+        """The `departures` times the matrix, summed with the `arrivals` of the ends; and the units.
+
+        Each pair of points reads only 16 entries.
+        """
+        size, (weights, unit) = len(matrix), ends._arriving()
+        rows, columns = (
+            (x.first[:, None] + np.arange(float(_WIDTH))[None]).clip(0, size - 1)
+            for x in (self, ends)
+        )
+        places = (rows[:, :, None] * size + columns[:, None]).astype(np.int32)
+        entries = jax.vmap(looked_up, (None, 0))(matrix.ravel(), places.ravel())
+        terms = self.weights[:, :, None] * entries.reshape(places.shape) * weights[:, None]
+        return terms.sum((1, 2)), unit

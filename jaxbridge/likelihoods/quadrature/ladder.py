@@ -13,7 +13,9 @@ from jaxbridge.likelihoods.quadrature.rules import Column, Mask, Rule, Survey
 
 _MOST_LATTICES, _FEW_LATTICES, _FEW_ROWS = 64, 4, 32  # for one rung
 _MOST_PECLET = 2.0  # the drift's work across one cell
-_SMALL_BLOCK = 256
+_SMALL_BLOCK, _LARGE_BLOCK = 256, 2**16
+_MOST_ROWS = 30_000  # whose errors, on a lattice of 128 nodes, usually add up to a good one
+_CONVERGING = 1e-3  # the error of a row on a shared lattice, below which more nodes will serve
 
 RUNGS: tuple[Rule, ...] = (
     Rule("short"),
@@ -36,8 +38,23 @@ class Share(NamedTuple):
     counts: Bool[np.ndarray, "blocks rows"]
 
 
+def are_even(durations: Column) -> bool:
+    return bool(np.ptp(durations) < 1e-9 * np.min(durations))
+
+
+def rungs_for(durations: Column) -> tuple[Rule, ...]:
+    """Those for the rows of these gaps. Very many begin with more nodes, if that costs little."""
+    if len(durations) <= _MOST_ROWS or not are_even(durations):
+        return RUNGS
+    least = Rule("shared", 256 if len(durations) <= 2**4 * _MOST_ROWS else 512)
+    rest = (rule for rule in RUNGS[2:] if rule.kind != "shared" or rule.size > least.size)
+    return RUNGS[0], least, *rest
+
+
 def _share(rule: Rule, groups: list[np.ndarray]) -> Share:
     size, most = rule.rows_at_once, max(map(len, groups))
+    if rule.is_even and most > 8 * size:  # each block builds the lattice again
+        size = min(rule.size**2 // 4, _LARGE_BLOCK)
     size = min(size, _SMALL_BLOCK) if most <= 2 * _SMALL_BLOCK else sized_up(size, most)
     places = [np.arange(-(-len(group) // size) * size).reshape(-1, size) for group in groups]
     pairs = list(zip(groups, places, strict=True))
@@ -80,7 +97,9 @@ class Ladder(NamedTuple):
         if (survey := self.survey) is None:
             return wanted
         if rule.kind == "moving":
-            return wanted & ~survey.is_broken & (survey.relaxations < 2 * rule.size)
+            is_shared = np.array([rule.kind == "shared" for rule in self.rules])[self.best]
+            stays = survey.is_broken | (is_shared & (self.least < _CONVERGING))
+            return wanted & ~stays & (survey.relaxations < 2 * rule.size)
         # A drift that carries paths far beyond their spread calls for a lattice that moves too.
         work = survey.speeds * np.ptp(survey.y, axis=0) / rule.size
         must = survey.is_rough | (survey.relaxations > self.rules[-2].size / 2)
@@ -107,9 +126,8 @@ class Ladder(NamedTuple):
             best=np.where(is_better, self.rungs, self.best), least=np.minimum(errors, self.least)
         )
         errors = np.where(self.is_spent, 0, errors)
-        ladder = ladder._raised(
-            errors > max(min(GOOD_ERROR, errors.sum()) / (4 * len(errors)), floor)
-        )
+        matters = max(min(GOOD_ERROR, errors.sum()) / (4 * len(errors)), floor)
+        ladder = ladder._raised(errors > matters)
         return ladder if (ladder.rungs != self.rungs).any() else None
 
     def shares(self) -> tuple[Share, ...]:
@@ -119,9 +137,7 @@ class Ladder(NamedTuple):
             if self.survey is not None and rule.kind == "shared":
                 stiffness = np.clip(np.nan_to_num(self.survey.relaxations[wanted]).max(), 1, 1e9)
                 digits = np.log2(rule.size**2 * (stiffness if number > 1 else min(stiffness, 2**8)))
-                is_even = all(
-                    np.ptp(gaps := self.durations[group]) < 1e-9 * gaps[0] for group in groups
-                )
+                is_even = all(are_even(self.durations[group]) for group in groups)
                 rule = dataclasses.replace(rule, digits=8 * int(digits // 8 + 1), is_even=is_even)
             elif rule.kind == "moving":  # rows share their steps' matrices
                 groups = [

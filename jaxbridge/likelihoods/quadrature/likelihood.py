@@ -26,7 +26,7 @@ from jaxbridge.likelihoods.base import GOOD_ERROR, Estimate, Likelihood, spoilt_
 from jaxbridge.likelihoods.diffusion import DiffusionLikelihood
 from jaxbridge.likelihoods.evaluation import Evaluator
 from jaxbridge.likelihoods.quadrature.cascade import cascade
-from jaxbridge.likelihoods.quadrature.ladder import RUNGS, Ladder, Share
+from jaxbridge.likelihoods.quadrature.ladder import RUNGS, Ladder, Share, are_even, rungs_for
 from jaxbridge.likelihoods.quadrature.rules import Column, Mask, Rule, Site, Survey
 from jaxbridge.models.diffusion import Diffusion, Scalar
 from jaxbridge.models.parameters import floats_of
@@ -107,14 +107,15 @@ class QuadratureLikelihood(DiffusionLikelihood):
         self._survey(model)
 
     def _first_plan(self, model: Diffusion) -> Self:
-        (survey, errors), rules = self._survey(model), RUNGS
+        (survey, errors), durations = self._survey(model), np.asarray(self.rows.duration)
         settled = errors < min(GOOD_ERROR / 4 / self.num_rows, _SHORT_ERROR)
+        rules = rungs_for(durations[~settled])
         if self.given_steps:
             shared = (rule for rule in RUNGS if rule.kind == "shared")
             rules, settled = (Rule("moving", self.given_steps), *shared), ~survey.is_rough
         elif self.in_a_fit and errors.sum() < GOOD_ERROR / 2:  # which spares a second program
             settled[:] = True
-        ladder = Ladder.of(rules, survey, np.asarray(self.rows.duration), settled)
+        ladder = Ladder.of(rules, survey, durations, settled)
         if self.given_steps:
             ladder = ladder._replace(is_spent=ladder.is_spent | settled)
         searches = bool(survey.is_broken.any()) or JUMP in kinds_of_features(model)
@@ -128,7 +129,7 @@ class QuadratureLikelihood(DiffusionLikelihood):
             return self
         if not can_read(model, self.rows):
             gaps = self.rows.duration
-            is_even = not is_traced(gaps) and bool(np.ptp(gaps) < 1e-9 * np.min(gaps))
+            is_even = not is_traced(gaps) and are_even(np.asarray(gaps))
             return dataclasses.replace(self, searches=self._may_be_broken(model), is_even=is_even)
         planned = self._first_plan(model)
         for _ in RUNGS:  # a search could not even begin where a rule does not hold
