@@ -173,8 +173,8 @@ def log_likelihood(
         method: an unbiased Monte Carlo estimator of the densities. By default they come from the
             model's closed form or from quadrature, neither of which uses the key.
         closed_form: False computes the densities from the equation even if the model has them.
-        num_steps: time steps in an interval, a multiple of 4. By default 64, and outside jit as
-            many more as bring the grid error below 0.1.
+        num_steps: time steps in an interval, a multiple of 4. By default each interval gets
+            the rule that suits it, refined outside jit until the grid error is below 0.1.
         intervals: the numbers of the intervals to sum over, such as a minibatch.
         with_error: return a tuple with fields `value`, `monte_carlo_error` and `grid_error`.
         devices: share the intervals among them. A `method` runs on one device.

@@ -18,6 +18,7 @@ from jaxbridge.lattice.reach import reach_in_time
 from jaxbridge.lattice.stencils import Stencils
 from jaxbridge.models.diffusion import Diffusion, Scalar, noise_at
 from jaxbridge.models.inhomogeneous import frozen
+from jaxbridge.models.timeline import partition_of
 
 
 def stencils_at(
@@ -71,7 +72,7 @@ def shared_densities(
 
 
 def changing_density(
-    model: Diffusion, row: Intervals, searches: bool, size: int, pieces: int, digits: int
+    model: Diffusion, row: Intervals, searches: bool, size: int, pieces: int, digits: int, room: int
 ) -> Float[Array, " levels"]:
     """That of one row under an equation that changes, on a lattice of its own."""
     assert row.inputs is not None
@@ -91,5 +92,7 @@ def changing_density(
     # A jump at a row's own time lies in neither interval.
     both = jax.vmap(at_end)(jnp.array([1e-9, 1 - 1e-9]), states)
     laws = jax.vmap(lambda level: level.departures(size))(jax.tree.map(lambda x: x[0], both[0]))
-    laws = carried(model, row.inputs, row.duration, nodes, breaks, laws, pieces, digits)
-    return log_arrivals(laws, *jax.tree.map(lambda x: x[1], both))[:, 0]
+    partition = partition_of(model, row.inputs, states[:1], row.duration, room) if room else None
+    laws = carried(model, row.inputs, row.duration, nodes, breaks, laws, pieces, digits, partition)
+    levels = log_arrivals(laws, *jax.tree.map(lambda x: x[1], both))[:, 0]
+    return levels if partition is None else jnp.where(partition.is_whole, levels, jnp.nan)

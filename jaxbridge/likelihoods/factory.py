@@ -26,7 +26,11 @@ from jaxbridge.likelihoods.hidden import KalmanLikelihood
 from jaxbridge.likelihoods.linear import LinearLikelihood
 from jaxbridge.likelihoods.multistate import MultistateLikelihood
 from jaxbridge.likelihoods.particles import ParticleLikelihood
-from jaxbridge.likelihoods.quadrature.inhomogeneous import InhomogeneousQuadrature, suits_quadrature
+from jaxbridge.likelihoods.quadrature.inhomogeneous import (
+    InhomogeneousQuadrature,
+    may_jump,
+    suits_moving_lattice,
+)
 from jaxbridge.likelihoods.quadrature.likelihood import QuadratureLikelihood
 from jaxbridge.likelihoods.transition_densities import closed_form_density
 from jaxbridge.likelihoods.unbiased import UnbiasedLikelihood
@@ -118,8 +122,12 @@ def likelihood_for(
         rows = Intervals(*check_vector_data(model, data)[1:])
         if closed_form and has_gaussian_bridges(model, rows.start, rows.inputs):
             return ForcedLinearLikelihood(rows, devices=devices)
-        if rows.start.ndim == 1 and suits_quadrature(model, rows, in_a_fit):
-            return InhomogeneousQuadrature(rows, num_steps, in_a_fit, devices=devices)
+        if rows.start.ndim == 1:
+            moves = suits_moving_lattice(model, rows, in_a_fit)
+            if moves or may_jump(model, rows):  # which guided paths cannot follow
+                return InhomogeneousQuadrature(
+                    rows, num_steps, in_a_fit, moves=moves, devices=devices
+                )
         return guided(rows)
     if isinstance(model, VectorDiffusion):
         rows = Intervals(*check_vector_data(model, data)[1:])

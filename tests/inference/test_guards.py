@@ -27,28 +27,30 @@ def rows(gaps):
     return nodes, jb.Observations(np.cumsum([0, *gaps]), 0.02 * (nodes - 200))
 
 
-def assert_right_or_not_a_number(values, truths):
-    assert values[0] == pytest.approx(truths[0], abs=0.05)
-    assert not (np.abs(values - np.array(truths)) > 1).any()
-
-
-@pytest.mark.slow
 def test_a_double_well_has_no_false_maximum_under_vmap(key):
     points, gaps = np.array([[1, 1, 0.8], [3, 1, 1.2], [7, 1, 1.5], [7, 2, 6]]), [2.0] * 99
     nodes, data = rows(gaps)
-    values = jax.vmap(lambda own: jb.log_likelihood(key, jb.models.DoubleWell(*own), data))(points)
+    values = jax.vmap(lambda point: jb.log_likelihood(key, jb.models.DoubleWell(*point), data))(
+        points
+    )
     truths = [
         on_the_grid(lambda x, a=theta, b=well: a * x * (b**2 - x**2), noise, nodes, gaps)
         for theta, well, noise in points
     ]
-    assert_right_or_not_a_number(values, truths)
+    assert values[0] == pytest.approx(truths[0], abs=0.05)
+    np.testing.assert_allclose(values, truths, atol=0.1)
 
 
-def test_one_long_gap_under_jit(key):
-    level = jax.jit(lambda data: jb.log_likelihood(key, jb.models.Hyperbolic(1.0, 1.0), data))
+@pytest.mark.parametrize(
+    "wrap",
+    [lambda function: function, pytest.param(jax.jit, marks=pytest.mark.slow)],
+    ids=["plain", "jit"],
+)
+def test_one_long_gap(key, wrap):
+    level = wrap(lambda data: jb.log_likelihood(key, jb.models.Hyperbolic(1.0, 1.0), data))
     series = [[1.0] * 19 + [gap] for gap in (1.0, 100.0, 300.0, 1e4)]
-    truths = [on_the_grid(lambda x: -x / np.hypot(1, x), 1, rows(own)[0], own) for own in series]
-    assert_right_or_not_a_number(np.array([level(rows(own)[1]) for own in series]), truths)
+    truths = [on_the_grid(lambda x: -x / np.hypot(1, x), 1, rows(gaps)[0], gaps) for gaps in series]
+    np.testing.assert_allclose([level(rows(gaps)[1]) for gaps in series], truths, atol=0.05)
 
 
 class Censored(jb.models.OrnsteinUhlenbeck):

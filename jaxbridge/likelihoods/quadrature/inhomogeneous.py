@@ -1,9 +1,10 @@
-"""The likelihood of a scalar model that asks for the time or covariates, with separable noise."""
+"""The likelihood of a scalar model that asks for the time or covariates."""
 
 import dataclasses
 import functools
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,7 @@ from jaxbridge.core.compiling import can_read, compiled, to_host
 from jaxbridge.core.feeding import in_blocks
 from jaxbridge.core.platforms import sized_up
 from jaxbridge.core.status import warn
-from jaxbridge.data.intervals import Intervals
+from jaxbridge.data.intervals import Intervals, inputs_at
 from jaxbridge.lamperti.clock import ChangingLamperti
 from jaxbridge.lamperti.diffusion import is_regular_at
 from jaxbridge.lattice.breaks import Breaks, kinds_of_features
@@ -48,7 +49,7 @@ from jaxbridge.models.timeline import (
 from jaxbridge.numerics.features import JUMP
 
 MOST_STEPS = 1024
-_MANY_ROWS, _ROWS_IN_A_BLOCK = 4096, 64
+_MANY_ROWS, _ROWS_IN_A_BLOCK, _ROWS_SEARCHED = 4096, 64, 8
 _LARGEST_ERROR = 0.02  # of a row, with which it stays on its moving lattice
 _PER_DEVIATION = 2.0  # the change of a log density when its mean moves by one
 _TRIAL_STEPS, _MOST_MISFIT = 64, 0.002
@@ -67,8 +68,8 @@ def _misfits(model: Diffusion, rows: Intervals) -> Float[Array, " rows"]:
     return jax.vmap(rule.misfit)(clocked)
 
 
-def _forcing(model: Diffusion, rows: Intervals) -> float:
-    return np.max(build_vector_problem(model, *rows, linear=True, even=True).rows.forcing)
+def _forcing(model: Diffusion, rows: Intervals, even: bool = True) -> float:
+    return np.max(build_vector_problem(model, *rows, linear=True, even=even).rows.forcing)
 
 
 def _suits_even_steps(model: Diffusion, rows: Any, in_a_fit: bool) -> bool:
@@ -85,7 +86,7 @@ def _suits_even_steps(model: Diffusion, rows: Any, in_a_fit: bool) -> bool:
         return not room_for(*arguments) or _forcing(model, rows) <= MOST_STEPS
 
 
-def suits_quadrature(model: Diffusion, rows: Intervals, in_a_fit: bool) -> bool:
+def suits_moving_lattice(model: Diffusion, rows: Intervals, in_a_fit: bool) -> bool:
     """The noise must be separable. Where values can be read, its clock must also keep up."""
     assert rows.inputs is not None
     if not (has_separable_noise(model, rows.inputs) and _suits_even_steps(model, rows, in_a_fit)):
@@ -111,7 +112,7 @@ def _is_valid(model: Diffusion, rows: Intervals) -> Mask:
 def _by(rule: Rule, model: Diffusion, searches: bool, rows: Intervals, counts: Mask) -> Estimate:
     """On a lattice that moves, or on one for each row that stands still."""
     if rule.kind == "shared":
-        sizes = searches, rule.size, rule.pieces, rule.digits
+        sizes = searches, rule.size, rule.pieces, rule.digits, rule.room
         levels = lax.map(lambda row: changing_density(model, row, *sizes), rows)
         return with_errors(levels.T, counts)
     states = jnp.stack([rows.start, rows.end])
@@ -138,35 +139,44 @@ class _ChangingBlock(Block):
 
 
 class InhomogeneousQuadrature(QuadratureLikelihood):
-    """Rows near a bound or a jump take a lattice that stands still, and the rest one that moves.
+    """Rows near a bound or a jump take a lattice that stands still, and the rest one that moves."""
 
-    Only the first kind serves a noise that is not separable.
-    """
+    moves: bool = eqx.field(static=True, default=True)  # if not, all rows take the first kind
 
     def _block(self, rows: Intervals, rule: Rule, counts: Mask) -> Block:
         return _ChangingBlock(rows, rule, self.searches, counts=counts)
 
     def _may_be_broken(self, model: Diffusion) -> bool:
-        return may_jump(model, self.rows)
+        return super()._may_be_broken(frozen(model, example_of(self.rows.inputs)))
+
+    def _is_broken(self, model: Diffusion) -> bool:
+        """Walls are looked for near all rows, in the equation as it is during some of them."""
+        if (jumps := may_jump(model, self.rows)) or not self._may_be_broken(model):
+            return jumps
+        rows = to_host(self.rows)
+        steady = QuadratureLikelihood(rows._replace(inputs=None), self.given_steps, self.in_a_fit)
+        return any(
+            steady.survey(frozen(model, inputs_at(rows.inputs, row), rows.duration[row] / 2))[
+                0
+            ].is_broken.any()
+            for row in np.linspace(0, self.num_rows - 1, _ROWS_SEARCHED).astype(int)
+        )
 
     def check(self, model: Diffusion) -> None:
-        _forcing(model, self.rows)  # which raises for an irregular model
+        _forcing(model, self.rows, self.moves)  # which raises for an irregular model
 
     def _still(self, model: Diffusion, size: int, steps: int) -> Rule:
         """It follows the equation's change as well as a moving lattice of so many steps does."""
         example = example_of(self.rows.inputs)
         changes = changes_in_time(detached(model), example, jnp.zeros(1))
-        return Rule(
-            "shared",
-            size,
-            12 if changes else 20,
-            is_apart=True,
-            pieces=changes * max(steps // 32 * 4, 4),
-        )
+        pieces = changes * max(steps // 32 * 4, 4)
+        is_cut = not self.moves and bool(reading_of(model, example, np.zeros(1)).kinds)
+        pieces, room = (2 * pieces, pieces) if is_cut else (pieces, 0)
+        return Rule("shared", size, 16 if changes else 20, is_apart=True, pieces=pieces, room=room)
 
     def _first_plan(self, model: Diffusion) -> Self:
         """The levels of a grid could all miss a quick change in time, and so agree."""
-        needed = _forcing(model, self.rows) / UNRESOLVED
+        needed = _forcing(model, self.rows, self.moves) / UNRESOLVED
         if needed > (self.given_steps or MOST_STEPS):
             warn(
                 f"The equation of {title(model)} changes too quickly in time for this grid, which "
@@ -178,33 +188,33 @@ class InhomogeneousQuadrature(QuadratureLikelihood):
         for count, size in zip(
             [self.given_steps] if self.given_steps else steps, (64, 128, 256, 256), strict=False
         ):
-            rules += [Rule("moving", count)] * has_separable_noise(model, self.rows.inputs)  # type: ignore[arg-type]
+            rules += [Rule("moving", count)] * self.moves
             rules.append(self._still(model, size, count))
         durations = np.asarray(self.rows.duration)
         planned = self._on(Ladder.of(tuple(rules), None, durations, durations > 0))
-        return dataclasses.replace(planned, searches=self._may_be_broken(model))
+        return dataclasses.replace(planned, searches=self._is_broken(model))
 
     def unplanned(self, model: Diffusion, rows: Intervals, counts: Mask, num_rows: int) -> Any:
         steps, tally = self.given_steps or STEPS_UNDER_TRACING, Tally.blank(counts)
         still, known = detached((model, rows))
         is_abrupt = reading_of(model, rows.inputs, rows.start[:, None]).kinds  # type: ignore[arg-type]
 
+        standing = dataclasses.replace(self, rows=rows)._still(model, 64, steps)
+
         def needed(row: Any) -> Scalar:
             arguments = still, row.inputs, row.start[None], row.duration
-            return steps_to_follow(*arguments, partition_of(*arguments, 0) if is_abrupt else None)
+            partition = partition_of(*arguments, standing.room) if is_abrupt else None
+            return steps_to_follow(*arguments, partition)
 
         def tried(tally: Tally, rule: Rule, allowed: float) -> Tally:
             apply = functools.partial(_by, rule, model, self.searches)
             return tally.in_chunks(apply, rows, tally.is_open, allowed, rule.rows_at_once)
 
-        is_separable = has_separable_noise(model, rows.inputs)  # type: ignore[arg-type]
-        is_smooth = is_separable and not self.searches and not _may_meet_a_bound(still, known)
-        if is_separable:
+        is_smooth = self.moves and not self.searches and not _may_meet_a_bound(still, known)
+        if self.moves:
             tally = tried(tally, Rule("moving", steps), np.inf if is_smooth else _LARGEST_ERROR)
         if not is_smooth:
-            tally = tried(
-                tally, dataclasses.replace(self, rows=rows)._still(model, 64, steps), np.inf
-            )
+            tally = tried(tally, standing, np.inf)
         value, error = tally.closed(counts, _is_valid(model, rows))
         is_missed = (counts & (jax.vmap(needed)(known) > UNRESOLVED * steps)).any()
         return value, jnp.where(is_missed, jnp.inf, error)

@@ -93,21 +93,25 @@ class QuadratureLikelihood(DiffusionLikelihood):
         kinds = kinds_of_features(model)
         return JUMP in kinds if self.given_steps else bool(kinds)
 
-    def _survey(self, model: Diffusion) -> tuple[Survey, Column]:
+    def survey(self, model: Diffusion) -> tuple[Survey, Column]:
         rows = to_host(self.rows)
         line = to_host(Bijector.of(model, rows.start.dtype)).to_line(rows.end)
         common = model, self._may_be_broken(model), np.array([line.mean(), rows.duration.min()])
         program, size = bound(_surveyed, common), sized_up(_ROWS_SURVEYED, self.num_rows)
         survey, errors = in_blocks(lambda _, block: program(block), rows, size)
-        if not survey.is_valid.all():
-            raise irregular(model, [ends[survey.is_valid.argmin()] for ends in rows[:2]])
         return survey._replace(y=survey.y.T), errors
 
+    def _checked_survey(self, model: Diffusion) -> tuple[Survey, Column]:
+        survey, errors = self.survey(model)
+        if not survey.is_valid.all():
+            raise irregular(model, [ends[survey.is_valid.argmin()] for ends in self.rows[:2]])
+        return survey, errors
+
     def check(self, model: Diffusion) -> None:
-        self._survey(model)
+        self._checked_survey(model)
 
     def _first_plan(self, model: Diffusion) -> Self:
-        (survey, errors), durations = self._survey(model), np.asarray(self.rows.duration)
+        (survey, errors), durations = self._checked_survey(model), np.asarray(self.rows.duration)
         settled = errors < min(GOOD_ERROR / 4 / self.num_rows, _SHORT_ERROR)
         rules = rungs_for(durations[~settled])
         if self.given_steps:

@@ -46,6 +46,7 @@ class Rule:
     is_even: bool = False  # all rows have one duration
     is_apart: bool = False  # each row has a lattice of its own
     pieces: int = 0  # of an interval, under an equation that changes in time
+    room: int = 0  # for the breaks in time at which those pieces end
 
     @property
     def rows_at_once(self) -> int:
