@@ -53,6 +53,7 @@ class Sizes:
     pieces: int = 0  # of a gap, under an equation that changes in time
     is_even: bool = False  # the gaps are
     searches: bool = False  # for jumps and walls
+    may_be_broken: bool = False  # the equation's code can make those
 
 
 def by_time(links: Link) -> Link:

@@ -70,6 +70,11 @@ class Estimate(NamedTuple):
         return abs(self.grid_change)
 
     @property
+    def whole_error(self) -> Terms:
+        xp = namespace(self.variance, self.grid_change)
+        return xp.fmin(self.grid_error + self.monte_carlo_error, np.inf)
+
+    @property
     def bias(self) -> float:
         """The part of the grid's error that noise cannot explain."""
         return float(np.maximum(self.grid_error - 2 * self.monte_carlo_error, 0))
@@ -135,6 +140,10 @@ class Likelihood(Plain):
 
     def refined(self, estimate: Estimate, accurate: bool) -> Self | None:
         """With more steps or paths; None at the limit, or if the estimate is `accurate` enough."""
+        return None
+
+    def fallback(self) -> "Likelihood | None":
+        """Another way to the same value, for where this one cannot be made accurate."""
         return None
 
     def thinned(self) -> Self:

@@ -127,4 +127,7 @@ def accurate_estimate(likelihood: Likelihood, model: Model) -> tuple[Estimate, L
         return likelihood(model), likelihood
     likelihood.check(model)
     likelihood = refine(likelihood.adapted(model), lambda: model, attempt)
-    return estimates[-1], likelihood
+    found = estimates[-1], likelihood
+    if estimates[-1].grid_error < 2 * GOOD_ERROR or (other := likelihood.fallback()) is None:
+        return found
+    return min(accurate_estimate(other, model), found, key=lambda both: both[0].whole_error)

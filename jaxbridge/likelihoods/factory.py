@@ -5,6 +5,8 @@ import math
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxbridge.likelihoods.hidden_lattice import LatticeLikelihood
+from jaxbridge.hidden.lattice import suits_a_lattice
 from jaxbridge.bridges.vector.gaussian import has_gaussian_bridges
 from jaxbridge.bridges.vector.problem import check_vector_data
 from jaxbridge.core.checks import check_count
@@ -106,7 +108,11 @@ def likelihood_for(
         links = links_of(data, view.integrates, view.has_grid and num_steps is None)
         if closed_form and view.is_gaussian:
             return KalmanLikelihood(links, view, data, num_steps, devices=devices)
-        return ParticleLikelihood(links, view, data, num_steps, key, in_a_fit, devices=devices)
+        filters = ParticleLikelihood(links, view, data, num_steps, key, in_a_fit, devices=devices)
+        if not suits_a_lattice(view, model):
+            return filters
+        links = links_of(data, integrates=False, splits=view.changes_in_time)
+        return LatticeLikelihood(links, view, data, num_steps, filters, devices=devices)
     if estimator is not None:
         require_homogeneous(model, f"jb.{type(estimator).__name__}")
 

@@ -8,11 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jax import lax
+from jaxtyping import Array, Float
 
 from jaxbridge.core.compiling import can_read, is_traced, to_host
 from jaxbridge.core.each import at
 from jaxbridge.core.platforms import on_cpu, power_of_two_above
+from jaxbridge.core.precision import with_own_gradient
 from jaxbridge.hidden.checks import no_start
 from jaxbridge.hidden.lattice import Hull, Sizes, typical
 from jaxbridge.hidden.lattice_search import MOST_PASSES, Findings, error_of, first_hull, one_pass
@@ -24,22 +26,27 @@ from jaxbridge.likelihoods.base import (
     LARGE_ERROR,
     Estimate,
     Likelihood,
+    MaybeNone,
     Model,
     spoilt_unless,
 )
 from jaxbridge.likelihoods.evaluation import Evaluator
 from jaxbridge.likelihoods.hidden import HiddenLikelihood, is_valid
 from jaxbridge.likelihoods.particles import ParticleLikelihood
+from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.measurement import process_of
 from jaxbridge.models.parameters import floats_of
 from jaxbridge.models.signatures import is_inhomogeneous
 from jaxbridge.numerics.features import JUMP
 
-_FEWEST_NODES, _SPLITS, _MOST_SPLITS = 64, 40, 160
-_MOST_NODES, _NODES_UNDER_TRACING = (1024, 256), (192, 96)  # if the equation is steady, and if not
-_PIECES, _MOST_PIECES = 4, 128
+_FEWEST_NODES, _MOST_NODES, _NODES_UNDER_TRACING = 64, 1024, 128
+_SPLITS, _MOST_SPLITS = 32, 128
+_PIECES, _MOST_PIECES = 4, 64
+_MOST_WORK = 2**34  # multiplications in a pass
+_MOST_STORED = 2**24  # the links of a lane, times the nodes
+_SQUARINGS = 8  # for a usual gap
 _LANES_ON_A_GPU = 64
-_RESOLVED = 1.0  # the most coarseness at which errors fall as they should
+_FINE = GOOD_ERROR / 100  # an error for which no other range is sought
 
 
 class _Block(Likelihood):
@@ -54,37 +61,56 @@ class _Block(Likelihood):
         estimate = Estimate(levels[0], levels[1], jnp.zeros_like(error), error, findings.packed())
         return spoilt_unless(is_valid(model), estimate)
 
+    def searched(self, model: Model, passes: int) -> tuple[Scalar, Scalar]:
+        """The value and its error, from the best of some passes that each move the range."""
 
-def _blank_lanes(links: Link, count: int) -> Link:
-    """With so many more lanes, each a subject of whom nothing is seen."""
+        def attempt(hull: Hull) -> tuple[Scalar, Scalar, Hull, Scalar]:
+            estimate = dataclasses.replace(self, hull=hull)(model)
+            findings, error = Findings.unpacked(estimate.notes), estimate.grid_change
+            goes_on = findings.moves & (error > _FINE)
+            return estimate.value, error, findings.hull, goes_on.astype(float)
+
+        def one(best: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
+            skipped = jnp.zeros(()), jnp.full((), np.inf), best[2], jnp.zeros(())
+            new = with_own_gradient(lambda: attempt(best[2]), best[3] > 0, skipped)
+            is_better = new[1] < best[1]
+            return (jnp.where(is_better, new[0], best[0]), jnp.fmin(new[1], best[1]), *new[2:]), None
+
+        first = jnp.zeros(()), jnp.full((), np.inf), jnp.asarray(self.hull), jnp.ones(())
+        return lax.scan(one, first, length=passes)[0][:2]
+
+
+def _with_blank_lanes(links: Link, count: int) -> Link:
+    """Nothing is seen in them."""
+    if not count:
+        return links
     xp: Any = jnp if is_traced(links) else np
     blank = at(links, np.zeros(count, int))
     blank = blank._replace(
         seen=xp.zeros_like(blank.seen), duration=0 * blank.duration, row=0 * blank.row - 1
     )
-    return jax.tree.map(lambda *both: xp.concatenate(both), links, blank) if count else links
+    return jax.tree.map(lambda *both: xp.concatenate(both), links, blank)
 
 
 class LatticeLikelihood(HiddenLikelihood):
     """Where a lattice would be too large, the `guided` filter takes over."""
 
     guided: ParticleLikelihood
-    sizes: Sizes | None = None
-    hulls: Float[Any, "blocks 2 2"] | None = None
+    sizes: Sizes | MaybeNone = None
+    hulls: Float[Any, "blocks 2 2"] | MaybeNone = None
     found: Estimate | None = None
-    moved: int = eqx.field(static=True, default=0)  # the times that only the hulls have changed
-    skips_work = True
+    moves: int = eqx.field(static=True, default=0)  # of the hulls, since the sizes last changed
+    skips_work = holds_data = True
 
     @property
-    def _lanes(self) -> Link:
+    def lanes(self) -> Link:
         """With blocks of lanes as the first axis."""
         size = 1 if on_cpu() else min(power_of_two_above(self.num_rows), _LANES_ON_A_GPU)
-        links = _blank_lanes(self.rows, -self.num_rows % size)
+        links = _with_blank_lanes(self.rows, -self.num_rows % size)
         return jax.tree.map(lambda column: column.reshape(-1, size, *column.shape[1:]), links)
 
     def blocks(self) -> Sequence[Likelihood]:
-        assert self.hulls is not None and self.sizes is not None
-        lanes = to_host(self._lanes)
+        lanes = to_host(self.lanes)
         return [
             _Block(at(lanes, index), hull, self.view, self.sizes)
             for index, hull in enumerate(self.hulls)
@@ -93,105 +119,123 @@ class LatticeLikelihood(HiddenLikelihood):
     def padded(self) -> Self:
         return self
 
+    def fallback(self) -> ParticleLikelihood:
+        return self.guided
+
     def _first_sizes(self, model: Model) -> Sizes:
         gaps, changes = self.rows.duration, is_inhomogeneous(process_of(model))
-        is_even = not is_traced(gaps) and bool(np.ptp(gaps[gaps > 0]) < 1e-10 * gaps.max())
-        kinds = kinds_of_features(typical(model, to_host(self.rows)))
+        is_even = not is_traced(gaps) and bool(
+            (np.abs(gaps - gaps.max()) < 1e-10 * gaps.max())[gaps > 0].all()
+        )
+        kinds, pieces = kinds_of_features(typical(model, self.rows)), _PIECES
         sizes = Sizes(
             _FEWEST_NODES,
-            0,
-            14 if changes else 24,
-            _PIECES * self.view.changes_in_time,
-            is_even and not changes,
-            JUMP in kinds,
+            digits=14 if changes else 28,
+            pieces=pieces * self.view.changes_in_time,
+            is_even=is_even and not changes,
+            searches=JUMP in kinds,
+            may_be_broken=bool(kinds),
         )
         if can_read(model, self.rows):
             return sizes
-        return dataclasses.replace(
-            sizes,
-            nodes=_NODES_UNDER_TRACING[changes],
-            splits=_SPLITS,
-            pieces=2 * sizes.pieces,
-            searches=bool(kinds),
-        )
+        nodes = _FEWEST_NODES if changes else _NODES_UNDER_TRACING
+        return dataclasses.replace(sizes, nodes=nodes, splits=_SPLITS, searches=bool(kinds))
 
-    def _estimated(self, model: Model) -> Estimate:
-        return Evaluator(self, model, self.guided.in_a_fit)(floats_of(model))[0]
-
-    def _findings(self, estimate: Estimate) -> Findings:
-        assert self.hulls is not None and estimate.notes is not None
+    def findings(self, estimate: Estimate) -> Findings:
+        assert estimate.notes is not None
         return Findings.unpacked(estimate.notes.reshape(len(self.hulls), -1))
 
-    def adapted(self, model: Model) -> Self:
-        if self.sizes is not None:
-            return self
-        own = dataclasses.replace(self, sizes=self._first_sizes(model))
-        if not can_read(model, self.rows):
-            return own
-        lanes = to_host(self._lanes)
-        hulls = np.stack(
-            [first_hull((self.view, model), at(lanes, index)) for index in range(len(lanes.row))]
-        )
-        if not np.isfinite(hulls).all():
-            raise no_start(process_of(model), "It has no stationary law")
-        own = dataclasses.replace(own, hulls=hulls)
-        for _ in range(2 * MOST_PASSES):
-            findings = own._findings(found := own._estimated(model))
-            is_blind = (findings.impossible >= 0).any() or findings.rounding.sum() > LARGE_ERROR
-            if is_blind and not own.sizes.splits:  # type: ignore[union-attr]
-                own = own._with(splits=_SPLITS)
-            elif found.grid_error > GOOD_ERROR / 100 and (moved := own._moved(findings)):
-                own = moved
-            else:
-                break
-        return dataclasses.replace(own, found=found, moved=0)
+    def estimate_at(self, model: Model) -> Estimate:
+        return Evaluator(self, model, self.guided.in_a_fit)(floats_of(model))[0]
 
-    def _with(self, **sizes: int) -> Self:
-        assert self.sizes is not None
-        return dataclasses.replace(
-            self, sizes=dataclasses.replace(self.sizes, **sizes), found=None, moved=0
-        )
+    def adapted(self, model: Model) -> Self:
+        """On the host, the range is moved until it suits the model."""
+        lattice = self if self.sizes else dataclasses.replace(self, sizes=self._first_sizes(model))
+        if not can_read(model, self.rows):
+            return lattice
+        if lattice.hulls is None:
+            lanes = to_host(self.lanes)
+            hulls = np.stack([first_hull((self.view, model), at(lanes, block)) for block in range(len(lanes.row))])
+            if self.view.start != "initial" and not np.isfinite(hulls).all():
+                raise no_start(process_of(model), "It has no stationary law")
+            lattice = dataclasses.replace(lattice, hulls=hulls)
+        spent = lattice.moves
+        for _ in range(MOST_PASSES):
+            findings = lattice.findings(found := lattice.estimate_at(model))
+            if not found.grid_error < _FINE and (moved := lattice._moved(findings)):
+                lattice = dataclasses.replace(moved, moves=spent)
+            else:
+                return dataclasses.replace(lattice, found=found)
+        return lattice
 
     def _moved(self, findings: Findings) -> Self | None:
-        moves = findings.moves & np.isfinite(findings.hull).all((1, 2))
-        if self.moved >= MOST_PASSES or not moves.any():
+        wanted = findings.moves & np.isfinite(findings.hull).all((1, 2))
+        if self.moves >= MOST_PASSES // 2 or not wanted.any():
             return None
-        hulls = np.where(moves[:, None, None], findings.hull, self.hulls)  # type: ignore[arg-type]
-        return dataclasses.replace(self, hulls=hulls, found=None, moved=self.moved + 1)
+        hulls = np.where(wanted[:, None, None], findings.hull, self.hulls)
+        return dataclasses.replace(self, hulls=hulls, found=None, moves=self.moves + 1)
 
     def found_in_adapting(self) -> Estimate | None:
         return self.found
 
-    def shifted(self, estimate: Estimate, afresh: bool) -> Self | None:
-        return (dataclasses.replace(self, moved=0) if afresh else self)._moved(
-            self._findings(estimate)
-        )
+    def resized(self, **sizes: Any) -> Self | None:
+        """None if that lattice would be too large."""
+        new, (lanes, length) = dataclasses.replace(self.sizes, **sizes), self.rows.row.shape
+        # An equation that changes has new matrices at every row, or twice in each piece of a gap.
+        matrices = max(2 * new.pieces, 1) * _SQUARINGS * new.nodes if new.digits < 16 else 1
+        work = length * matrices * new.nodes**2
+        is_large = work > _MOST_WORK or length * new.nodes > _MOST_STORED
+        if is_large or new.nodes > _MOST_NODES or new.pieces > _MOST_PIECES:
+            return None
+        return dataclasses.replace(self, sizes=new, found=None, moves=0)
 
     def refined(self, estimate: Estimate, accurate: bool) -> Self | None:
-        findings, sizes = self._findings(estimate), self.sizes
-        assert sizes is not None
         if accurate:
             return None
+        findings, sizes, error = self.findings(estimate), self.sizes, float(estimate.grid_error)
+        if (findings.is_cramped > 0).any() and (moved := self._moved(findings)):
+            return moved
+        is_blind = (findings.impossible >= 0).any()
+        if sizes.splits < _MOST_SPLITS and (is_blind or findings.rounding.sum() > min(error / 3, GOOD_ERROR)):
+            return self.resized(splits=max(_SPLITS, 4 * sizes.splits))
         if moved := self._moved(findings):
             return moved
-        rounding, error = findings.rounding.sum(), float(estimate.grid_error)
-        if sizes.splits < _MOST_SPLITS and (rounding > min(error / 3, GOOD_ERROR)):
-            return self._with(splits=max(_SPLITS, 4 * sizes.splits))
-        most = _MOST_NODES[sizes.digits < 24]
         # Errors fall as the fourth power of the spacing, once that resolves a gap.
-        growth = (
-            (3 * error / GOOD_ERROR) ** 0.25 if error < np.inf else 2 * findings.coarseness.max()
-        )
-        nodes = sizes.nodes * (2 if not growth > 2 else min(power_of_two_above(growth), 4))
-        if sizes.nodes < most:
-            return self._with(
-                nodes=min(nodes, most),
-                pieces=2 * sizes.pieces,
-                searches=self._may_be_broken(),
-                digits=sizes.digits + 2 * (sizes.digits >= 24) * (error == np.inf) * 8,
-            )
+        coarseness = findings.coarseness.max()
+        if is_blind or not sizes.nodes * coarseness < 2 * _MOST_NODES:
+            return None
+        growth = max((2 * min(error, LARGE_ERROR * 10) / GOOD_ERROR) ** 0.25, coarseness, 2)
+        changes = {"pieces": 2 * sizes.pieces, "searches": sizes.may_be_broken}
+        nodes = min(sizes.nodes * power_of_two_above(growth), max(_MOST_NODES, 2 * sizes.nodes))
+        return self.resized(nodes=nodes, **changes) or self.resized(nodes=2 * sizes.nodes, **changes)
+
+    def why_coarse(self) -> str:
         return (
-            self._with(pieces=2 * sizes.pieces)
-            if 0 < sizes.pieces < _MOST_PIECES and error < LARGE_ERROR
-            else None
+            "The data range over thousands of times what the state moves between rows, or jump by "
+            "far more than its noise allows."
         )
+
+    def on_the_lattice(self, model: Model) -> tuple[Scalar, Scalar]:
+        """The value and its error. Without hulls, the program seeks them too."""
+
+        def of_block(block: tuple[Link, Hull | None]) -> tuple[Scalar, Scalar]:
+            links, hull = block
+            if hull is not None:
+                estimate = _Block(links, hull, self.view, self.sizes)(model)
+                return estimate.value, estimate.grid_change
+            hull = first_hull((self.view, model), links)
+            return _Block(links, hull, self.view, self.sizes).searched(model, MOST_PASSES)
+
+        return jax.tree.map(jnp.sum, lax.map(of_block, (self.lanes, self.hulls)))
+
+    def __call__(self, model: Model) -> Estimate:
+        value, error = self.on_the_lattice(model)
+        found = Estimate(value, value, jnp.zeros_like(value), error)
+        if self.hulls is None:
+            blank = found._replace(grid_change=jnp.full_like(error, np.inf))
+            other = with_own_gradient(
+                lambda: self.guided.adapted(model)(model), ~(error < 2 * GOOD_ERROR) & is_valid(model), blank
+            )
+            wins = ~(error < other.whole_error)
+            found = jax.tree.map(lambda *both: jnp.where(wins, *both), other, found)
+        return spoilt_unless(is_valid(model), found._replace(crude=found.value))
