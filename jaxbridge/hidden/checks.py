@@ -32,6 +32,7 @@ from jaxbridge.models.inhomogeneous import (
     vector_at,
 )
 from jaxbridge.models.measurement import Integrated, Measured, defines_observation, process_of
+from jaxbridge.models.observing import observation_at, samples_observations
 from jaxbridge.models.signatures import is_inhomogeneous, required_by, title
 from jaxbridge.models.timeline import can_switch, room_for
 from jaxbridge.models.vector import (
@@ -176,6 +177,19 @@ def _check_observation(view: View, model: Hidden, data: Observations) -> None:
     if shape not in ((), columns):
         each = f", or one for each column, of shape {columns}" * bool(columns)
         raise ValueError(f"{owner} must return one number{each}, but returns the shape {shape}.")
+    if samples_observations(model):
+        drawn = _shapes(
+            lambda model, x: observation_at(
+                jax.random.key(0), model, view.point(model, x), _example(model, data)
+            ),
+            model,
+            state,
+        ).shape
+        if drawn != columns:
+            raise ValueError(
+                f"{title(model)}.sample_observation must return a row's values, of shape {columns}, "
+                f"but returns the shape {drawn}."
+            )
     if columns and not shape and data._has_missing and not is_traced(data.values):
         missing = np.isnan(data.values)
         if (partly := missing.any(1) & ~missing.all(1)).any():
@@ -255,10 +269,16 @@ def _stamp(view: View, model: Hidden, data: Observations) -> Any:
         values = jnp.full(data.values.shape[1:], x.max())
         return view.log_terms(own.function, values, x, inputs_like(x))
 
+    def drawn(own: UserFunction, x: Array) -> Array:
+        state = view.point(own.function, x)
+        return observation_at(jax.random.key(0), own.function, state, inputs_like(x))
+
     def initial(own: UserFunction, x: Array) -> Any:
         return given_start(process_of(own.function), view.size, inputs_like(x))
 
     probes: dict[str, Any] = {"log_observation": observation} if view.kind == "density" else {}
+    if view.kind == "density" and samples_observations(model):
+        probes["sample_observation"] = drawn
     probes |= {"initial": initial} if has_initial(process_of(model)) else {}
     take_stamp(wrapped := UserFunction(model), probes, (view.size,), None)
     return stamp_of(take_apart(wrapped)[1])

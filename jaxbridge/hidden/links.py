@@ -38,10 +38,11 @@ class Link(NamedTuple):
     partition: Partition | None = None  # once it has been found, if the equation can have breaks
 
 
-def links_of(data: Observations, integrates: bool, splits: bool) -> Link:
+def links_of(data: Observations, integrates: bool, splits: bool, num_parts: int = 1) -> Link:
     """With lanes as the first axis. Integrals reach back before a subject's first row.
 
     If it `splits`, a long gap is several links, so that all can have equally many time steps.
+    Otherwise each gap has `num_parts`.
     """
     xp: Any = jnp if is_traced(data.times) else np
     order = xp.argsort(data._subject_codes, stable=True)
@@ -50,7 +51,10 @@ def links_of(data: Observations, integrates: bool, splits: bool) -> Link:
     gaps = xp.where(opens, 0, xp.diff(times, prepend=times[:1]))
     if integrates:
         gaps = xp.where(opens, xp.roll(gaps, -1), gaps)
-    parts, entries = xp.ones(len(data), np.int32), (opens & integrates).astype(np.int32)
+    parts, entries = (
+        xp.where(opens, 1, num_parts).astype(np.int32),
+        (opens & integrates).astype(np.int32),
+    )
     if xp is np:
         if integrates and (alone := gaps == 0).any():
             raise ValueError(
@@ -95,6 +99,12 @@ def links_of(data: Observations, integrates: bool, splits: bool) -> Link:
         xp.roll(is_first, -1)[places] & is_real,
         xp.roll(is_row, 1, axis=1),
     )
+
+
+def places_of_rows(links: Link) -> tuple[np.ndarray, ...]:
+    """The lane and the link that end with each row, on the host."""
+    rows = np.argsort(np.where(links.row < 0, links.row.size, links.row), axis=None)
+    return np.unravel_index(rows[: (links.row >= 0).sum()], links.row.shape)
 
 
 def of_subject(links: Link, subject: int) -> Link:

@@ -1,13 +1,13 @@
 """What the rows so far say of a hidden state: its last value, and the law of the next row."""
 
 import functools
-import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxbridge.bridges.problem.types import COARSE_STEP, TARGET_STEP
 from jaxbridge.bridges.vector.particles import Weights
@@ -20,8 +20,10 @@ from jaxbridge.data.observations import Observations
 from jaxbridge.hidden.checks import checked_view
 from jaxbridge.hidden.guide import BLIND, NEAR, Guide
 from jaxbridge.hidden.kalman import kalman_filter
-from jaxbridge.hidden.links import Link, links_of, of_subject
-from jaxbridge.hidden.particles import Seed, run_filter, spread_out, uniform_from
+from jaxbridge.hidden.lattice import smoother as lattice
+from jaxbridge.hidden.links import Link, links_of, places_of_rows
+from jaxbridge.hidden.particles import Seed, run_filter, spread_out
+from jaxbridge.hidden.places import Places, Scales, places_of
 from jaxbridge.hidden.proposal import MISSED, Order, Proposal, filtered, piloted
 from jaxbridge.hidden.steps import Grid, Stage, Stepper
 from jaxbridge.hidden.view import Hidden, View
@@ -32,8 +34,6 @@ from jaxbridge.models.signatures import title
 
 _MOST_POINTS = 2**28
 _FEWEST_EFFECTIVE = 10  # particles
-_NODES, _WHOLE_NODES, _REACH = 96, 24, (1e-7, 1e3)  # the last in units of a column's spread
-_LOGITS = np.linspace(-28, 28, 200)  # of the nodes between zero and a value, as shares of it
 _LEAST_TAIL = 1e-7  # which float32 can tell from 0 and from 1
 _ASIDE = 2**30  # sets the noise of a prediction apart from the filter's
 
@@ -58,11 +58,9 @@ def _warn_if_biased(proposal: Proposal, data: Observations) -> None:
 
 
 def last_states(
-    key: PRNGKeyArray, model: Hidden, data: Observations, row: int, num_samples: int
+    key: PRNGKeyArray, view: View, model: Hidden, data: Observations, links: Link, num_samples: int
 ) -> Float[np.ndarray, " samples *point"]:
-    """Draws of the state at a subject's last row. It needs float64."""
-    view = checked_view(model, data)
-    links = of_subject(links_of(data, view.integrates, splits=False), data._subject_codes[row])
+    """Draws of the state at the last row of one subject's links. It needs float64."""
     proposal, grid, seed, _ = piloted(
         key, view, model, data, links, _first_steps(view), TARGET_STEP
     )
@@ -79,67 +77,12 @@ def last_states(
     return states[:, 0] if isinstance(process_of(model), Diffusion) else states
 
 
-def _nodes(spread: float, is_whole: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Distances from a value that grow geometrically, and the lengths that they stand for."""
-    if not is_whole:
-        distances = spread * np.geomspace(*_REACH, _NODES)
-        return distances, distances * math.log(distances[1] / distances[0])
-    far = np.geomspace(_WHOLE_NODES, max(30 * spread, 2000), _NODES - _WHOLE_NODES + 2)
-    distances = np.append(np.arange(_WHOLE_NODES), far.round())
-    return distances[1:-1], (distances[2:] - distances[:-2]) / 2
-
-
-Nodes = tuple[Float[Any, "columns nodes"], Float[Any, "columns nodes"], Bool[Any, " columns"]]
-
-
-def _places(
-    stepper: Stepper, link: Link, nodes: Nodes, uniforms: Array, x: State
-) -> tuple[Float[Array, " columns"], Scalar, Scalar]:
-    """Each value's place in its law given the state, the row's log density, and its log mass.
-
-    That law is known only by its density, which is summed on either side of the value.
-    """
-    values, x = link.values.ravel(), stepper.inside(link, x)
-
-    def terms_at(values: Array) -> Array:
-        terms = stepper.view.log_terms(
-            stepper.model, values.reshape(link.values.shape), x, link.own
-        )
-        return jnp.nan_to_num(terms, nan=-jnp.inf, neginf=-jnp.inf, posinf=-jnp.inf).ravel()
-
-    def of_column(column: int) -> tuple[Scalar, Scalar]:
-        (distances, lengths, is_whole), own = at(nodes, column), min(column, len(here) - 1)
-        y, shares = values[column], 1 / (1 + np.exp(-_LOGITS))
-        sign = jnp.where(y < 0, -1, 1).astype(y.dtype)
-
-        def mass(points: Array, lengths: Array) -> Scalar:
-            heights = jax.vmap(lambda value: terms_at(values.at[column].set(value))[own])(points)
-            return jax.nn.logsumexp(heights + jnp.log(lengths))
-
-        # Many densities end at zero, or have a pole there, so nodes crowd towards it too.
-        turn, widths = jnp.where(is_whole, y, 0), shares * (1 - shares) * np.diff(_LOGITS)[0]
-        inwards = mass(
-            jnp.append(turn - sign * distances, y * shares),
-            jnp.append(lengths, jnp.abs(y - turn) * widths),
-        )
-        sides = jnp.stack([inwards, mass(y + sign * distances, lengths)])
-        below, above = jnp.where(y < 0, sides[::-1], sides)
-        atom = jnp.where(is_whole, here[own], -jnp.inf)
-        total = jax.nn.logsumexp(jnp.stack([below, atom, above]))
-        return jnp.exp(below - total) + uniforms[column] * jnp.exp(atom - total), total
-
-    here = terms_at(values)
-    places, masses = map(jnp.stack, zip(*map(of_column, range(len(values))), strict=True))
-    if len(here) < len(values):  # then each mass still holds the terms of the other columns
-        return places, here[0], masses.sum() - (len(values) - 1) * here[0]
-    counts = link.seen.ravel()
-    return places, here.sum(where=counts), masses.sum(where=counts)
-
-
 @compiled
-def _ranks(common: tuple[View, Hidden, int], job: tuple[Order, Nodes]) -> tuple[Array, ...]:
-    """For each link: the residuals, the effective particles behind them, and a row's log mass."""
-    (view, model, count), (order, nodes) = common, job
+def _by_particles(
+    common: tuple[View, Hidden, int], job: tuple[Order, Scales]
+) -> tuple[Places, Array]:
+    """For each link, with the effective particles behind them."""
+    (view, model, count), (order, scales) = common, job
     stepper, stages, guides = order.proposal.under(view, model, order.grid)
 
     def watch(stage: Stage, guide: Guide, seed: Seed, states: Points, weights: Weights) -> Any:
@@ -147,24 +90,25 @@ def _ranks(common: tuple[View, Hidden, int], job: tuple[Order, Nodes]) -> tuple[
         states, ratios = spread_out(
             stepper, stage, guide.without_steering(), order.grid, seed, states
         )
-        shares = jax.nn.softmax(weights + ratios)
-        uniforms = jnp.stack(
-            [uniform_from(seed, own, ratios.dtype) for own in range(link.seen.size)]
+        shares, key = (
+            jax.nn.softmax(weights + ratios),
+            jax.random.wrap_key_data(~seed, impl="threefry2x32"),
         )
-        if view.is_pinned:
-            below = (states < link.values.ravel()[None]).astype(shares.dtype)
-            return (count * shares @ below + uniforms) / (count + 1), 1 / jnp.sum(shares**2), 0.0
-        places, heights, masses = jax.vmap(
-            functools.partial(_places, stepper, link, nodes, uniforms)
-        )(states)
-        known = jnp.isfinite(places) & (shares > 0)[:, None]
-        weighted = jnp.where(known, shares[:, None], 0)
-        ranks = jnp.sum(weighted * jnp.where(known, places, 0), axis=0) / weighted.sum(0)
-        ranks = jnp.clip(ranks, 0.5 / (count + 1), 1 - 0.5 / (count + 1))
-        # The sums are best resolved for the state that suits the row best.
-        return ranks, 1 / jnp.sum(shares**2), masses[heights.argmax()]
+        states = states if view.is_pinned else jax.vmap(stepper.inside, (None, 0))(link, states)
+        return places_of(key, view, model, link, scales, states, shares), 1 / jnp.sum(shares**2)
 
     return run_filter(stepper, stages, guides, order.grid, order.seeds, count, None, watch).watched
+
+
+@compiled
+def _by_quantiles(
+    common: tuple[View, Hidden, Scales], job: tuple[PRNGKeyArray, Link, Array]
+) -> Places:
+    def of_link(row: tuple[PRNGKeyArray, Link, Array]) -> Places:
+        shares = jnp.full(len(row[2]), 1 / len(row[2]))
+        return places_of(row[0], *common[:2], row[1], common[2], row[2][:, None], shares)
+
+    return lax.map(of_link, (jax.random.split(job[0], len(job[2])), *job[1:]))
 
 
 @compiled
@@ -199,55 +143,81 @@ def _normal_ranks(common: tuple[View, Hidden], job: tuple[Proposal, Grid]) -> Ar
     return jax.scipy.special.ndtr(jax.vmap(of_link)(stages.link, laws.priors, laws.roots))
 
 
+def _on_a_lattice(
+    key: PRNGKeyArray, view: View, model: Hidden, links: Link, scales: Scales, count: int
+) -> Places | None:
+    if (states := lattice.predicted_states(view, model, links, count)) is None:
+        return None
+    jobs = jax.random.split(key, len(states)), links, states
+    return for_each(
+        _by_quantiles, (view, model, scales), (len(states),), lambda lane: at(jobs, lane)
+    )
+
+
+def _filtered(
+    key: PRNGKeyArray,
+    view: View,
+    model: Hidden,
+    data: Observations,
+    links: Link,
+    scales: Scales,
+    count: int,
+) -> Places:
+    """By the Kalman filter where it can tell, and else by particles."""
+    proposal, grid, seed, _ = piloted(
+        key, view, model, data, links, _first_steps(view), TARGET_STEP, NEAR
+    )
+    _warn_if_biased(proposal, data)
+    lanes, seen = links.row.shape[:1], links.seen.reshape(*links.row.shape, -1)
+    seen = seen & ~(view.is_pinned & links.is_first[..., None])
+    if view.is_gaussian:
+        exact = for_each(_normal_ranks, (view, model), lanes, lambda own: (at(proposal, own), grid))
+        if np.isfinite(exact[seen]).all():
+            zeros = np.zeros(links.row.shape)
+            return Places(exact.clip(_LEAST_TAIL, 1 - _LEAST_TAIL), zeros, zeros > 0)
+    if (tails := proposal.centres.tails) is not None:
+        # Until the later rows have come, any mode may be the true one. A guide has only one.
+        proposal = proposal._replace(
+            sight=np.where(tails.are_heavy[:, None], BLIND, proposal.sight)
+        )
+
+    def job(lane: Any) -> tuple[Order, Scales]:
+        return Order(at(proposal, lane), grid, seed, np.int32(lane), np.int32(0)), scales
+
+    places, effective = for_each(_by_particles, (view, model, count + count % 2), lanes, job)
+    if (
+        poor := links.seen.reshape(seen.shape).any(2)
+        & ~(effective >= min(_FEWEST_EFFECTIVE, count / 4))
+    ).any():
+        warn(
+            f"{poor.sum()} residuals rest on only a few particles, first at "
+            f"{data.locate(int(links.row[poor].min()))}. Raise num_samples, or leave them out."
+        )
+    return places
+
+
 def hidden_residuals(
     key: PRNGKeyArray, model: Hidden, data: Observations, num_samples: int
 ) -> Float[np.ndarray, " rows *columns"]:
     """Each value's place in its law given the rows before it. It needs float64."""
     view = checked_view(model, data)
     links = links_of(data, view.integrates, splits=False)
-    proposal, grid, seed, _ = piloted(
-        key, view, model, data, links, _first_steps(view), TARGET_STEP, NEAR
-    )
-    _warn_if_biased(proposal, data)
-    of_rows = np.argsort(np.where(links.row < 0, len(data), links.row), axis=None)[: len(data)]
-    places, lanes = np.unravel_index(of_rows, links.row.shape), links.row.shape[:1]
-    seen = links.seen[places].reshape(len(data), -1)
-    rows = data.end_rows if view.is_pinned else slice(None)
-
-    def laid_out(ranks: np.ndarray) -> np.ndarray:
-        return np.where(seen, ranks, np.nan).reshape(data.values.shape)[rows]
-
-    if view.is_gaussian:
-        exact = for_each(_normal_ranks, (view, model), lanes, lambda own: (at(proposal, own), grid))
-        if np.isfinite(exact := at(exact, places))[rows][seen[rows]].all():
-            return laid_out(exact.clip(_LEAST_TAIL, 1 - _LEAST_TAIL))
-    if (tails := proposal.centres.tails) is not None:
-        # Until the later rows have come, any mode may be the true one. A guide has only one.
-        proposal = proposal._replace(
-            sight=np.where(tails.are_heavy[:, None], BLIND, proposal.sight)
-        )
-    columns = links.values[links.row >= 0].reshape(len(data), -1).T
-    whole = (columns == columns.round()).all(1) & (view.kind == "density")
-    spreads = np.where(columns.std(1) > 0, columns.std(1), np.abs(columns).max(1) + 1)
-    nodes = *map(np.stack, zip(*map(_nodes, spreads, whole), strict=True)), whole
-
-    def job(lane: Any) -> tuple[Order, Nodes]:
-        return Order(at(proposal, lane), grid, seed, np.int32(lane), np.int32(0)), nodes  # type: ignore[return-value]
-
-    common = view, model, num_samples + num_samples % 2
-    ranks, effective, masses = at(for_each(_ranks, common, lanes, job), places)
-    if not abs(mass := np.median(masses[seen.any(1)])) < 0.05:
+    scales = Scales.of(links.values[links.row >= 0].reshape(len(data), -1), view.kind == "density")
+    places = _on_a_lattice(key, view, model, links, scales, num_samples)
+    places = places or _filtered(key, view, model, data, links, scales, num_samples)
+    (ranks, masses, has_atom), seen = at((places, links.seen), places_of_rows(links))
+    seen = seen.reshape(ranks.shape)
+    # A sum may be poor at a stray row, but one with a point mass must add up.
+    masses = np.append(np.median(masses[seen.any(1)]), masses[has_atom] / 4)
+    if not abs(masses[worst := np.abs(masses).argmax()]) < 0.05:
         raise ValueError(
             f"Residuals need the law of each value, but the densities of {title(model)}."
-            f"log_observation add up to {np.exp(mass):.3g} over the values, and not to 1. Keep "
-            "all its constants, make it −∞ for values that cannot occur, and return one term for "
-            "each column. A law with both a density and point masses has no residuals here."
+            f"log_observation add up to {np.exp(masses[worst] * (4 if worst else 1)):.3g} over the "
+            "values, and not to 1. Give the model a sample_observation(self, key, x), which serves "
+            "any law. Or keep all the density's constants, make it −∞ for values that cannot "
+            "occur, and return one term for each column."
             + " A column of whole numbers is summed as counts."
-            * bool(whole.any())
+            * bool(scales.is_whole.any())
         )
-    if (poor := seen.any(1) & ~(effective >= min(_FEWEST_EFFECTIVE, num_samples / 4))).any():
-        warn(
-            f"{poor.sum()} residuals rest on only a few particles, first at "
-            f"{data.locate(int(poor.argmax()))}. Raise num_samples, or leave them out."
-        )
-    return laid_out(ranks)
+    ranks = np.where(seen, ranks, np.nan).reshape(data.values.shape)
+    return ranks[data.end_rows] if view.is_pinned else ranks

@@ -26,7 +26,7 @@ from jaxbridge.core.status import Status
 from jaxbridge.data.observations import Observations
 from jaxbridge.engine.result import Bridges, BridgeStats
 from jaxbridge.hidden.checks import checked_view
-from jaxbridge.hidden.links import links_of
+from jaxbridge.hidden.links import links_of, places_of_rows
 from jaxbridge.hidden.particles import Seed, Seeds, fresh_normals, lineage, replayed, run_filter
 from jaxbridge.hidden.proposal import MISSED, Order, Proposal, piloted
 from jaxbridge.hidden.steps import Grid, Leap, Stage, Stepper
@@ -224,8 +224,7 @@ def smooth(
                 break
             # The pilot missed the weights' long tail.
             source = source._replace(common=(view, model, count := 4 * count, num_steps))
-        of_rows = np.argsort(np.where(links.row < 0, len(data), links.row), axis=None)
-        places = np.unravel_index(of_rows[data.end_rows], links.row.shape)
+        places = at(places_of_rows(links), data.end_rows)
         paths = source.paths(chains.chosen, places, dtype)
     ok, subjects = np.isfinite(paths).all((2, 3)), links.subject[places]
     paths[~ok] = np.nan

@@ -93,11 +93,16 @@ class View:
         process = process_of(model)
         return _WithIntegral(process, self.size) if self.integrates else process
 
+    def point(self, model: Hidden, x: State) -> Array:
+        """The state as the model's methods take it."""
+        return x[0] if isinstance(process_of(model), Diffusion) else x
+
     def log_terms(self, model: Any, values: Values, x: State, inputs: Inputs) -> Array:
         """The log density of a row: one number, or one for each column. Not for exact values."""
         if self.kind == "density":
             wanted = inputs[: len(required_by(model, "log_observation")) - 2]
-            state = x[0] if isinstance(model, Diffusion) else x
-            return jnp.asarray(model.log_observation(values, state, *wanted), x.dtype)
+            return jnp.asarray(
+                model.log_observation(values, self.point(model, x), *wanted), x.dtype
+            )
         errors = (values - x[-self.size :].reshape(values.shape)) / model.tau
         return -(errors**2 + math.log(2 * math.pi)) / 2 - jnp.log(model.tau)

@@ -21,13 +21,18 @@ from jaxbridge.inference.em import EM
 from jaxbridge.inference.em_loop import run_em
 from jaxbridge.inference.likelihood import Data, Fitted, reported_log_likelihood
 from jaxbridge.inference.maximiser import Report
-from jaxbridge.inference.maximum_likelihood import MaximumLikelihood, run_maximum_likelihood
+from jaxbridge.inference.maximum_likelihood import (
+    MaximumLikelihood,
+    Unresolved,
+    run_maximum_likelihood,
+)
 from jaxbridge.inference.objective import Objective
 from jaxbridge.inference.profile import Profiler
-from jaxbridge.inference.result import Fit
+from jaxbridge.inference.result import Fit, Maximum
 from jaxbridge.inference.rounding import rounded_model
 from jaxbridge.inference.starting import as_instance
 from jaxbridge.jump.multistate.first_state import with_first_state
+from jaxbridge.likelihoods.base import Likelihood
 from jaxbridge.likelihoods.factory import likelihood_for, likelihood_width, rows_that_count
 from jaxbridge.models.measurement import model_name
 from jaxbridge.models.parameters import floats_of
@@ -59,7 +64,7 @@ def fit(
     """Fits the model by maximum likelihood, starting from its own values or the data's.
 
     `model` may be a class, for which the starting values are found from the data alone.
-    `method` is `MaximumLikelihood()` by default, but `EM()` for more than 500 `Noisy` or
+    `method` is `MaximumLikelihood()` by default, but `EM()` for more than 500
     `Integrated` values of a nonlinear, stationary scalar process.
     What `fixed` names keeps its value: a parameter, an entry such as `"reversion[0,1]"`, or a
     chain's transition such as `"well -> ill"`. The work is done in float64, whatever JAX's
@@ -104,14 +109,21 @@ def fit_and_report(
         model = with_first_state(cast_floats(model, np.float64), data)
         data = rows_that_count(model, data)
         likelihood = build(model, data, devices=check_devices(devices))
-        method = method or (EM() if prefers_em(model, data) else direct)
         space = likelihood.parameters(model, fixed)
         likelihood.check_informative(space)
         likelihood.check_covariates(model)
-        if isinstance(method, EM):
-            maximum = run_em(key, method, likelihood, space, data, report, checkpoint)
-        else:
-            maximum = run_maximum_likelihood(method, Objective(likelihood, space), report, data)
+
+        def maximised(likelihood: Likelihood) -> Maximum:
+            is_long = likelihood.fallback() is None and prefers_em(model, data)
+            if isinstance(chosen := method or (EM() if is_long else direct), EM):
+                return run_em(key, chosen, likelihood, space, data, report, checkpoint)
+            return run_maximum_likelihood(chosen, Objective(likelihood, space), report, data)
+
+        try:
+            maximum = maximised(likelihood)
+        except Unresolved:
+            build = functools.partial(build, on_a_lattice=False)
+            maximum = maximised(likelihood := build(model, data, devices=likelihood.devices))
         found = maximum.assessment
         space, floats = space.around(found.vector), space.floats_at(found.vector)
         value, error = found.log_likelihood, maximum.log_likelihood_error

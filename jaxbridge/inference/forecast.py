@@ -32,6 +32,7 @@ from jaxbridge.models.measurement import (
     is_hidden,
     process_of,
 )
+from jaxbridge.models.observing import samples_observations
 from jaxbridge.models.signatures import is_inhomogeneous
 from jaxbridge.models.vector import VectorDiffusion
 from jaxbridge.sampling.smoothed import last_states
@@ -68,6 +69,8 @@ class Forecast(_Bands):
     come last.
     """
 
+    observations: "Forecast | None" = None
+    """That of the values that will be seen, for `jb.Noisy` or a model with a `sample_observation`."""
     _past = _Past()
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
@@ -106,6 +109,12 @@ def _with_past(result: Any, model: Any, data: Observations, rows: np.ndarray, le
         is_exact = not (is_hidden(model) or np.isnan(data.values[rows[-1]]).any())
         result._past = _Past(data.times[rows], data.values[rows], is_exact, level, data._captions)
     return result
+
+
+def _with_bands(times: np.ndarray, drawn: Any, level: float) -> Forecast:
+    paths = np.concatenate(np.asarray(drawn))[:, 1:]
+    median, lower, upper = np.quantile(paths, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
+    return Forecast(times, paths.mean(0), median, lower, upper, paths)
 
 
 def _future_covariates(
@@ -151,7 +160,8 @@ def forecast(
 ) -> Forecast | ChainForecast:
     """Forecasts with pointwise bands, at increasing `horizons` after the last observation.
 
-    With several subjects, name one. If the state is hidden, it is what is forecast.
+    With several subjects, name one. If the state is hidden, it is what is forecast, and
+    `observations` holds the forecast of the values if the model can draw them.
     For a jump process the result has `probabilities` of its `states` in place of bands.
 
     A covariate keeps the value of the last row, unless it is in `covariates`. There a number holds
@@ -194,9 +204,14 @@ def forecast(
             return finished(ChainForecast(times, chances, model._labels, drawn[:, 1:]))
         if is_hidden(model) or np.isnan(start).any():
             start = last_states(start_key, process, data, rows, num_samples)
-            process, count = process_of(process), 1
-        grid = grid + data.times[rows[-1]] * is_inhomogeneous(process)
-        free = simulate(path_key, process, start, grid, num_samples=count, covariates=given).paths
-        paths = np.concatenate(np.asarray(free))[:, 1:]
-    median, lower, upper = np.quantile(paths, [0.5, (1 - level) / 2, (1 + level) / 2], axis=0)
-    return finished(Forecast(times, paths.mean(0), median, lower, upper, paths))
+            process, count = process_of(process) if isinstance(model, Integrated) else process, 1
+        is_clocked = is_inhomogeneous(process_of(process)) or samples_observations(process)
+        grid = grid + data.times[rows[-1]] * is_clocked
+        free = simulate(path_key, process, start, grid, num_samples=count, covariates=given)
+    result = finished(_with_bands(times, free.paths, level))
+    if free.observations is not None:
+        result.observations = _with_bands(times, free.observations, level)
+        result.observations._past = _Past(
+            data.times[rows], data.values[rows], False, level, data._captions
+        )
+    return result

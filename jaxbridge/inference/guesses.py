@@ -94,6 +94,12 @@ def searched_starts(
             point = objective(guess)
             if count == 0 or not best.finite or point.value > best.value:
                 other, matrix = maximum_above(point)
+                # Nothing has been learnt of a parameter that the approximation does not read.
+                other = (
+                    other._replace(vector=np.where(other.gradient == 0, given.vector, other.vector))
+                    if rough.is_partial
+                    else other
+                )
                 if other.finite and not (best.finite and other.value < best.value + _DISTINCT):
                     best, information = other, matrix
     return Starts(given, nearest, best, information, _MUCH_BETTER)

@@ -1,6 +1,7 @@
 """Direct maximisation of the likelihood."""
 
 import contextlib
+import functools
 
 import equinox as eqx
 import numpy as np
@@ -9,8 +10,8 @@ from jaxbridge.core.checks import check_count
 from jaxbridge.core.feeding import side_by_side
 from jaxbridge.core.status import SamplingError, warn
 from jaxbridge.inference.confirmation import contradiction
-from jaxbridge.inference.guesses import Starts, starts_for
-from jaxbridge.inference.identification import assess, beyond_a_plateau
+from jaxbridge.inference.guesses import Starts, searched_starts, starts_for
+from jaxbridge.inference.identification import VAGUE, assess, beyond_a_plateau
 from jaxbridge.inference.maximiser import Matrix, Optimum, Point, Report
 from jaxbridge.inference.objective import ROUGH_SEARCH, Objective
 from jaxbridge.inference.result import Maximum
@@ -23,6 +24,10 @@ _SMALL_GAIN = 8.0  # for each parameter: a move of four standard errors
 _NEAR, _ARRIVED = 1.0, 0.01  # standard errors
 _SHRINKING = 0.1
 _SETTLED = 0.125  # the gain of a move of half a standard error
+
+
+class Unresolved(Exception):
+    """The likelihood cannot be made accurate near its maximum, but has a fallback."""
 
 
 class MaximumLikelihood(eqx.Module):
@@ -52,7 +57,7 @@ def _surely(point: Point) -> float:
     return point.value - point.error if point.finite and point.error < np.inf else -np.inf
 
 
-def _suggested(objective: Objective, most: int) -> Starts:
+def _suggested(objective: Objective, most: int, quick: bool) -> Starts:
     """The starts that the data suggest. The likelihood and its check compile meanwhile."""
     likelihood, space = objective.likelihood, objective.space
 
@@ -63,18 +68,20 @@ def _suggested(objective: Objective, most: int) -> Starts:
 
     if not likelihood.is_local:
         objective.adapt(space.vector)
+        if quick and (rough := objective.likelihood.quick_approximation(space.model)):
+            return searched_starts(rough, space, most)._replace(information=None)
         if objective.must_compile():
             return side_by_side(lambda: objective(space.vector), search_and_check)[1]
     return starts_for(likelihood, space, most)
 
 
-def _first_point(objective: Objective, most: int) -> tuple[Point, Matrix | None]:
+def _first_point(objective: Objective, most: int, quick: bool) -> tuple[Point, Matrix | None]:
     """The best of the model's own values and of those that the data suggest.
 
     A guess at the information there comes with it.
     """
     likelihood, space, own = objective.likelihood, objective.space, objective.space.vector
-    starts = _suggested(objective, min(most, 100))
+    starts = _suggested(objective, min(most, 100), quick)
     first = starts.best.vector if starts.best.finite else own
     objective.adapt(first, thinned=True)
     # A careless start must not be the reason to compile a finer version.
@@ -175,12 +182,16 @@ def _converge(
 
 
 def _highest(
-    method: MaximumLikelihood, objective: Objective, data: FamilyData | None, report: Report
+    method: MaximumLikelihood,
+    objective: Objective,
+    data: FamilyData | None,
+    report: Report,
+    quick: bool,
 ) -> tuple[Optimum, float]:
     """`_converge`, and again from wherever a plateau or a switch hid a higher point."""
     space = objective.space
     optimum, shift = _converge(
-        method, objective, *_first_point(objective, method.max_iterations), report
+        method, objective, *_first_point(objective, method.max_iterations, quick), report
     )
     for _ in range(len(space.names) + _MOST_MOVES):  # each parameter may have a plateau of its own
         switches = switches_at(objective, optimum.point.vector, data)
@@ -195,6 +206,29 @@ def _highest(
         optimum, shift = _converge(method, objective, objective(higher), None, report)
         optimum = optimum._replace(num_iterations=used + optimum.num_iterations)
     return optimum, shift
+
+
+def _searched(
+    method: MaximumLikelihood, objective: Objective, data: FamilyData | None, report: Report
+) -> tuple[Optimum, float]:
+    """A likelihood with a fallback has quick starts. Those of the wide search follow a doubt."""
+    search = functools.partial(_highest, method, objective, data, report)
+    if objective.likelihood.fallback() is None:
+        return search(quick=False)
+    found: list[tuple[Optimum, float]] = []
+    for quick in (True, False):
+        with contextlib.suppress(SamplingError):  # for which the fallback will name the cause
+            optimum, shift = search(quick=quick)
+            is_vague = objective.space.is_logarithm & (np.diag(optimum.covariance) > VAGUE**2)
+            if optimum.point.error < LARGE_ERROR:
+                found.append((optimum, shift))
+                if optimum.converged and not is_vague.any():
+                    break
+    if not found:
+        raise Unresolved
+    best = max(found, key=lambda both: _surely(both[0].point))
+    objective(best[0].point.vector)  # which brings the lattice back there
+    return best
 
 
 def _flaw(
@@ -221,8 +255,11 @@ def _flaw(
 def run_maximum_likelihood(
     method: MaximumLikelihood, objective: Objective, report: Report, data: FamilyData | None = None
 ) -> Maximum:
-    """Searches from the model of the objective's space. With the `data`, it can move switches."""
-    optimum, shift = _highest(method, objective, data, report)
+    """Searches from the model of the objective's space. With the `data`, it can move switches.
+
+    It raises `Unresolved` if the likelihood's fallback must serve.
+    """
+    optimum, shift = _searched(method, objective, data, report)
     space, point, count = objective.space, optimum.point, optimum.num_iterations
     if objective.likelihood.judges_itself:
         assessment = objective.likelihood.assess(space, point.vector)

@@ -40,7 +40,12 @@ class Objective:
 
     def __call__(self, vector: HostVector, crudeness: float = 0) -> Point:
         assert self._evaluator is not None
-        self.estimate, gradient = self._evaluator(self.space.floats_at(vector), crudeness)
+        self.estimate, gradient = self._evaluator(floats := self.space.floats_at(vector), crudeness)
+        if self.likelihood.has_strayed(self.estimate):
+            nearer = self.likelihood.adapted(self.space.model_at(vector))
+            if (found := nearer.found_in_adapting()) and found.bias < self.estimate.bias:
+                self.use(nearer)
+                self.estimate, gradient = self._evaluator(floats, crudeness)
         with np.errstate(all="ignore"):
             slope = self.space.slope(vector, gradient)
         # Noise that is the same at every point does not hinder a search.

@@ -79,7 +79,13 @@ def _hidden_start(model: Model, data: Observations) -> Model:
             likelihood.check(own)  # which names an impossible row
         return likelihood.approximation(own)
 
-    return _best_start(rough, model)
+    try:
+        return _best_start(rough, model)
+    except ValueError:
+        # The normal filter needs a slope, which rounded values lack. A lattice does not.
+        if likelihood_for(jax.random.key(0), model, data).fallback() is None:
+            raise
+        return model
 
 
 def _whole_rows(data: Observations) -> Observations | None:

@@ -63,7 +63,13 @@ from jaxbridge.models.chain import MarkovChain
 from jaxbridge.models.diffusion import Diffusion
 from jaxbridge.models.dropped_rows import with_needed_rows
 from jaxbridge.models.jump_process import JumpProcess
-from jaxbridge.models.measurement import MEASURED, defines_observation, is_hidden, model_name
+from jaxbridge.models.measurement import (
+    MEASURED,
+    Integrated,
+    defines_observation,
+    is_hidden,
+    model_name,
+)
 from jaxbridge.sampling.verbs import simulate
 
 _LOG = logging.getLogger("jaxbridge")
@@ -256,7 +262,7 @@ def _with_method(job: FitJob, folder: Path, series: Observations | None) -> FitJ
         model_class = find_model(job.model, folder, series.values.shape[1:])
         if issubclass(model_class, Diffusion) and not defines_observation(model_class):
             model = MEASURED[job.observed](with_plain_values(model_class, series)[0], 1.0)
-            began = ["em"] * prefers_em(model, series)
+            began = ["em"] * (isinstance(model, Integrated) and prefers_em(model, series))
     return dataclasses.replace(job, method="em" if "em" in began else "ml")
 
 

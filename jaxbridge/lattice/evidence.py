@@ -45,7 +45,7 @@ def _log_doubts(logs: Logs, widths: Array) -> Array:
     return top[..., 0] + shape[..., 2] / 8 + jnp.log(share * widths + 1e-300)
 
 
-class _Pieces(NamedTuple):
+class _Splits(NamedTuple):
     """The panels, and after them the pieces that are split off."""
 
     edges: Float[Array, " edges"]
@@ -56,7 +56,7 @@ class _Pieces(NamedTuple):
     doubts: Float[Array, " pieces"]
 
 
-def _split(log_density: LogDensity, edges: Array, count: int, hint: Scalar) -> _Pieces:
+def _split(log_density: LogDensity, edges: Array, count: int, hint: Scalar) -> _Splits:
     """It has no gradient. The first split is at the `hint`, if that lies among the edges."""
     code, panels = Inspection(log_density, hint), len(edges) - 1
     decides = np.array(code.reading.kinds) != SMOOTH
@@ -80,7 +80,7 @@ def _split(log_density: LogDensity, edges: Array, count: int, hint: Scalar) -> _
         turns = jax.vmap(turn_within)(low, high)[1] >= 0
         return jnp.where(doubts > _NOTHING / 2, doubts, jnp.where(turns, _NOTHING / 2, _NOTHING))
 
-    def split(number: Array, pieces: _Pieces) -> _Pieces:
+    def split(number: Array, pieces: _Splits) -> _Splits:
         lows, highs = pieces.edges[pieces.lows], pieces.edges[pieces.highs]
         is_hinted = (number == 0) & (lows < hint) & (hint < highs)
         worst, new = jnp.where(is_hinted, np.inf, pieces.doubts).argmax(), panels + number
@@ -92,7 +92,7 @@ def _split(log_density: LogDensity, edges: Array, count: int, hint: Scalar) -> _
         doubts = doubts_of(jnp.stack([lows[worst], place]), jnp.stack([place, highs[worst]]))
         is_worst, is_new = numbers == worst.astype(np.int32), numbers == new
         is_edge = np.arange(len(pieces.edges), dtype=np.int32) == new + 1
-        return _Pieces(
+        return _Splits(
             jnp.where(is_edge, place, pieces.edges),
             jnp.where(is_edge, entry, pieces.entries),
             jnp.where(is_new, new + 1, pieces.lows),
@@ -105,7 +105,7 @@ def _split(log_density: LogDensity, edges: Array, count: int, hint: Scalar) -> _
     own = np.where(numbers < panels, numbers, 0)
     doubts = jnp.pad(doubts_of(edges[:-1], edges[1:]), (0, count), constant_values=-np.inf)
     entries = np.full(len(edges) + count, -1, np.int32)
-    first = _Pieces(jnp.pad(edges, (0, count)), entries, own, own + (numbers < panels), own, doubts)  # type: ignore[arg-type]
+    first = _Splits(jnp.pad(edges, (0, count)), entries, own, own + (numbers < panels), own, doubts)  # type: ignore[arg-type]
     return lax.fori_loop(np.int32(0), np.int32(count), split, first)
 
 
@@ -127,21 +127,41 @@ def _following(log_density: LogDensity, places: Array, entries: Array) -> Array:
     return jax.vmap(moved)(places, entries)
 
 
-class Evidence(NamedTuple):
-    masses: Float[Array, " points"]  # of each panel in turn; where it was split, some are negative
+class Pieces(NamedTuple):
+    """The density over each panel's first piece, and then over the pieces that were split off."""
+
+    low: Float[Array, " pieces"]
+    high: Float[Array, " pieces"]
+    masses: Float[Array, "pieces points"]
     at_ends: Float[Array, "2"]  # the density itself
     log_unit: Scalar  # of both; −∞ if there is no density anywhere
     error: Scalar  # as a share of the whole
+    parents: Int[Array, " splits"]
+
+    @property
+    def points(self) -> Float[Array, "pieces points"]:
+        return self.low[:, None] + (self.high - self.low)[:, None] * _POINTS[None]
+
+    def in_panels(self, edges: Float[Array, " edges"]) -> Float[Array, " points"]:
+        """The masses at the panels' own points. Where one was split, some are negative."""
+        if not len(self.parents):
+            return self.masses.ravel()
+        panels = len(edges) - 1
+        owners = (self.parents[None] == np.arange(panels, dtype=np.int32)[:, None]).astype(float)
+        starts, widths = (jnp.append(x, x @ owners) for x in (edges[:-1], jnp.diff(edges)))
+        depths = (self.points - starts[:, None]) / jnp.where(widths > 0, widths, 1)[:, None]
+        moments = jnp.stack([jnp.sum(self.masses * depths**k, axis=1) for k in range(ORDER)], 1)
+        return ((moments[:panels] + owners @ moments[panels:]) @ _FROM_MOMENTS).ravel()
 
 
-def weighed(
+def pieces_of(
     log_density: LogDensity,
     still: LogDensity,
     edges: Float[Array, " edges"],
     ends: Float[Array, "2"],
     splits: int,
     hint: Scalar,
-) -> Evidence:
+) -> Pieces:
     """`still` is the same function with no gradient. What is not a number counts as no density."""
     low, high, panels = edges[:-1], edges[1:], len(edges) - 1
     if splits:
@@ -165,18 +185,7 @@ def weighed(
     error = jnp.exp(jnp.minimum(doubts - unit, 700)).sum() / (
         masses.sum() + heights[-2:].sum() * (high - low).max()
     )
-    if splits:
-        owners = (
-            pieces.parents[None, panels:] == np.arange(panels, dtype=np.int32)[:, None]
-        ).astype(float)
-        starts, widths = (jnp.append(own, own @ owners) for own in (edges[:-1], jnp.diff(edges)))
-        depths = (points - starts[:, None]) / jnp.where(widths > 0, widths, 1)[:, None]
-        moments = jnp.stack([jnp.sum(masses * depths**power, axis=1) for power in range(ORDER)], 1)
-        masses = (moments[:panels] + owners @ moments[panels:]) @ _FROM_MOMENTS
-    log_unit = jnp.where(unit > _NOTHING, unit, -jnp.inf)
-    return Evidence(
-        masses.ravel(),
-        heights[-2:],
-        log_unit,
-        lax.stop_gradient(jnp.where(unit > _NOTHING, error, 0)),
-    )
+    is_seen = unit > _NOTHING
+    log_unit, error = jnp.where(is_seen, unit, -jnp.inf), jnp.where(is_seen, error, 0)
+    parents = pieces.parents[panels:] if splits else jnp.zeros(0, np.int32)
+    return Pieces(low, high, masses, heights[-2:], log_unit, lax.stop_gradient(error), parents)

@@ -24,6 +24,8 @@ class Moves(Protocol):
 
     def forward(self, laws: Laws, gaps: Any, /) -> Laws: ...
     def backward(self, ahead: Laws, gaps: Any, /) -> Laws: ...
+    def pulled(self, ahead: Float[Array, "draws nodes"], gaps: Any, /) -> Array:
+        """`backward` for many functions of one lane, on the finer level."""
 
 
 class SteadyMoves(NamedTuple):
@@ -53,6 +55,10 @@ class SteadyMoves(NamedTuple):
     def backward(self, ahead: Laws, gaps: Array) -> Laws:
         """All the matrices commute. A caller in a loop leaves their transposing to the compiler."""
         return self.transposed().forward(ahead, gaps)
+
+    def pulled(self, ahead: Float[Array, "draws nodes"], gaps: Array) -> Array:
+        finer = jax.tree.map(lambda x: x[:, :1] if x.ndim == 4 else x[:1] if x.ndim else x, self)
+        return finer.backward(ahead[None], gaps)[0]
 
     def transposed(self) -> Self:
         return jax.tree.map(lambda x: x.swapaxes(-1, -2) if x.ndim > 2 else x, self)

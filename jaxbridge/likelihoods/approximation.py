@@ -15,6 +15,7 @@ class Approximation(RowSum):
     """It is cheap, needs no adapting, and is not finite where the data are impossible."""
 
     stride: float = eqx.field(static=True, default=1, kw_only=True)  # all rows, over those it has
+    is_partial: bool = eqx.field(static=True, default=False, kw_only=True)  # it skips parameters
     is_exact = True
 
     @abc.abstractmethod

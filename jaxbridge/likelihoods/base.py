@@ -142,6 +142,10 @@ class Likelihood(Plain):
         """With more steps or paths; None at the limit, or if the estimate is `accurate` enough."""
         return None
 
+    def has_strayed(self, estimate: Estimate) -> bool:
+        """Whether this is of a model so far off that adapting to it would lessen the error."""
+        return False
+
     def fallback(self) -> "Likelihood | None":
         """Another way to the same value, for where this one cannot be made accurate."""
         return None
@@ -183,6 +187,10 @@ class Likelihood(Plain):
 
     def approximation(self, model: Model) -> "Approximation | MaybeNone":
         """A likelihood that is cheap enough for a wide search for starting values."""
+        return None
+
+    def quick_approximation(self, model: Model) -> "Approximation | None":
+        """A poorer one that comes of adapting, and is worth trying first."""
         return None
 
     def example_state(self) -> Float[np.ndarray, " dim"] | None:

@@ -18,6 +18,7 @@ from jaxbridge.likelihoods.base import Estimate, Likelihood, MaybeNone, Model
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients, noise_at
 from jaxbridge.models.inhomogeneous import frozen
 from jaxbridge.models.matrices import State, cholesky, log_determinant, log_normal
+from jaxbridge.models.measurement import process_of
 from jaxbridge.models.reach import passed_on
 from jaxbridge.models.vector import (
     VectorDiffusion,
@@ -90,6 +91,6 @@ class EulerLikelihood(Approximation):
         )
         term = _scalar_term if rows.start.ndim == 1 else term
         terms, possible = jax.vmap(
-            lambda row: term(frozen(model, row.inputs, row.duration / 2), *row[:3])
+            lambda row: term(frozen(process_of(model), row.inputs, row.duration / 2), *row[:3])
         )(rows)
         return Estimate.exact(jnp.where(possible, terms, -jnp.inf))

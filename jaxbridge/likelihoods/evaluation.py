@@ -113,7 +113,7 @@ def refine(
         version = finer.adapted(centre())
 
 
-def accurate_estimate(likelihood: Likelihood, model: Model) -> tuple[Estimate, Likelihood]:
+def refined_estimate(likelihood: Likelihood, model: Model) -> tuple[Estimate, Likelihood]:
     """For a concrete model: the estimate once its errors are small, and the sizes that gave it."""
     estimates: list[Estimate] = []
 
@@ -127,7 +127,12 @@ def accurate_estimate(likelihood: Likelihood, model: Model) -> tuple[Estimate, L
         return likelihood(model), likelihood
     likelihood.check(model)
     likelihood = refine(likelihood.adapted(model), lambda: model, attempt)
-    found = estimates[-1], likelihood
-    if estimates[-1].grid_error < 2 * GOOD_ERROR or (other := likelihood.fallback()) is None:
+    return estimates[-1], likelihood
+
+
+def accurate_estimate(likelihood: Likelihood, model: Model) -> tuple[Estimate, Likelihood]:
+    """`refined_estimate`, or that of the likelihood's fallback if it is better."""
+    found = refined_estimate(likelihood, model)
+    if found[0].grid_error < 2 * GOOD_ERROR or (other := likelihood.fallback()) is None:
         return found
     return min(accurate_estimate(other, model), found, key=lambda both: both[0].whole_error)

@@ -5,8 +5,6 @@ import math
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxbridge.likelihoods.hidden_lattice import LatticeLikelihood
-from jaxbridge.hidden.lattice import suits_a_lattice
 from jaxbridge.bridges.vector.gaussian import has_gaussian_bridges
 from jaxbridge.bridges.vector.problem import check_vector_data
 from jaxbridge.core.checks import check_count
@@ -16,6 +14,7 @@ from jaxbridge.core.limits import MOST_GIVEN_STEPS, check_coordinates
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.exact.densities import PoissonEstimator, RaoBlackwell
 from jaxbridge.hidden.checks import checked_view, has_initial
+from jaxbridge.hidden.lattice.plan import suits_a_lattice
 from jaxbridge.hidden.links import links_of
 from jaxbridge.jump.multistate.visits import panel_of
 from jaxbridge.likelihoods.base import FamilyData, Likelihood, Model
@@ -25,6 +24,7 @@ from jaxbridge.likelihoods.diffusion import scalar_intervals
 from jaxbridge.likelihoods.forced import ForcedLinearLikelihood
 from jaxbridge.likelihoods.guided import GuidedLikelihood
 from jaxbridge.likelihoods.hidden import KalmanLikelihood
+from jaxbridge.likelihoods.hidden_lattice import LatticeLikelihood
 from jaxbridge.likelihoods.linear import LinearLikelihood
 from jaxbridge.likelihoods.multistate import MultistateLikelihood
 from jaxbridge.likelihoods.particles import ParticleLikelihood
@@ -86,10 +86,12 @@ def likelihood_for(
     estimator: PoissonEstimator | RaoBlackwell | None = None,
     devices: Devices = None,
     in_a_fit: bool = False,
+    on_a_lattice: bool = True,
 ) -> Likelihood:
     """Checks the model and the data. The result is yet to be `adapted`.
 
     `in_a_fit` says that it will be evaluated many times, and so should begin with small sizes.
+    Unless it is `on_a_lattice`, a hidden scalar state gets the guided filter.
     """
     if isinstance(model, JumpProcess):
         if not in_a_fit and (estimator is not None or num_steps is not None):
@@ -109,9 +111,9 @@ def likelihood_for(
         if closed_form and view.is_gaussian:
             return KalmanLikelihood(links, view, data, num_steps, devices=devices)
         filters = ParticleLikelihood(links, view, data, num_steps, key, in_a_fit, devices=devices)
-        if not suits_a_lattice(view, model):
+        links = links_of(data, view.integrates, splits=view.changes_in_time)
+        if not (on_a_lattice and suits_a_lattice(view, model, links)):
             return filters
-        links = links_of(data, integrates=False, splits=view.changes_in_time)
         return LatticeLikelihood(links, view, data, num_steps, filters, devices=devices)
     if estimator is not None:
         require_homogeneous(model, f"jb.{type(estimator).__name__}")

@@ -38,6 +38,8 @@ class Paths(Whole, eqx.Module):
     status: Int[Array, "*batch samples"]
     """The `Status` of each path."""
     stats: PathStats
+    observations: Float[Array, "*batch_samples_times_columns"] | None = None
+    """What is seen of each state, if the model can draw that. A row's columns come last."""
     _captions: Captions = eqx.field(static=True, default=Captions())
 
     @property
@@ -45,8 +47,12 @@ class Paths(Whole, eqx.Module):
         return self.status == Status.OK.value
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` with `paths`, `times`, `status` and `step_too_coarse`."""
-        return as_dataset(self.paths, self.times, self.status, self.stats, "step", row="start")
+        """An `xarray.Dataset` with `paths`, `times`, `status`, `step_too_coarse` and any `observations`."""
+        dataset = as_dataset(self.paths, self.times, self.status, self.stats, "step", row="start")
+        if self.observations is None:
+            return dataset
+        dimensions = (*dataset["status"].dims, "step", "column")[: self.observations.ndim]
+        return dataset.assign(observations=(dimensions, np.asarray(self.observations)))
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":
         """A few of the paths, with their median and 95% band, or the share in each state.

@@ -18,6 +18,7 @@ from jaxbridge.core.checks import (
     check_count,
     check_key,
     detached,
+    finite_array,
     held_times,
     real_array,
     working_dtype,
@@ -26,6 +27,7 @@ from jaxbridge.core.compiling import can_read, is_traced
 from jaxbridge.core.devices import check_devices
 from jaxbridge.core.limits import FEWER, check_memory
 from jaxbridge.core.placement import placed, size_of
+from jaxbridge.core.precision import widened
 from jaxbridge.core.progress import watched
 from jaxbridge.core.status import describe_interval
 from jaxbridge.data.covariates import as_columns, for_each_time
@@ -38,12 +40,20 @@ from jaxbridge.jump.problem import JumpProblem, check_ends, naming
 from jaxbridge.jump.result import JumpPaths
 from jaxbridge.jump.uniformization import Uniformization
 from jaxbridge.models.chain import MarkovChain, check_chain, state_array
-from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model
+from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model, check_parameters
 from jaxbridge.models.dropped_rows import with_no_more_rows
 from jaxbridge.models.inhomogeneous import checked_inputs, example_of, frozen, precisely
 from jaxbridge.models.jump_process import JumpProcess, is_multistate
-from jaxbridge.models.measurement import Measured, defines_observation, is_hidden, model_name
-from jaxbridge.models.signatures import is_inhomogeneous, require_homogeneous
+from jaxbridge.models.measurement import (
+    Measured,
+    Noisy,
+    defines_observation,
+    is_hidden,
+    model_name,
+    process_of,
+)
+from jaxbridge.models.observing import observations_of, samples_observations
+from jaxbridge.models.signatures import is_inhomogeneous, require_homogeneous, required_by
 from jaxbridge.models.vector import VectorDiffusion, checked_states, show_state
 from jaxbridge.models.width import path_width
 from jaxbridge.paths.free import Doubt, Drawn, Paths, PathSampler
@@ -59,12 +69,14 @@ from jaxbridge.sampling.building import (
 from jaxbridge.sampling.reporting import Describe, report_bridges, report_paths, report_smoothed
 from jaxbridge.sampling.smoothed import smoothed_paths
 
+_OBSERVING = 2**31 - 1  # sets the noise of the observations apart from that of the paths
+
 
 @watched("Simulating", "paths")
 @placed(lambda start, num_samples: size_of(start) * num_samples)
 def simulate(
     key: PRNGKeyArray,
-    model: Diffusion | VectorDiffusion | JumpProcess,
+    model: Diffusion | VectorDiffusion | Noisy | JumpProcess,
     start: ArrayLike | str,
     times: ArrayLike,
     *,
@@ -93,9 +105,12 @@ def simulate(
 
     A jump process is drawn from its transition matrices, and needs no `method`. Its paths hold the
     true states as integers, and −1 where a draw failed.
+
+    For `jb.Noisy`, or a model with a `sample_observation`, the result also has `observations`.
     """
     check_key(key)
     check_count("num_samples", num_samples)
+    seen, model = model, process_of(model) if isinstance(model, Noisy) else model
     _refuse_measured(model)
     if not isinstance(method, Auto | Scheme | PathSampler):
         raise ValueError(f"method must be a path sampler such as jb.Auto(), not {method!r}.")
@@ -131,7 +146,27 @@ def simulate(
         draw, model, start, _held_times(grid), as_columns(covariates), key
     )
     dtype = working_dtype(model) if isinstance(model, JumpProcess) else paths.dtype
-    return Paths(paths, _as_times(grid, dtype), status, stats, _captions_of(model))
+    values = _observed(key, seen, paths, grid, covariates) if samples_observations(seen) else None
+    return Paths(paths, _as_times(grid, dtype), status, stats, values, _captions_of(model))
+
+
+def _observed(key: PRNGKeyArray, model: Any, paths: Any, grid: Any, covariates: Any) -> Any:
+    """In float64 if the model asks for the time."""
+
+    def draw(key: PRNGKeyArray, model: Any, paths: Any, inputs: Inputs) -> Any:
+        model, inputs = cast_floats((model, inputs), paths.dtype)
+        return observations_of(jax.random.fold_in(key, _OBSERVING), model, paths, inputs)
+
+    columns = {
+        name: finite_array(f"The covariate {name!r}", x)
+        for name, x in as_columns(covariates).items()
+    }
+    inputs = jax.tree.map(lambda x: 1.0 * x, Inputs(grid, for_each_time(columns, len(grid))))
+    if isinstance(model, Noisy):
+        check_parameters(model)  # type: ignore[arg-type]
+    elif len(required_by(model, "sample_observation")) > 2:
+        return widened(draw, paths.dtype, key, model, paths, inputs)
+    return draw(key, model, paths, inputs)
 
 
 def _held_times(grid: Any) -> Any:
@@ -314,7 +349,9 @@ def impute(
             raise ValueError(f"Hidden paths of {model_name(model)} are drawn outside jit and vmap.")
         shape = (np.size(getattr(data, "values", 0)), num_samples, num_steps + 1)
         check_memory(shape, working_dtype(model), remedy=FEWER, on_host=True)
-        smoothed = smoothed_paths(key, model, data, int(num_samples), int(num_steps))  # type: ignore[arg-type]
+        smoothed = smoothed_paths(
+            key, sample_bridges, model, data, int(num_samples), int(num_steps)
+        )  # type: ignore[arg-type]
         report_smoothed(smoothed, throw, lambda index: data.describe(index[0]))
         return _captioned(smoothed, model, data)
 

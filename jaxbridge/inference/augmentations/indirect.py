@@ -92,7 +92,8 @@ class WholePaths(HiddenPaths):
     def joint(
         self, prior: Prior, likelihood: Likelihood, data: Observations, num_steps: int | None
     ) -> Joint:
-        if reaches_a_bound(prior.space.model, data):  # which only imputed paths treat exactly
+        # Particles do not treat a bound exactly.
+        if likelihood.fallback() is None and reaches_a_bound(prior.space.model, data):
             return PathJoint(prior, data, num_steps)
         return super().joint(prior, likelihood, data, num_steps)
 

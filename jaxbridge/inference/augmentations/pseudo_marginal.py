@@ -29,7 +29,9 @@ from jaxbridge.inference.augmentations.joint import (
     Prior,
     some_draws,
 )
+from jaxbridge.inference.augmentations.lattice import LatticeJoint
 from jaxbridge.likelihoods.base import LARGE_ERROR, Likelihood, MaybeNone, Model
+from jaxbridge.likelihoods.hidden_lattice import LatticeLikelihood
 from jaxbridge.likelihoods.particles import ParticleLikelihood
 from jaxbridge.models.diffusion import Scalar
 from jaxbridge.models.measurement import model_name
@@ -159,6 +161,10 @@ class HiddenPaths(Augmentation):
     def joint(
         self, prior: Prior, likelihood: Likelihood, data: Observations, num_steps: int | None
     ) -> Joint:
+        if isinstance(likelihood, LatticeLikelihood):
+            return LatticeJoint(
+                prior, likelihood, self.joint(prior, likelihood.guided, data, num_steps)
+            )
         if not isinstance(likelihood, ParticleLikelihood):
             return super().joint(prior, likelihood, data, num_steps)
         steps = num_steps and num_steps + num_steps % 2  # it is checked against half as many

@@ -1,6 +1,8 @@
 """A hidden scalar state on a lattice: its chain, and what each row says at each node."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -21,7 +23,7 @@ from jaxbridge.lattice.breaks import Breaks, on_the_line
 from jaxbridge.lattice.chain import ORDER, STEEPEST, Chain, densities_at, lobatto
 from jaxbridge.lattice.changing import carried
 from jaxbridge.lattice.densities import stencils_at
-from jaxbridge.lattice.evidence import Evidence, weighed
+from jaxbridge.lattice.evidence import Pieces, pieces_of
 from jaxbridge.lattice.filtering import History, Moves, SteadyMoves
 from jaxbridge.lattice.nodes import Nodes, Span
 from jaxbridge.lattice.powers import Laws
@@ -38,10 +40,7 @@ Hull = Float[Any, "2 2"]
 
 _NARROW = 1.0, 1 / 64  # a first state's spread in cells, without splits and with them
 _SAMPLED_LINKS = 8
-
-
-def suits_a_lattice(view: View, model: Hidden) -> bool:
-    return isinstance(process_of(model), Diffusion) and view.kind in ("density", "noisy")
+_POINTS_AT_ONCE = 2**19
 
 
 @jax.tree_util.register_static
@@ -78,6 +77,24 @@ def log_row(view: View, model: Hidden, link: Link, x: Scalar) -> Scalar:
     return jnp.where(seen, terms, 0).sum()
 
 
+def _in_chunks(function: Callable[[Link], Any], rows: Link, most: int) -> Any:
+    """A gradient keeps the workings of only one chunk."""
+    if (count := len(rows.row)) <= most:
+        return function(rows)
+    chunks = -(-count // most)
+    index = np.minimum(np.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
+    results = lax.map(jax.checkpoint(function, prevent_cse=False), at(rows, index))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], results)
+
+
+class Evidence(NamedTuple):
+    """Each row's density at the nodes. That of a subject's first row includes the first law."""
+
+    at_nodes: Float[Array, "rows levels nodes"]
+    log_units: Float[Array, " rows"]
+    errors: Float[Array, " rows"]  # as shares
+
+
 class _ChangingMoves(NamedTuple):
     view: View
     process: Diffusion
@@ -87,19 +104,18 @@ class _ChangingMoves(NamedTuple):
     state: Scalar  # near which the equation is searched for switches
 
     def forward(self, laws: Laws, links: Link) -> Laws:
-        def of_lane(laws: Array, link: Link) -> Array:
-            times = self.process, link.before, link.duration
-            found = (
-                partition_of(*times[:2], self.state[None], times[2], self.view.room)
-                if self.view.room
-                else None
-            )
+        def of_lane(laws: Laws, link: Link) -> Laws:
+            times, room = (self.process, link.before, link.duration), self.view.room
+            found = partition_of(*times[:2], self.state[None], times[2], room) if room else None
             sizes = self.sizes.pieces, self.sizes.digits
-            return carried(*times, self.nodes, self.breaks, laws[:, None], *sizes, found)[:, 0]
+            return carried(*times, self.nodes, self.breaks, laws, *sizes, found)
 
-        if laws.shape[1] == 1:  # so that its branches stay branches
-            return of_lane(laws[:, 0], at(links, 0))[:, None]
-        return jax.vmap(of_lane, (1, 0), 1)(laws, links)
+        if len(links.row) == 1:  # so that its branches stay branches
+            return of_lane(laws, at(links, 0))
+        return jax.vmap(of_lane, (1, 0), 1)(laws[:, :, None], links)[:, :, 0]
+
+    def pulled(self, ahead: Float[Array, "draws nodes"], links: Link) -> Array:
+        return self.backward(jnp.stack([ahead, ahead]), links)[0]
 
     def backward(self, ahead: Laws, links: Link) -> Laws:
         still, links = detached((self, links))
@@ -112,6 +128,7 @@ class Lattice(NamedTuple):
     view: View
     model: Hidden
     sizes: Sizes
+    equation: Diffusion  # the typical one
     scale: LampertiDiffusion
     span: Span
     margin: Scalar  # that the span adds to where the state is likely to be
@@ -120,7 +137,7 @@ class Lattice(NamedTuple):
     chains: Chain
 
     @classmethod
-    def of(cls, view: View, model: Hidden, links: Link, hull: Hull, sizes: Sizes) -> Self:
+    def of(cls, view: View, model: Hidden, sizes: Sizes, links: Link, hull: Hull) -> Self:
         process, (still, known) = typical(model, links), detached((model, flat(links)))
         states, longest = (
             Bijector.of(detached(process), np.float64).from_line(hull),
@@ -139,7 +156,7 @@ class Lattice(NamedTuple):
         nodes = Nodes.levels(scale, span, sizes.nodes)
         chains = jax.vmap(Chain.of, (None, 0, None))(process, nodes, on_the_line(breaks, process))
         margin = jnp.diff(reached - core)[0]
-        return cls(view, model, sizes, scale, span, margin, breaks, nodes, chains)
+        return cls(view, model, sizes, process, scale, span, margin, breaks, nodes, chains)
 
     @property
     def process(self) -> Diffusion:
@@ -171,7 +188,7 @@ class Lattice(NamedTuple):
     def state(self, w: Array) -> Array:
         return self.scale.bijector.clip(self.scale.bijector.from_line(w))
 
-    def _start(self, link: Link) -> tuple[Scalar, Scalar, Array]:
+    def start(self, link: Link) -> tuple[Scalar, Scalar, Array]:
         """The mean and the spread of a first state, and whether it is too narrow for the panels."""
         mean, root = given_start(self.process, 1, link.own)
         mean, spread = mean[0], jnp.abs(root[0, 0])
@@ -187,28 +204,26 @@ class Lattice(NamedTuple):
         height = log_row(self.view, self.model, link, x := self.state(w))
         if self.view.start != "initial":
             return height
-        mean, spread, is_narrow = self._start(link)
+        mean, spread, is_narrow = self.start(link)
         start = norm.logpdf(x, mean, jnp.where(is_narrow, 1, spread)) + jnp.log(
             self.scale.bijector.stretch(x)
         )
         return height + jnp.where(link.is_first & ~is_narrow, start, 0)
 
-    def weighed(self, link: Link) -> Evidence:
+    def pieces(self, link: Link) -> Pieces:
         still, known = detached((self, link))
         hint = self.scale.bijector.to_line(known.values.ravel()[0])
-        functions = (
-            (lambda w: self._log_integrand(link, w)),
-            (lambda w: still._log_integrand(known, w)),
-        )
-        return weighed(*functions, self.edges, self.ends, self.sizes.splits, hint)
+        integrand = functools.partial(self._log_integrand, link)
+        still_integrand = functools.partial(still._log_integrand, known)
+        return pieces_of(integrand, still_integrand, self.edges, self.ends, self.sizes.splits, hint)
 
-    def _is_end(self) -> Float[Array, "levels 2 nodes"]:
+    def is_end(self) -> Float[Array, "levels 2 nodes"]:
         numbers = np.arange(float(self.sizes.nodes))[None]
         return jnp.stack(
             [0 * self.nodes.cells[:, None] == numbers, self.nodes.cells[:, None] == numbers], 1
         ).astype(float)
 
-    def means_at_nodes(self, links: Link) -> tuple[Array, Array, Array]:
+    def means_at_nodes(self) -> tuple[Array, Array, Array]:
         """What takes the masses at the points, and the densities at the ends, to each node's mean.
 
         The third takes the same masses to a law on the nodes.
@@ -217,9 +232,9 @@ class Lattice(NamedTuple):
         line = (self.edges[:-1, None] + widths * points[None]).ravel()
         stencils = stencils_at(self.scale, self.span, self.chains, self.nodes, self.state(line))
         arrivals, units = jax.vmap(lambda own: own.arrivals(self.sizes.nodes))(stencils)
-        log_speed = densities_at(typical(self.model, links), line)[2]
+        log_speed = densities_at(self.equation, line)[2]
         arrivals *= jnp.exp(jnp.clip(units + log_speed[None], -STEEPEST, STEEPEST))[..., None]
-        wholes, is_end = (widths * integrals[None, :, -1]).ravel() @ arrivals, self._is_end()
+        wholes, is_end = (widths * integrals[None, :, -1]).ravel() @ arrivals, self.is_end()
         is_inner = (is_end.sum(1) == 0) & (wholes > 0.01)
         # What the points miss of an end's mass lies at the end itself.
         keeps = self.span.is_bound[None] | np.array([[False], [True]])
@@ -232,7 +247,7 @@ class Lattice(NamedTuple):
 
         They are all of a narrow law, and of a wide one what lies beyond the bounds.
         """
-        (mean, spread, is_narrow), bounds = self._start(link), self.state(self.ends)
+        (mean, spread, is_narrow), bounds = self.start(link), self.state(self.ends)
         places, weights = np.polynomial.hermite_e.hermegauss(12)
         beyond = norm.logcdf(
             (bounds - mean) * np.array([1.0, -1]) / jnp.where(is_narrow, 1, spread)
@@ -260,54 +275,59 @@ class Lattice(NamedTuple):
         heights = jax.vmap(lambda x: log_row(self.view, self.model, link, x))(safe)
         return states, jnp.where(is_seen & link.is_first, logs + heights, -jnp.inf)
 
-    def evidence(self, links: Link) -> tuple[History, Array, Array]:
-        """For links `by_time`: each row's density at the nodes, the log of its unit, and its error."""
-        rows, (means, at_ends, departures) = flat(links), self.means_at_nodes(by_time(links))
-        found, is_first = jax.vmap(self.weighed)(rows), rows.is_first[None, :, None]
-        evidence, units, errors = (
-            found.masses @ means + found.at_ends @ at_ends,
-            found.log_unit,
-            found.error,
-        )
-        if self.view.start == "initial":
-            states, logs = jax.vmap(self.log_first_points)(rows)
-            is_narrow = rows.is_first & jax.vmap(self._start)(rows)[2]
-            units = jnp.maximum(
-                jnp.where(is_narrow, -jnp.inf, units), lax.stop_gradient(logs).max(1)
-            )
-            known = jnp.nan_to_num(units, neginf=0)
-            shares, chances = (
-                jnp.exp(jnp.where(is_narrow, -jnp.inf, found.log_unit) - known),
-                jnp.exp(logs - known[:, None]),
-            )
+    def _first_laws(self, rows: Link, spread: Evidence) -> Evidence:
+        """For a given first law, of which `spread` is the part that the panels hold."""
+        states, logs = jax.vmap(self.log_first_points)(rows)
+        is_narrow = jax.vmap(self.start)(rows)[2]
+        wide = jnp.where(is_narrow, -jnp.inf, spread.log_units)
+        units = jnp.maximum(wide, lax.stop_gradient(logs).max(1))
+        known = jnp.nan_to_num(units, neginf=0)
+        chances = jnp.exp(logs - known[:, None])
 
-            def on_nodes(states: Array) -> Array:
-                stencils = stencils_at(self.scale, self.span, self.chains, self.nodes, states)
-                return jax.vmap(lambda own: own.departures(self.sizes.nodes))(stencils)
+        def on_nodes(states: Array) -> Array:
+            stencils = stencils_at(self.scale, self.span, self.chains, self.nodes, states)
+            return jax.vmap(lambda level: level.departures(self.sizes.nodes))(stencils)
 
-            if required_by(self.process, "initial"):
-                narrow = jnp.einsum("rp,rlpn->lrn", chances, jax.vmap(on_nodes)(states))
-            else:
-                narrow = chances @ on_nodes(states[0])
-            evidence = jnp.where(
-                is_first, (shares[:, None] * found.masses) @ departures + narrow, evidence
-            )
-            # Every other point is a rule too, though a poorer one.
-            halves = lax.stop_gradient(chances) @ (-1.0) ** np.arange(chances.shape[1])
-            errors = jnp.where(is_narrow, (halves / (chances.sum(1) + 1e-300)) ** 2, errors)
+        if required_by(self.process, "initial"):
+            narrow = jnp.einsum("rp,rlpn->rln", chances, jax.vmap(on_nodes)(states))
         else:
-            whole = log_whole_mass(self.process, *at((self.chains, self.nodes), 0))
-            shares = self.chains.log_mass - whole
+            narrow = jnp.einsum("rp,lpn->rln", chances, on_nodes(states[0]))
+        # Every other point is a rule too, though a poorer one.
+        halves = lax.stop_gradient(
+            chances @ (-1.0) ** np.arange(chances.shape[1]) / (chances.sum(1) + 1e-300)
+        )
+        laws = jnp.exp(wide - known)[:, None, None] * spread.at_nodes + narrow
+        return Evidence(laws, units, jnp.where(is_narrow, halves**2, spread.errors))
+
+    def evidence(self, links: Link) -> tuple[History, Array, Array]:
+        """The fields of `Evidence`, for links `by_time`."""
+        means, at_ends, departures = self.means_at_nodes()
+        if self.view.start != "initial":
+            shares = self.chains.log_mass - log_whole_mass(
+                self.process, *at((self.chains, self.nodes), 0)
+            )
             top = lax.stop_gradient(shares).max()
-            evidence = jnp.where(is_first, evidence * jnp.exp(shares - top)[:, None], evidence)
-            units += jnp.where(rows.is_first, top, 0)
+
+        def of_rows(rows: Link) -> Evidence:
+            pieces = jax.vmap(self.pieces)(rows)
+            masses = jax.vmap(Pieces.in_panels, (0, None))(pieces, self.edges)
+            at_nodes = (masses @ means + pieces.at_ends @ at_ends).swapaxes(0, 1)
+            later = Evidence(at_nodes, pieces.log_unit, pieces.error)
+            if self.view.start == "initial":
+                first = self._first_laws(
+                    rows, later._replace(at_nodes=(masses @ departures).swapaxes(0, 1))
+                )
+            else:
+                first = Evidence(
+                    at_nodes * jnp.exp(shares - top)[None], later.log_units + top, later.errors
+                )
+            return jax.tree.map(
+                lambda *both: jax.vmap(jnp.where)(rows.is_first, *both), first, later
+            )
+
+        found = _in_chunks(of_rows, flat(links), _POINTS_AT_ONCE // means.shape[1])
         # A row that has no density is passed over, so that the others can still guide a search.
-        evidence = jnp.where(
-            (units > -np.inf)[None, :, None], evidence, (~self.nodes.holds[:, None]).astype(float)
-        )
-        shape = links.row.shape
-        return (
-            evidence.reshape(len(evidence), *shape, -1).swapaxes(0, 1),
-            units.reshape(shape),
-            errors.reshape(shape),
-        )
+        blank = (~self.nodes.holds[None]).astype(float)
+        at_nodes = jnp.where((found.log_units > -np.inf)[:, None, None], found.at_nodes, blank)
+        at_nodes = at_nodes.reshape(*links.row.shape, *at_nodes.shape[1:])
+        return at_nodes.swapaxes(1, 2), *found[1:]
