@@ -175,7 +175,7 @@ class HiddenLikelihood(LaneSum):
         process, columns = process_of(model), self.data.covariates
         point = (self.view.size,) if isinstance(process, VectorDiffusion) else ()
         read = covariates_read(process, list(columns), point)
-        warn_if_constant(columns, read | covariates_seen(self.view, model, self.data))
+        warn_if_constant(columns, read)
 
     def approximation(self, model: Model, most: int = _MOST_LINKS_OF_A_SEARCH) -> Approximation:
         """Of the first so many links."""

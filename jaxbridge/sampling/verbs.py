@@ -18,7 +18,6 @@ from jaxbridge.core.checks import (
     check_count,
     check_key,
     detached,
-    finite_array,
     held_times,
     real_array,
     working_dtype,
@@ -42,7 +41,13 @@ from jaxbridge.jump.uniformization import Uniformization
 from jaxbridge.models.chain import MarkovChain, check_chain, state_array
 from jaxbridge.models.diffusion import Diffusion, check_in_domain, check_model, check_parameters
 from jaxbridge.models.dropped_rows import with_no_more_rows
-from jaxbridge.models.inhomogeneous import checked_inputs, example_of, frozen, precisely
+from jaxbridge.models.inhomogeneous import (
+    checked_inputs,
+    example_of,
+    finite_array,
+    frozen,
+    precisely,
+)
 from jaxbridge.models.jump_process import JumpProcess, is_multistate
 from jaxbridge.models.measurement import (
     Measured,

@@ -10,12 +10,15 @@ import numpy as np
 from scipy import optimize
 
 import jaxbridge as jb
-from zoo import hidden_families, laws, wider_families, wider_trials
+from zoo import hidden_families, laws, seen_families, wider_families, wider_trials
 from zoo.abrupt_families import ABRUPT, HIDDEN_ABRUPT
 from zoo.families import FAMILIES, log_uniform
 from zoo.tolerances import DOUBTFUL_ERROR, DRAWS, ESTIMATE, GRADIENT, LAW, VALUE, VALUES
 
-WIDER, HIDDEN = wider_families.WIDER | ABRUPT, hidden_families.HIDDEN | HIDDEN_ABRUPT
+WIDER, HIDDEN = (
+    wider_families.WIDER | ABRUPT,
+    hidden_families.HIDDEN | HIDDEN_ABRUPT | seen_families.SEEN,
+)
 
 
 class Case:
@@ -242,7 +245,10 @@ def judge(name, verb, seed, dtype):
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", jb.AccuracyWarning)
         if name in HIDDEN:
-            case, trial = HIDDEN[name](name, seed, dtype), hidden_families.VERBS[verb]
+            case, trial = (
+                HIDDEN[name](name, seed, dtype),
+                (seen_families if name in seen_families.SEEN else hidden_families).VERBS[verb],
+            )
         elif name in WIDER:
             case, trial = WIDER[name](name, seed, dtype), wider_trials.VERBS[verb]
         else:

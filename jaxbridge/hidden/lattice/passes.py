@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxbridge.core.each import at
+from jaxbridge.lattice.evidence import pieces_of
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import compiled
 from jaxbridge.hidden.lattice.rows import Hull, Lattice, Sizes, by_time, flat, log_row, typical
@@ -26,10 +28,10 @@ Number = Float[Any, "*blocks"]
 _PROBES, _LEAST_GAIN = 16, 2.0  # in a range; the log density that a row gains beyond it
 _TAILS = np.array([1e-2, 1e-8])  # that a hull leaves out
 _CRAMPED = 1e-6  # the chance of an end that is no bound
+_ROUGH = 1e-3  # the error of a row's sum
 _LOOSE = 1.3  # the width of a span, over what it need have
 
 
-@compiled
 def first_hull(common: tuple[View, Hidden], links: Link) -> Hull:
     """From the model alone; NaN if it needs a stationary law and has none."""
     (view, model), links = detached(common), detached(links)
@@ -53,6 +55,23 @@ def first_hull(common: tuple[View, Hidden], links: Link) -> Hull:
     whole = links.duration.sum() / links.is_first.sum(dtype=float) / 4
     outer = reach(scale, scale.to_lamperti(ends := bijector.clip(ends)), whole, returns=False).ends
     return bijector.to_line(jnp.stack([ends, scale.from_lamperti(outer)]))
+
+
+@compiled
+def first_look(common: tuple[View, Hidden], links: Link) -> tuple[Hull, Array]:
+    """The first hull, and whether the rows' densities look too rough for whole panels there."""
+    (view, model), hull = common, first_hull(common, links)
+    bijector, edges = Bijector.of(typical(model, links), np.float64), jnp.linspace(*hull[1], 49)
+
+    def is_rough(link: Link) -> Array:
+        def height(w: Scalar) -> Scalar:
+            return log_row(view, model, link, bijector.clip(bijector.from_line(w)))
+
+        pieces = pieces_of(height, height, edges, hull[1], 0, edges[0])
+        return ~(pieces.error < _ROUGH) | (pieces.log_unit == -np.inf)
+
+    some = at(flat(links), np.s_[:: -(-links.row.size // 64)])
+    return hull, jax.vmap(is_rough)(some).mean() > 1 / 8
 
 
 class Findings(NamedTuple):

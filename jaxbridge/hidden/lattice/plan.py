@@ -15,7 +15,7 @@ from jaxbridge.core.each import at, for_each
 from jaxbridge.core.modules import Plain
 from jaxbridge.core.platforms import on_cpu, power_of_two_above
 from jaxbridge.hidden.checks import no_start
-from jaxbridge.hidden.lattice.passes import Findings, first_hull, one_pass
+from jaxbridge.hidden.lattice.passes import Findings, first_look, one_pass
 from jaxbridge.hidden.lattice.rows import Hull, Sizes, typical
 from jaxbridge.hidden.links import Link
 from jaxbridge.hidden.view import Hidden, View
@@ -90,10 +90,17 @@ class Plan(Plain):
             changed = dataclasses.replace(sizes, nodes=nodes, splits=_SPLITS, searches=bool(kinds))
             return cls(view, blocks, changed)
         blocks = to_host(blocks)
-        hulls = for_each(first_hull, (view, model), (len(blocks.row),), lambda i: at(blocks, i))
+        hulls, are_rough = for_each(
+            first_look, (view, model), (len(blocks.row),), lambda i: at(blocks, i)
+        )
         if view.start != "initial" and not np.isfinite(hulls).all():
             raise no_start(process_of(model), "It has no stationary law")
-        return cls(view, blocks, sizes, hulls)
+        return cls(
+            view,
+            blocks,
+            dataclasses.replace(sizes, splits=_SPLITS) if are_rough.any() else sizes,
+            hulls,
+        )
 
     def resized(self, **sizes: Any) -> Self | None:
         """None if that lattice would be too large."""
