@@ -159,7 +159,8 @@ class _Filter(NamedTuple):
         by_node = (
             around[:, ORDER // 2, :, None] == np.arange(size, dtype=np.int32)[None, None]
         ).astype(float)
-        sums = ahead @ jnp.cumsum(jnp.sum(weights.sum(1)[..., None] * by_node, axis=1), axis=0).T
+        masses = ahead @ jnp.sum(weights.sum(1)[..., None] * by_node, axis=1).T
+        sums = jnp.maximum(masses, 0) @ np.tri(len(law.low)).T
         uniforms = jax.random.uniform(key, (2, count))
         piece = (sums[:, :-1] < (uniforms[0] * sums[:, -1])[:, None]).sum(1)
         heights = jnp.take_along_axis(ahead, around[piece, ORDER // 2], axis=1)
