@@ -1,7 +1,7 @@
 """Transition densities over gaps so short that the drift is a polynomial wherever paths go.
 
-The density is a closed form times the mean of exp(−∫φ) over Brownian bridges. For a polynomial φ the
-first two cumulants of that integral are sums of normal moments, and the rest are of higher order.
+The density is a closed form times the mean of exp(−∫φ) over Brownian bridges. For a polynomial φ
+the first two cumulants of that integral are sums of normal moments. The rest are of higher order.
 """
 
 import jax.numpy as jnp
@@ -20,7 +20,8 @@ _DEGREE, _CRUDE_DEGREE = 8, 6
 _POINTS, _POWERS = chebyshev.chebpts1(_DEGREE + 1), np.arange(_DEGREE + 1)
 _TO_POWERS = np.linalg.inv(_POINTS[:, None] ** _POWERS)
 _SLOPES = _POWERS * _POINTS[:, None] ** (_POWERS - 1.0).clip(0) @ _TO_POWERS
-_LOWER = (own := chebyshev.chebvander(_POINTS, _CRUDE_DEGREE)) @ np.linalg.pinv(own)
+_CRUDE_BASIS = chebyshev.chebvander(_POINTS, _CRUDE_DEGREE)
+_LOWER = _CRUDE_BASIS @ np.linalg.pinv(_CRUDE_BASIS)
 
 
 def _moments() -> tuple[np.ndarray, np.ndarray]:
@@ -56,8 +57,8 @@ def short_densities(
     states: Float[Array, "2 rows"],
     y: Float[Array, "2 rows"],
     duration: Column,
-) -> tuple[Column, Column]:
-    """The log densities, and those by a rule of lower degree and with fewer terms."""
+) -> tuple[Column, Column, Column]:
+    """The log densities, those by a rule of lower degree and with fewer terms, and the errors."""
     move, root = y[1] - y[0], jnp.sqrt(duration)
     radius = lax.stop_gradient(jnp.abs(move) / 2 + _RADIUS * root)
     points = y.mean(0)[None] + _POINTS[:, None] * radius[None]
@@ -75,4 +76,8 @@ def short_densities(
     log_noise = jnp.log(noise_at(scale.model, states))
     free = -(move**2 / duration + jnp.log(2 * np.pi * duration)) / 2 - log_noise[1]
     best, crude = free[None] + work - time[None] * mean + time[None] ** 3 * variance + bend**2 / 360
-    return best, crude
+    # The mean of φ″ may vanish by chance, so the last terms are also sized by that of its square.
+    bends = _SLOPES @ _SLOPES @ potential[0] * time[None] ** 2
+    bend = jnp.sqrt(jnp.abs(jnp.sum(weights[0] * bends**2, axis=0)))
+    last = time**3 * variance[1] * bend / 10 + bend**2 / 360
+    return best, crude, lax.stop_gradient(jnp.maximum(jnp.abs(best - crude), last))

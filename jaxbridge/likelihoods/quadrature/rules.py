@@ -89,8 +89,9 @@ class Survey(NamedTuple):
         return (wanted & is_inside) | (np.arange(len(durations)) == seed)
 
 
-def with_errors(best: Array, crude: Array, counts: Mask) -> Estimate:
-    """Errors of either sign add up to the size of their sum, and the root of that of their squares."""
+def with_errors(levels: Float[Array, "2 rows"], counts: Mask) -> Estimate:
+    """The errors add up to the size of the changes' sum, plus the root of that of their squares."""
+    best, crude = levels
     change = lax.stop_gradient(best - crude)
     known = jnp.where(counts & jnp.isfinite(change), change, 0)
     sizes, tiny = jnp.abs(known), float(jnp.finfo(best.dtype).tiny)
@@ -175,11 +176,11 @@ class Site(NamedTuple):
             levels = shared_densities(
                 scale.model, *lattice, states, durations, rule.size, rule.digits
             )
-            return with_errors(*levels, counts)
+            return with_errors(levels, counts)
         y = scale.to_lamperti(states)
         if rule.kind == "short":
-            best, crude = short_densities(scale, states, y, rows.duration)
-            errors = jnp.abs(best - crude) + 1e-14 * (y[1] - y[0]) ** 2 / rows.duration
+            best, crude, errors = short_densities(scale, states, y, rows.duration)
+            errors += 1e-14 * (y[1] - y[0]) ** 2 / rows.duration
             holds = (survey or self.survey(rows)).may_be_short
             return Estimate(best, crude, jnp.zeros_like(best), jnp.where(holds, errors, jnp.inf))
         columns = [*states, *y, rows.duration]
