@@ -23,6 +23,7 @@ from jaxbridge.models.inhomogeneous import frozen
 from jaxbridge.numerics.partition import Mesh, Partition
 
 _POINTS = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6
+_FEW_STEPS = 32
 _NEARER = 0.5 + math.sqrt(3) / 3  # the weight of the point in a half's own part of the piece
 
 
@@ -44,6 +45,19 @@ class _Mixed(Diffusion):
         return jnp.sqrt(jnp.maximum(_NEARER * near + (1 - _NEARER) * far, near / 16))
 
 
+def _step_by_step(chains: Chain, laws: Laws, lengths: Array) -> Laws:
+    """For a few steps, this is far cheaper than a matrix."""
+    up, down = chains.up[:, None], chains.down[:, None]
+
+    def step(laws: Laws, share: Array) -> tuple[Laws, None]:
+        rising, falling = laws * up, laws * down
+        arriving = jnp.roll(rising, 1, 2) + jnp.roll(falling, -1, 2)
+        return laws + share[:, None, None] * (arriving - rising - falling), None
+
+    left = (lengths / chains.step)[None] - np.arange(float(_FEW_STEPS))[:, None]
+    return lax.scan(step, laws, jnp.where(left < 0, 0, jnp.where(left < 1, left, 1)))[0]
+
+
 def carried(
     model: Diffusion,
     inputs: Inputs,
@@ -62,7 +76,14 @@ def carried(
             return Chain.of(now := models(elapsed), nodes, on_the_line(breaks, now))
 
         chains = jax.vmap(chain, (None if levels is None else 0, 0))(levels, nodes)
-        return Powers.of(chains, lengths, digits).advanced(laws, lengths[:, None])
+
+        def squared(chains: Chain, laws: Laws, lengths: Array) -> Laws:
+            return Powers.of(chains, lengths, digits).advanced(laws, lengths[:, None])
+
+        if not pieces:
+            return squared(chains, laws, lengths)
+        ways = (jax.checkpoint(way, prevent_cse=False) for way in (_step_by_step, squared))
+        return lax.cond((lengths / chains.step).max() < _FEW_STEPS, *ways, chains, laws, lengths)
 
     if not pieces:
         return steadily(lambda _: frozen(model, inputs), duration[None], laws, None)

@@ -16,7 +16,6 @@ from jaxbridge.core.each import at, for_each
 from jaxbridge.core.platforms import on_cpu, power_of_two_above
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.data.observations import Observations
-from jaxbridge.hidden.checks import covariates_seen
 from jaxbridge.hidden.kalman import kalman_filter
 from jaxbridge.hidden.links import Link
 from jaxbridge.hidden.proposal import MOST_STEPS, check_start, demands_at

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxbridge.core.compiling import can_read
 from jaxbridge.core.each import at
-from jaxbridge.core.precision import with_own_gradient
+from jaxbridge.core.precision import if_wanted
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.hidden.lattice.passes import Findings, first_hull, one_pass
 from jaxbridge.hidden.lattice.plan import FINE_ERROR, MOST_PASSES, Plan
@@ -60,7 +60,7 @@ class _Block(Likelihood):
 
         def one(best: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
             skipped = jnp.zeros(()), jnp.full((), np.inf), best[2], jnp.zeros(())
-            new = with_own_gradient(lambda: attempt(best[2]), best[3] > 0, skipped)
+            new = if_wanted(lambda: attempt(best[2]), best[3] > 0, skipped)
             value = jnp.where(new[1] < best[1], new[0], best[0])
             return (value, jnp.minimum(new[1], best[1]), *new[2:]), None
 
@@ -161,7 +161,7 @@ class LatticeLikelihood(HiddenLikelihood):
         if plan.hulls is None:
             blank = found._replace(grid_change=jnp.full_like(error, np.inf))
             is_needed = ~(error < 2 * GOOD_ERROR) & is_valid(model)
-            other = with_own_gradient(lambda: self.guided.adapted(model)(model), is_needed, blank)
+            other = if_wanted(lambda: self.guided.adapted(model)(model), is_needed, blank)
             wins = ~(error < other.whole_error)
             found = jax.tree.map(lambda *both: jnp.where(wins, *both), other, found)
         return spoilt_unless(is_valid(model), found._replace(crude=found.value))

@@ -12,18 +12,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from hidden_cases import moments, normal
+from hidden_cases import moments, normal, states_at_rows
 from jax.scipy import stats as densities
 from oracle import BirthDeath
 from scipy import linalg, special, stats
 
 import jaxbridge as jb
-from zoo import hidden_families
-from zoo.tolerances import DOUBTFUL_ERROR, ESTIMATE, GRADIENT, VALUE
+from zoo.tolerances import DOUBTFUL_ERROR, ESTIMATE, GRADIENT, LAW, VALUE
 from zoo.wider_families import Base
 
 NAMES = "kappa", "mu", "sigma", "tau"
-ROWS, ROWS_OF_A_FIT = 40, 150
+ROWS, ROWS_OF_A_FIT, DRAWS = 40, 150, 4000
 
 
 class Law(NamedTuple):
@@ -258,7 +257,7 @@ class OnALine(Base):
         for step, row in zip(steps[::-1], evidence[:0:-1], strict=True):
             ahead.append((later := step @ (row * ahead[-1])) / later.max())
         chances = np.array(laws) * ahead[::-1]
-        return moments(self.grid, chances / chances.sum(1, keepdims=True))
+        return chances / chances.sum(1, keepdims=True)
 
     def slopes(self, parameters, count=4):
         steps = 1e-4 * np.eye(4)[:count]
@@ -468,7 +467,25 @@ def fit(case):
     )
 
 
-VERBS = {"log_likelihood": log_likelihood, "fit": fit, "impute": hidden_families.impute}
+def impute(case):
+    """The worst of 80 moments, so five Monte Carlo errors are allowed.
+
+    A state that is known, or all but surely absorbed, is left out.
+    """
+    paths = jb.impute(case.key, case.model, case.data, num_samples=DRAWS, num_steps=1)
+    draws, (means, spreads) = (
+        case.base(states_at_rows(paths)),
+        moments(case.grid, chances := case.smoothed),
+    )
+    free = spreads > 0.02 * np.nanmax(spreads)
+    draws, means, spreads, chances = draws[:, free], means[free], spreads[free], chances[free]
+    kurtoses = np.sum(chances * (case.grid - means[:, None]) ** 4, axis=1) / spreads**4
+    errors = np.abs([(draws.mean(0) - means) / spreads, draws.std(0) / spreads - 1])
+    variances = np.array([np.ones(len(means)), (kurtoses - 1) / 4])
+    return np.max(errors / (LAW + 5 * np.sqrt(variances / DRAWS)))
+
+
+VERBS = {"log_likelihood": log_likelihood, "fit": fit, "impute": impute}
 _PAIRS = {
     "censored": (OnALine, "censored"),
     "rounded": (OnALine, "rounded"),

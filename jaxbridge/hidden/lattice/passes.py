@@ -8,16 +8,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbridge.core.each import at
-from jaxbridge.lattice.evidence import pieces_of
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import compiled
+from jaxbridge.core.each import at
 from jaxbridge.hidden.lattice.rows import Hull, Lattice, Sizes, by_time, flat, log_row, typical
 from jaxbridge.hidden.links import Link
 from jaxbridge.hidden.start import Stationary, given_start
 from jaxbridge.hidden.view import Hidden, View
 from jaxbridge.lamperti.bijector import Bijector, Window
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.lattice.evidence import pieces_of
 from jaxbridge.lattice.filtering import History, smoothed
 from jaxbridge.lattice.reach import reach
 from jaxbridge.models.diffusion import Scalar
