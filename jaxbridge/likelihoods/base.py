@@ -70,6 +70,11 @@ class Estimate(NamedTuple):
         return abs(self.grid_change)
 
     @property
+    def whole_error(self) -> Terms:
+        xp = namespace(self.variance, self.grid_change)
+        return xp.fmin(self.grid_error + self.monte_carlo_error, np.inf)
+
+    @property
     def bias(self) -> float:
         """The part of the grid's error that noise cannot explain."""
         return float(np.maximum(self.grid_error - 2 * self.monte_carlo_error, 0))
@@ -137,6 +142,14 @@ class Likelihood(Plain):
         """With more steps or paths; None at the limit, or if the estimate is `accurate` enough."""
         return None
 
+    def has_strayed(self, estimate: Estimate) -> bool:
+        """Whether this is of a model so far off that adapting to it would lessen the error."""
+        return False
+
+    def fallback(self) -> "Likelihood | None":
+        """Another way to the same value, for where this one cannot be made accurate."""
+        return None
+
     def thinned(self) -> Self:
         """A cheaper version, which will do far from the maximum."""
         return self
@@ -174,6 +187,10 @@ class Likelihood(Plain):
 
     def approximation(self, model: Model) -> "Approximation | MaybeNone":
         """A likelihood that is cheap enough for a wide search for starting values."""
+        return None
+
+    def quick_approximation(self, model: Model) -> "Approximation | None":
+        """A poorer one that comes of adapting, and is worth trying first."""
         return None
 
     def example_state(self) -> Float[np.ndarray, " dim"] | None:

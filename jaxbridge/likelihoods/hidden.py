@@ -16,7 +16,6 @@ from jaxbridge.core.each import at, for_each
 from jaxbridge.core.platforms import on_cpu, power_of_two_above
 from jaxbridge.data.intervals import Intervals
 from jaxbridge.data.observations import Observations
-from jaxbridge.hidden.checks import covariates_seen
 from jaxbridge.hidden.kalman import kalman_filter
 from jaxbridge.hidden.links import Link
 from jaxbridge.hidden.proposal import MOST_STEPS, check_start, demands_at
@@ -175,7 +174,7 @@ class HiddenLikelihood(LaneSum):
         process, columns = process_of(model), self.data.covariates
         point = (self.view.size,) if isinstance(process, VectorDiffusion) else ()
         read = covariates_read(process, list(columns), point)
-        warn_if_constant(columns, read | covariates_seen(self.view, model, self.data))
+        warn_if_constant(columns, read)
 
     def approximation(self, model: Model, most: int = _MOST_LINKS_OF_A_SEARCH) -> Approximation:
         """Of the first so many links."""
