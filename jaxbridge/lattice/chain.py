@@ -39,6 +39,13 @@ def lobatto(order: int) -> tuple[np.ndarray, np.ndarray]:
     return np.clip(points, 1e-8, 1 - 1e-8), matrix
 
 
+def log_above_tiny(values: Array) -> Array:
+    """With second derivatives that stay finite, however small the values are."""
+    values = jnp.where(values < TINY, TINY, values)
+    unit = lax.stop_gradient(values)
+    return jnp.log(unit) + jnp.log(values / unit)
+
+
 def densities_at(model: Diffusion, line: Points) -> tuple[Points, Points, Points]:
     """Per unit of the line: the pull drift/σ², and the logs of the scale and the speed densities.
 
@@ -141,7 +148,7 @@ class Chain(NamedTuple):
         rises = jnp.clip(rises, 0, within[:, None])
         chances = jnp.stack([after[:, None] + (within[:, None] - rises), before[:, None] + rises])
         shares = (chances * speed[None]) @ integrals[:, -1] @ inside.T / whole[None] + beyond[1]
-        log_shares = jnp.where(nodes.is_live[None], jnp.log(shares + TINY) + units[1][None], -1e300)
+        log_shares = jnp.where(nodes.is_live[None], log_above_tiny(shares) + units[1][None], -1e300)
         log_mass = jnp.logaddexp(
             jnp.append(log_shares[0], -1e300), jnp.append(-1e300, log_shares[1])
         )

@@ -10,7 +10,7 @@ from jaxbridge.data.intervals import Intervals
 from jaxbridge.lamperti.bijector import Window
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.lattice.breaks import Breaks, on_the_line
-from jaxbridge.lattice.chain import TINY, Chain
+from jaxbridge.lattice.chain import TINY, Chain, log_above_tiny
 from jaxbridge.lattice.changing import carried
 from jaxbridge.lattice.nodes import Nodes, Span
 from jaxbridge.lattice.powers import Powers
@@ -42,7 +42,7 @@ def log_arrivals(laws: Array, stencils: Stencils, noise: Array) -> Float[Array, 
 
 
 def _log_densities(totals: Array, units: Array, noise: Array) -> Float[Array, "levels rows"]:
-    logs = jnp.log(jnp.where(totals > TINY, totals, 1)) + units - jnp.log(noise**2 / 2)[None]
+    logs = log_above_tiny(totals) + units - jnp.log(noise**2 / 2)[None]
     return jnp.where(totals > TINY, logs, -jnp.inf)
 
 

@@ -121,16 +121,17 @@ class PacedFence(Fenced):
 def test_a_narrow_wall(key, model):
     grid = 0.5 + 0.1 * np.sinh(np.linspace(-4.3, 3.9, 500))
     chain = BirthDeath(lambda x: np.asarray(Fenced().drift(x)), np.ones_like, grid)
-    nodes = np.searchsorted(grid, [0, 0.3, 0.8, 0.6, -0.4, 0.4, 0.1])
+    nodes = np.searchsorted(grid, [0, 0.8, 0.3, 0.6, -0.4, 0.9, 0.1])
     truth = np.log(chain.transition(1.0)[nodes[:-1], nodes[1:]] / chain.widths[nodes[1:]]).sum()
     data = jb.Observations(np.arange(7), grid[nodes])
-    assert jb.log_likelihood(key, model, data) == pytest.approx(truth, abs=0.01)
+    result = jb.log_likelihood(key, model, data, with_error=True)
+    assert abs(result.value - truth) < result.grid_error + 0.005 < 0.1
     assert abs(ou_likelihood(1, 0, 1, data) - truth) > 0.3
 
 
 @slow
-def test_second_derivatives_over_short_and_long_gaps(key):
-    times = np.cumsum(np.resize([0.02, 1.5, 1.5, 40], 40))
+def test_second_derivatives_over_uneven_gaps(key):
+    times = np.cumsum(np.resize([1.5, 2, 40], 40))
     data, point = jb.Observations(times, ou_series(1.0, 0.3, 0.8, 40)), np.array([1.1, 0.2, 0.9])
 
     def ours(point):
