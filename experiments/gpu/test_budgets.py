@@ -18,6 +18,7 @@ HYPERBOLIC = jb.models.Hyperbolic(1.0, 1.0)
 PLANE = jb.models.MultivariateOrnsteinUhlenbeck(np.eye(2), np.zeros(2), np.eye(2))
 CHAIN = jb.MarkovChain([[-1, 1], [2, -2]])
 DATA = jb.Observations(np.arange(200.0), np.sin(np.arange(200.0)))
+LONG_GAPS = jb.Observations(5 * np.arange(20_000.0), np.sin(np.arange(20_000.0)))
 COUNTS = jb.Observations(np.arange(200.0), np.arange(200) // 3 % 2)
 MISREAD = jb.MarkovChain(CHAIN.generator, breaks=[50], misclassification=[[0.9, 0.1], [0.2, 0.8]])
 
@@ -71,8 +72,12 @@ def series(count):
     return jb.Observations(np.arange(count) / 10, 2 * np.exp(lfilter([1], [1, -0.9], moves)))
 
 
-def gradient(model, data=DATA):
-    return jax.grad(lambda key, model: jb.log_likelihood(key, model, data), 1), model
+def gradient(model, data=DATA, **options):
+    return jax.grad(lambda key, model: jb.log_likelihood(key, model, data, **options), 1), model
+
+
+def likelihood(model, data):
+    return lambda key, model: jb.log_likelihood(key, model, data), model
 
 
 def em_step(data):
@@ -115,7 +120,8 @@ PLAIN = {
     "free paths": ((free_paths, HYPERBOLIC), 3_600, 130),
     "impute": (imputation(series(20_000)), 2_800, 140),
     "EM step": (em_step(series(5000)), 1_700, 200),
-    "fit": (fit(Elastic(1.0, 0.4), series(5000)), 8_300, 420),
+    "fit": (fit(Elastic(1.0, 0.4), series(5000)), 2_900, 160),
+    "shared lattice": (likelihood(HYPERBOLIC, LONG_GAPS), 800, 32),
     "few bridges": (on_the_card(*bridges(HYPERBOLIC, jb.Auto(), num_samples=1000)), 1_200, 25),
 }
 UNDER_JIT = {
@@ -137,7 +143,9 @@ UNDER_JIT = {
     "vector Guided": (bridges(PLANE, jb.Guided(), np.ones(2), num_steps=2), 120, 8),
     "free paths": ((free_paths, HYPERBOLIC), 2_700, 130),
     "EM step": (em_step(DATA), 1_900, 23),
-    "gradient": (gradient(HYPERBOLIC), 1_700, 6),
+    "moving lattice's gradient": (gradient(HYPERBOLIC, num_steps=64), 1_700, 6),
+    # As if every branch ran: twelve shared lattices and two moving ones. These rows need one.
+    "gradient": (gradient(HYPERBOLIC), 15_000, 6),
     "Kalman gradient": (
         gradient(jb.Noisy(jb.models.OrnsteinUhlenbeck(1.0, 0.0, 1.0), 0.3)),
         6_800,

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jaxbridge.core.platforms import sized_up
 from jaxbridge.core.precision import if_wanted
 from jaxbridge.core.scattering import permuted
 from jaxbridge.data.intervals import Intervals
@@ -61,7 +62,7 @@ class Tally(NamedTuple):
         self, apply: Apply, rows: Intervals, wanted: Mask, allowed: Column, height: int
     ) -> Self:
         """`tried`, for a dear rule. The wanted rows are put together, and other chunks skipped."""
-        if (count := len(wanted)) <= height:
+        if (count := len(wanted)) <= (height := sized_up(height, count)):
             return self.tried(apply, rows, wanted, allowed)
 
         def chunk(total: Scalar, columns: tuple[Any, ...]) -> tuple[Scalar, Any]:
