@@ -52,7 +52,7 @@ class Estimate(NamedTuple):
     crude: Terms  # by a poorer rule; its gradient tells how far the errors move an estimate
     variance: Terms
     grid_change: Terms
-    notes: Float[AnyArray, " rows"] | None = None  # for a likelihood that refines row by row
+    notes: Float[AnyArray, " _notes"] | None = None  # for a likelihood that refines row by row
 
     @classmethod
     def exact(cls, value: Array) -> Self:

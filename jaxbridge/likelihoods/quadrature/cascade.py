@@ -3,6 +3,7 @@
 The rules are tried from the cheapest on. Each is skipped if no row is left for it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -59,7 +60,7 @@ class Tally(NamedTuple):
         return type(self)(self.total + gain, errors, self.is_open & ~taken)
 
     def in_chunks(
-        self, apply: Apply, rows: Intervals, wanted: Mask, allowed: Column, height: int
+        self, apply: Apply, rows: Intervals, wanted: Mask, allowed: Any, height: int
     ) -> Self:
         """`tried`, for a dear rule. The wanted rows are put together, and other chunks skipped."""
         if (count := len(wanted)) <= (height := sized_up(height, count)):
@@ -105,7 +106,7 @@ def cascade(
     durations = lax.stop_gradient(rows.duration)
 
     def by(rule: Rule) -> Apply:
-        return lambda rows, counts: site.by(rule, rows, counts, survey)
+        return functools.partial(site.by, rule, survey=survey if rule.kind == "short" else None)
 
     def by_moving(tally: Tally) -> Tally:
         apply = by(moving)

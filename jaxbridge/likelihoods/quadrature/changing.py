@@ -4,7 +4,7 @@ Steps are even on the model's own clock, so they still share one matrix. Each ho
 it is at the step's middle. That rule is symmetric in time, so Romberg's extrapolation still holds.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,8 @@ class Changing(NamedTuple):
     def transformed(self) -> LampertiDiffusion:
         return self.scale.reference
 
-    def _instants(self, row: ClockedRow, shares: np.ndarray) -> Instant:
+    def _instants(self, row: ClockedRow, shares: np.ndarray) -> Any:
+        """An `Instant` of arrays."""
         readings = row.duration * shares.astype(row.duration.dtype)
         return jax.vmap(lambda reading: row.clock.instant(self.scale, reading))(readings)
 

@@ -101,7 +101,7 @@ def suits_moving_lattice(model: Diffusion, rows: Intervals, in_a_fit: bool) -> b
 
 
 def _is_valid(model: Diffusion, rows: Intervals) -> Mask:
-    def is_regular(row: Intervals) -> Array:
+    def is_regular(row: Any) -> Array:
         now = frozen(still, row.inputs, row.duration / 2)
         return is_regular_at(now, jnp.stack([row.start, row.end])).all() & (row.duration > 0)
 

@@ -34,8 +34,8 @@ class Share(NamedTuple):
     """The blocks of one rule. Each is filled with copies of its last row."""
 
     rule: Rule
-    rows: Int[np.ndarray, "blocks rows"]
-    counts: Bool[np.ndarray, "blocks rows"]
+    rows: Int[np.ndarray, "_blocks _rows"]
+    counts: Bool[np.ndarray, "_blocks _rows"]
 
 
 def are_even(durations: Column) -> bool:

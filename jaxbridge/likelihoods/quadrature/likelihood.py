@@ -39,12 +39,13 @@ _SHORT_ERROR = 1e-4  # the most for one row, however few there are
 
 
 @functools.partial(compiled, brief=True)
-def _surveyed(common: tuple[Diffusion, bool, Array], rows: Intervals) -> tuple[Survey, Column]:
+def _surveyed(common: tuple[Diffusion, bool, Array], rows: Intervals) -> tuple[Array, ...]:
+    """A survey and the short rule's errors, as columns whose first axis is the rows."""
     model, searches, (centre, shortest) = common
     site = Site.of(model, rows, searches, Window.centred(model, centre, shortest))
     survey = site.survey(rows)
     errors = site.by(Rule("short"), rows, survey.is_valid, survey).grid_change
-    return survey._replace(y=survey.y.T), errors
+    return survey.y.T, *survey[1:], errors
 
 
 def _block_by_block(function: Callable[..., tuple[Scalar, Scalar]], blocks: Any) -> Any:
@@ -98,8 +99,8 @@ class QuadratureLikelihood(DiffusionLikelihood):
         line = to_host(Bijector.of(model, rows.start.dtype)).to_line(rows.end)
         common = model, self._may_be_broken(model), np.array([line.mean(), rows.duration.min()])
         program, size = bound(_surveyed, common), sized_up(_ROWS_SURVEYED, self.num_rows)
-        survey, errors = in_blocks(lambda _, block: program(block), rows, size)
-        return survey._replace(y=survey.y.T), errors
+        y, *columns, errors = in_blocks(lambda _, block: program(block), rows, size)
+        return Survey._make([y.T, *columns]), errors
 
     def _checked_survey(self, model: Diffusion) -> tuple[Survey, Column]:
         survey, errors = self.survey(model)
