@@ -30,9 +30,9 @@ def rows(gaps):
 def test_a_double_well_has_no_false_maximum_under_vmap(key):
     points, gaps = np.array([[1, 1, 0.8], [3, 1, 1.2], [7, 1, 1.5], [7, 2, 6]]), [2.0] * 99
     nodes, data = rows(gaps)
-    values = jax.vmap(lambda point: jb.log_likelihood(key, jb.models.DoubleWell(*point), data))(
-        points
-    )
+    heights = jax.vmap(lambda point: jb.log_likelihood(key, jb.models.DoubleWell(*point), data))
+    *values, of_bad_input = np.asarray(heights(np.vstack([points, [-1, 1, 1]])))
+    assert np.isnan(of_bad_input)
     truths = [
         on_the_grid(lambda x, a=theta, b=well: a * x * (b**2 - x**2), noise, nodes, gaps)
         for theta, well, noise in points

@@ -101,6 +101,11 @@ def test_bad_input(key):
     ]:
         with pytest.raises(ValueError, match=message):
             jb.log_likelihood(key, Warped(1, 0, 1), data, **options)
+
+
+@pytest.mark.slow
+def test_bad_parameters_spoil_the_gradient_under_jit():
+    data = jb.Observations(np.arange(100), np.zeros(100))
     negative = jax.tree.map(jnp.negative, Warped(1.0, 1.0, 1.0))
     assert np.isnan(jax.tree.leaves(value_and_gradient(negative, data))).all()
 
