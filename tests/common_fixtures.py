@@ -56,6 +56,12 @@ def float64():
 
 
 @pytest.fixture
+def no_lattice(monkeypatch):
+    """A hidden scalar state gets the guided filter, as it does where a lattice would be too large."""
+    monkeypatch.setattr("jaxbridge.hidden.lattice.plan._MOST_STORED", 0)
+
+
+@pytest.fixture
 def compilations():
     events = []
 

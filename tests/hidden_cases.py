@@ -224,3 +224,20 @@ def sinh_log_likelihood(law, values):
     """Of the hyperbolic sines of these values, given the first row."""
     first = np.where(np.arange(len(values))[:, None] == 0, values, np.nan)
     return given(law, values)[0] - given(law, first)[0] - np.nansum(np.log(np.cosh(values[1:])))
+
+
+GRID, SCALE, DEGREES = np.linspace(-11, 11, 1101), 0.1, 3
+
+
+class Robust(jb.models.OrnsteinUhlenbeck):
+    def log_observation(self, y, x):
+        return jax.scipy.stats.t.logpdf(y, float(DEGREES), x, SCALE)
+
+
+def robust_case(values, kappa=0.5, sigma=1.0):
+    """The model, the data, the log-likelihood, and the predicted and smoothed laws."""
+    decay, spread, width = np.exp(-kappa), sigma / (2 * kappa) ** 0.5, GRID[1] - GRID[0]
+    step = stats.norm.pdf(GRID, decay * GRID[:, None], spread * (1 - decay**2) ** 0.5) * width
+    evidence = stats.t.pdf(np.c_[values], DEGREES, GRID, SCALE)
+    truth = grid_filter(stats.norm.pdf(GRID, 0, spread) * width, step, evidence)
+    return Robust(kappa, 0.0, sigma), jb.Observations(np.arange(len(values)), values), *truth

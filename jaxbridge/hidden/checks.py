@@ -187,8 +187,8 @@ def _check_observation(view: View, model: Hidden, data: Observations) -> None:
         ).shape
         if drawn != columns:
             raise ValueError(
-                f"{title(model)}.sample_observation must return a row's values, of shape {columns}, "
-                f"but returns the shape {drawn}."
+                f"{title(model)}.sample_observation must return a row's values, of shape "
+                f"{columns}, but returns the shape {drawn}."
             )
     if columns and not shape and data._has_missing and not is_traced(data.values):
         missing = np.isnan(data.values)

@@ -70,7 +70,7 @@ class Forecast(_Bands):
     """
 
     observations: "Forecast | None" = None
-    """That of the values that will be seen, for `jb.Noisy` or a model with a `sample_observation`."""
+    """That of the values, for `jb.Noisy` or a model with a `sample_observation`."""
     _past = _Past()
 
     def plot(self, *, ax: "Axes | None" = None) -> "Figure":

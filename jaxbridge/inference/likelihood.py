@@ -44,7 +44,7 @@ Fitted = TypeVar("Fitted", bound=Observed | Measured)
 Fitted_co = TypeVar("Fitted_co", bound=Observed | Measured, covariant=True)
 Chosen = Int[AnyArray, " chosen"]
 _IN_THE_MODEL_ONLY = (
-    "A particle filter's likelihood has no derivative in the times, the values or the covariates. "
+    "This hidden state's likelihood has no derivative in the times, the values or the covariates. "
     "Differentiate it in the model alone, or pass the data through jax.lax.stop_gradient."
 )
 
@@ -167,7 +167,8 @@ def log_likelihood(
     estimates, and the second is the slope of the first only to within their errors.
 
     For a hidden state every row counts, the first too. The value is exact for a linear model with
-    normal errors, and otherwise comes from a guided particle filter.
+    normal errors. Otherwise it comes from a lattice for a scalar state, and from a guided particle
+    filter for a vector.
 
     Args:
         method: an unbiased Monte Carlo estimator of the densities. By default they come from the

@@ -144,7 +144,7 @@ def _steadily_smoothed(
 @_steadily_smoothed.defjvp
 def _with_change(given: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Smoothed, Smoothed]:
     """Given both passes, the rows' derivatives are independent, and are taken all together."""
-    moves, gaps, evidence, is_first = given
+    evidence, is_first = given[2:]
     result, passes, ahead = _both_passes(*given)
     ahead /= passes.totals[..., None]
 

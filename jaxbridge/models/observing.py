@@ -30,8 +30,8 @@ def observation_at(
         or names[2:3] in (("u",), ("covariates",))
     ):
         raise ValueError(
-            f"{title(model)}.sample_observation takes {', '.join(names) or 'nothing'}. The key comes "
-            "first, then the state, and then if wanted the time and the covariates: "
+            f"{title(model)}.sample_observation takes {', '.join(names) or 'nothing'}. The key "
+            "comes first, then the state, and then if wanted the time and the covariates: "
             "sample_observation(self, key, x, t, u)."
         )
     wanted = inputs.time, Watched(inputs.covariates, set(), title(model))
@@ -41,7 +41,7 @@ def observation_at(
 def observations_of(
     key: PRNGKeyArray, model: Any, paths: Float[Array, "..."], inputs: Inputs
 ) -> Float[Array, "..."]:
-    """One for each state of the paths, whose times have these inputs. It is NaN where a state is."""
+    """One for each state of the paths, whose times have these inputs; NaN where a state is."""
     rank = isinstance(process_of(model), VectorDiffusion)
     states = paths.reshape(-1, *paths.shape[paths.ndim - 1 - rank :])
 

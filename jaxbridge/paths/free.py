@@ -47,7 +47,10 @@ class Paths(Whole, eqx.Module):
         return self.status == Status.OK.value
 
     def to_xarray(self) -> Any:
-        """An `xarray.Dataset` with `paths`, `times`, `status`, `step_too_coarse` and any `observations`."""
+        """An `xarray.Dataset` with `paths`, `times`, `status` and `step_too_coarse`.
+
+        It has the `observations` too, if there are any.
+        """
         dataset = as_dataset(self.paths, self.times, self.status, self.stats, "step", row="start")
         if self.observations is None:
             return dataset

@@ -87,13 +87,14 @@ def test_a_file_keeps_its_gaps_only_if_asked(tmp_path, caplog):
 
 
 @pytest.mark.parametrize(
-    ("name", "count", "method"), [("cir", 600, "em"), ("cir", 60, "ml"), ("ou", 600, "ml")]
+    ("name", "count", "observed", "method"),
+    [("cir", 600, "integrated", "em"), ("cir", 60, "integrated", "ml"), ("ou", 600, "integrated", "ml"), ("cir", 600, "noisy", "ml")]
 )
-def test_em_is_the_default_for_a_long_nonlinear_series(command, monkeypatch, name, count, method):
+def test_em_is_the_default_for_many_integrals(command, monkeypatch, name, count, observed, method):
     chosen = []
     monkeypatch.setattr("jaxbridge.jobs.fit._fit", lambda job, *_: chosen.append(job.method) or [])
     Path("long.csv").write_text(
         "time,y\n" + "".join(f"{t},{2 + np.sin(t)}\n" for t in range(count))
     )
-    assert command("fit", "long.csv", "--model", name, "--observed", "noisy")[0] == 0
+    assert command("fit", "long.csv", "--model", name, "--observed", observed)[0] == 0
     assert chosen == [method]

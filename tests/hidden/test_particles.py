@@ -26,6 +26,7 @@ from vector_cases import PAPER
 
 import jaxbridge as jb
 
+pytestmark = pytest.mark.usefixtures("no_lattice")
 TRUTH, VALUES = np.array([0.1, -0.3, 0.4]), returns(60, 0.1, -0.3, 0.4)
 RETURNS = jb.Observations(np.arange(60), VALUES)
 
@@ -115,6 +116,7 @@ class Waits(Volatility):
         return jax.scipy.stats.gamma.logpdf(y, 0.5, scale=jnp.exp(x))
 
 
+@pytest.mark.slow
 def test_residuals_under_a_density_with_a_pole(key):
     values = np.array([0.001, 0.3, 2.5, 0.04])
     found = jb.residuals(key, Waits(1.0, 0.0, 1e-3), jb.Observations(np.arange(4), values))

@@ -428,7 +428,7 @@ def log_likelihood(case):
 
 
 def fit(case):
-    """From a rate that is off by up to 30 times, and a noise by up to 10; judged by Newton's step."""
+    """From a rate that is off by up to 30 times, and a noise by up to 10. Newton's step judges."""
     case.observe(ROWS_OF_A_FIT)
     start = case.parameters * [
         case.between(1 / 30, 30),
