@@ -18,6 +18,7 @@ from jaxbridge.lattice.reach import reach_in_time
 from jaxbridge.lattice.stencils import Stencils
 from jaxbridge.models.diffusion import Diffusion, Scalar, noise_at
 from jaxbridge.models.inhomogeneous import frozen
+from jaxbridge.models.timeline import partition_of
 
 
 def stencils_at(
@@ -37,7 +38,10 @@ def stencils_at(
 def log_arrivals(laws: Array, stencils: Stencils, noise: Array) -> Float[Array, "levels rows"]:
     """The log density of each law at its own point, where the model has this noise."""
     weights, units = jax.vmap(lambda level: level.arrivals(laws.shape[2]))(stencils)
-    totals = jnp.sum(laws * weights, axis=2)
+    return _log_densities(jnp.sum(laws * weights, axis=2), units, noise)
+
+
+def _log_densities(totals: Array, units: Array, noise: Array) -> Float[Array, "levels rows"]:
     logs = jnp.log(jnp.where(totals > TINY, totals, 1)) + units - jnp.log(noise**2 / 2)[None]
     return jnp.where(totals > TINY, logs, -jnp.inf)
 
@@ -59,20 +63,16 @@ def shared_densities(
     first, last = (
         jax.tree.map(lambda x, at=at: x[:, at], stencils) for at in np.s_[:count, count:]
     )
-    powers, laws = (
-        Powers.of(chains, durations.max(), digits),
-        jax.vmap(lambda level: level.departures(size))(first),
-    )
-    laws = (
-        laws @ powers.over(durations)
-        if len(durations) == 1
-        else powers.advanced(laws, durations[None])
-    )
-    return log_arrivals(laws, last, noise_at(model, states[1]))
+    powers, noise = Powers.of(chains, durations.max(), digits), noise_at(model, states[1])
+    if len(durations) == 1:
+        totals, units = jax.vmap(Stencils.to)(first, last, powers.over(durations))
+        return _log_densities(totals, units, noise)
+    laws = jax.vmap(lambda level: level.departures(size))(first)
+    return log_arrivals(powers.advanced(laws, durations[None]), last, noise)
 
 
 def changing_density(
-    model: Diffusion, row: Intervals, searches: bool, size: int, pieces: int, digits: int
+    model: Diffusion, row: Intervals, searches: bool, size: int, pieces: int, digits: int, room: int
 ) -> Float[Array, " levels"]:
     """That of one row under an equation that changes, on a lattice of its own."""
     assert row.inputs is not None
@@ -92,5 +92,7 @@ def changing_density(
     # A jump at a row's own time lies in neither interval.
     both = jax.vmap(at_end)(jnp.array([1e-9, 1 - 1e-9]), states)
     laws = jax.vmap(lambda level: level.departures(size))(jax.tree.map(lambda x: x[0], both[0]))
-    laws = carried(model, row.inputs, row.duration, nodes, breaks, laws, pieces, digits)
-    return log_arrivals(laws, *jax.tree.map(lambda x: x[1], both))[:, 0]
+    partition = partition_of(model, row.inputs, states[:1], row.duration, room) if room else None
+    laws = carried(model, row.inputs, row.duration, nodes, breaks, laws, pieces, digits, partition)
+    levels = log_arrivals(laws, *jax.tree.map(lambda x: x[1], both))[:, 0]
+    return levels if partition is None else jnp.where(partition.is_whole, levels, jnp.nan)

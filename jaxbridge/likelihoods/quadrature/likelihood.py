@@ -26,7 +26,7 @@ from jaxbridge.likelihoods.base import GOOD_ERROR, Estimate, Likelihood, spoilt_
 from jaxbridge.likelihoods.diffusion import DiffusionLikelihood
 from jaxbridge.likelihoods.evaluation import Evaluator
 from jaxbridge.likelihoods.quadrature.cascade import cascade
-from jaxbridge.likelihoods.quadrature.ladder import RUNGS, Ladder, Share
+from jaxbridge.likelihoods.quadrature.ladder import RUNGS, Ladder, Share, are_even, rungs_for
 from jaxbridge.likelihoods.quadrature.rules import Column, Mask, Rule, Site, Survey
 from jaxbridge.models.diffusion import Diffusion, Scalar
 from jaxbridge.models.parameters import floats_of
@@ -93,28 +93,33 @@ class QuadratureLikelihood(DiffusionLikelihood):
         kinds = kinds_of_features(model)
         return JUMP in kinds if self.given_steps else bool(kinds)
 
-    def _survey(self, model: Diffusion) -> tuple[Survey, Column]:
+    def survey(self, model: Diffusion) -> tuple[Survey, Column]:
         rows = to_host(self.rows)
         line = to_host(Bijector.of(model, rows.start.dtype)).to_line(rows.end)
         common = model, self._may_be_broken(model), np.array([line.mean(), rows.duration.min()])
         program, size = bound(_surveyed, common), sized_up(_ROWS_SURVEYED, self.num_rows)
         survey, errors = in_blocks(lambda _, block: program(block), rows, size)
-        if not survey.is_valid.all():
-            raise irregular(model, [ends[survey.is_valid.argmin()] for ends in rows[:2]])
         return survey._replace(y=survey.y.T), errors
 
+    def _checked_survey(self, model: Diffusion) -> tuple[Survey, Column]:
+        survey, errors = self.survey(model)
+        if not survey.is_valid.all():
+            raise irregular(model, [ends[survey.is_valid.argmin()] for ends in self.rows[:2]])
+        return survey, errors
+
     def check(self, model: Diffusion) -> None:
-        self._survey(model)
+        self._checked_survey(model)
 
     def _first_plan(self, model: Diffusion) -> Self:
-        (survey, errors), rules = self._survey(model), RUNGS
+        (survey, errors), durations = self._checked_survey(model), np.asarray(self.rows.duration)
         settled = errors < min(GOOD_ERROR / 4 / self.num_rows, _SHORT_ERROR)
+        rules = rungs_for(durations[~settled])
         if self.given_steps:
             shared = (rule for rule in RUNGS if rule.kind == "shared")
             rules, settled = (Rule("moving", self.given_steps), *shared), ~survey.is_rough
         elif self.in_a_fit and errors.sum() < GOOD_ERROR / 2:  # which spares a second program
             settled[:] = True
-        ladder = Ladder.of(rules, survey, np.asarray(self.rows.duration), settled)
+        ladder = Ladder.of(rules, survey, durations, settled)
         if self.given_steps:
             ladder = ladder._replace(is_spent=ladder.is_spent | settled)
         searches = bool(survey.is_broken.any()) or JUMP in kinds_of_features(model)
@@ -128,7 +133,7 @@ class QuadratureLikelihood(DiffusionLikelihood):
             return self
         if not can_read(model, self.rows):
             gaps = self.rows.duration
-            is_even = not is_traced(gaps) and bool(np.ptp(gaps) < 1e-9 * np.min(gaps))
+            is_even = not is_traced(gaps) and are_even(np.asarray(gaps))
             return dataclasses.replace(self, searches=self._may_be_broken(model), is_even=is_even)
         planned = self._first_plan(model)
         for _ in RUNGS:  # a search could not even begin where a rule does not hold
