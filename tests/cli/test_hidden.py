@@ -88,7 +88,12 @@ def test_a_file_keeps_its_gaps_only_if_asked(tmp_path, caplog):
 
 @pytest.mark.parametrize(
     ("name", "count", "observed", "method"),
-    [("cir", 600, "integrated", "em"), ("cir", 60, "integrated", "ml"), ("ou", 600, "integrated", "ml"), ("cir", 600, "noisy", "ml")]
+    [
+        ("cir", 600, "integrated", "em"),
+        ("cir", 60, "integrated", "ml"),
+        ("ou", 600, "integrated", "ml"),
+        ("cir", 600, "noisy", "ml"),
+    ],
 )
 def test_em_is_the_default_for_many_integrals(command, monkeypatch, name, count, observed, method):
     chosen = []

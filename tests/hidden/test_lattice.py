@@ -74,7 +74,9 @@ def test_paths_between_the_rows(key):
 @slow
 def test_a_posterior_against_quadrature(key):
     means = np.linspace(-4, 3, 57)
-    weights = special.softmax([volatility_filter(VALUES, 0.1, mu, 0.4)[1] - mu**2 / 2 for mu in means])
+    weights = special.softmax(
+        [volatility_filter(VALUES, 0.1, mu, 0.4)[1] - mu**2 / 2 for mu in means]
+    )
     mean, spread = seen_families.moments(means, weights)
     draws = jb.sample_posterior(
         key, Volatility(*TRUTH), RETURNS, lambda model: -(model.mu**2) / 2, fixed=["kappa", "sigma"]
@@ -94,7 +96,9 @@ class Tracked(jb.models.BrownianMotion):
 def test_the_guided_filter_serves_where_the_range_is_too_wide(key):
     """The drift carries the state over 20,000 of its steps' spreads, and changes nothing else."""
     noise = 3e-3 * np.random.default_rng(0).normal(size=20)
-    still = jb.log_likelihood(key, Tracked(0.0, 1e-3), jb.Observations(np.arange(20), noise), with_error=True)
+    still = jb.log_likelihood(
+        key, Tracked(0.0, 1e-3), jb.Observations(np.arange(20), noise), with_error=True
+    )
     data = jb.Observations(np.arange(20), np.arange(20) + noise)
     swept = jb.log_likelihood(key, Tracked(1.0, 1e-3), data, with_error=True)
     assert still.monte_carlo_error == 0 < swept.monte_carlo_error
@@ -131,7 +135,9 @@ def test_residuals_of_censored_values(key, kind):
     laws = predicted(LAWS["censored"].density(values, GRID, 0.1))
     upper, is_seen = np.sum(laws * stats.norm.cdf(values, GRID, 0.1), axis=1), SEEN_VALUES > 0
     keys = jax.random.split(key, 40)
-    found = np.array([jb.residuals(key, kind(0.5, 0.0, 1.0), data, num_samples=200) for key in keys])
+    found = np.array(
+        [jb.residuals(key, kind(0.5, 0.0, 1.0), data, num_samples=200) for key in keys]
+    )
     np.testing.assert_allclose(found.mean(0)[is_seen], upper[is_seen], atol=0.01)
     assert stats.kstest((found / upper)[:, ~is_seen].ravel(), "uniform").pvalue > 0.01
 
@@ -157,14 +163,22 @@ def test_a_law_that_does_not_add_up_has_no_residuals(key):
 
 class Surveyed(jb.models.OrnsteinUhlenbeck):
     def sample_observation(self, key, x, t, u):
-        return jnp.stack([jax.random.poisson(key, u["effort"] * jnp.exp(x)).astype(x.dtype), t - 2e9])
+        return jnp.stack(
+            [jax.random.poisson(key, u["effort"] * jnp.exp(x)).astype(x.dtype), t - 2e9]
+        )
 
 
 def test_simulated_observations_follow_their_states_times_and_covariates(key):
     times, effort = 2e9 + np.arange(3.0), np.array([1.0, 10, 100])
-    model, options = Surveyed(1.0, 0.0, 0.5), {"num_samples": 4000, "covariates": {"effort": effort}}
+    model, options = (
+        Surveyed(1.0, 0.0, 0.5),
+        {"num_samples": 4000, "covariates": {"effort": effort}},
+    )
     drawn = jb.simulate(key, model, 0.0, times, **options)
-    assert drawn.observations.shape == (4000, 3, 2) and (drawn.observations[0, :, 1] == np.arange(3)).all()
+    assert (
+        drawn.observations.shape == (4000, 3, 2)
+        and (drawn.observations[0, :, 1] == np.arange(3)).all()
+    )
     rates = effort * np.exp(drawn.paths)
     scores = (np.asarray(drawn.observations[..., 0]) - rates) / rates**0.5
     assert np.abs(scores.mean(0)).max() < 4 / 4000**0.5 and np.abs(scores.std(0) - 1).max() < 0.06

@@ -3,6 +3,7 @@
 Paths are drawn backwards from each subject's last row, so the draws are independent.
 """
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -170,7 +171,7 @@ class _Filter(NamedTuple):
         )
 
 
-@compiled
+@functools.partial(compiled, brief=True)
 def smoothed_states(
     common: Common, job: Job
 ) -> tuple[Float[Array, "links draws"], Bool[Array, " links"]]:
@@ -197,7 +198,7 @@ def smoothed_states(
     return lax.scan(back, jnp.ones((count, size)), rows, reverse=True)[1]
 
 
-@compiled
+@functools.partial(compiled, brief=True)
 def filtered_states(common: Common, job: Job, index: Int[Array, ""]) -> Float[Array, " draws"]:
     """At the end of one link, given the rows until then."""
     run = _Filter.of(common, job)
@@ -205,7 +206,7 @@ def filtered_states(common: Common, job: Job, index: Int[Array, ""]) -> Float[Ar
     return run.lattice.state(run.drawn(law, jnp.ones((common[3], common[2].nodes)), job[2])[0])
 
 
-@compiled
+@functools.partial(compiled, brief=True)
 def predicted_states(common: Common, job: Job) -> Float[Array, "links draws"]:
     """Evenly spaced quantiles at the end of each link, given the earlier rows."""
     run, uniforms = _Filter.of(common, job), (np.arange(common[3]) + 0.5) / common[3]

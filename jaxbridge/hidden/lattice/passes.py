@@ -1,5 +1,6 @@
 """A pass over the data gives the likelihood, and tells where the next lattice should lie."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -57,7 +58,7 @@ def first_hull(common: tuple[View, Hidden], links: Link) -> Hull:
     return bijector.to_line(jnp.stack([ends, scale.from_lamperti(outer)]))
 
 
-@compiled
+@functools.partial(compiled, brief=True)
 def first_look(common: tuple[View, Hidden], links: Link) -> tuple[Hull, Array]:
     """The first hull, and whether the rows' densities look too rough for whole panels there."""
     (view, model), hull = common, first_hull(common, links)

@@ -1,6 +1,7 @@
 """Chooses the range and the sizes of a hidden state's lattice, from what passes over it find."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -33,6 +34,7 @@ _SPLITS, _MOST_SPLITS = 32, 128
 _PIECES, _MOST_PIECES = 4, 64
 _MOST_WORK = 2**34  # multiplications in a pass over a lane
 _MOST_STORED = 2**23  # the links of a lane, times the nodes
+_RESOLVED = 0.2  # the coarseness below which errors should fall steadily
 _SQUARINGS = 8  # for a usual gap
 _LANES_ON_A_GPU = 64
 
@@ -54,7 +56,7 @@ def _with_blank_lanes(links: Link, count: int) -> Link:
     return jax.tree.map(lambda *both: xp.concatenate(both), links, blank)
 
 
-@compiled
+@functools.partial(compiled, brief=True)
 def _findings(common: tuple[View, Hidden, Sizes], block: tuple[Link, Hull]) -> Array:
     return one_pass(*common, *block)[1].packed()
 
@@ -66,6 +68,7 @@ class Plan(Plain):
     blocks: Link
     sizes: Sizes
     hulls: Float[Any, "blocks 2 2"] | None = None  # under tracing the program seeks them
+    last_error: Any = np.inf  # before the nodes were last increased
     moves: int = eqx.field(static=True, default=0)  # of the hulls, since the sizes last changed
 
     @classmethod
@@ -136,11 +139,14 @@ class Plan(Plain):
         coarseness = findings.coarseness.max()
         if is_blind or not sizes.nodes * coarseness < 2 * _MOST_NODES:
             return None
+        if coarseness < _RESOLVED and self.last_error / 1.5 < error < np.inf:
+            return None  # more nodes did not help
         # Errors fall as the fourth power of the spacing, once that resolves a gap.
         growth = power_of_two_above(max((min(error, 5) / _GOOD_ERROR) ** 0.25, coarseness, 2))
         changes = {"pieces": 2 * sizes.pieces, "searches": sizes.may_be_broken}
         wanted = self.resized(nodes=sizes.nodes * growth, **changes)
-        return wanted or self.resized(nodes=2 * sizes.nodes, **changes)
+        finer = wanted or self.resized(nodes=2 * sizes.nodes, **changes)
+        return finer and dataclasses.replace(finer, last_error=np.asarray(error))
 
     def centred(self, find: Callable[[Self], Findings]) -> tuple[Self, Findings]:
         """With its ranges moved until they suit the model of which `find` tells."""

@@ -303,9 +303,10 @@ class Lattice(NamedTuple):
         """The fields of `Evidence`, for links `by_time`."""
         means, at_ends, departures = self.means_at_nodes()
         if self.view.start != "initial":
-            shares = self.chains.log_mass - log_whole_mass(
-                self.process, *at((self.chains, self.nodes), 0)
-            )
+            # Each level has a unit of its own.
+            chain, nodes = at((self.chains, self.nodes), 0)
+            inside = jax.nn.logsumexp(chain.log_mass) - log_whole_mass(self.process, chain, nodes)
+            shares = jax.nn.log_softmax(self.chains.log_mass, axis=1) + inside
             top = lax.stop_gradient(shares).max()
 
         def of_rows(rows: Link) -> Evidence:
