@@ -57,7 +57,7 @@ def float64():
 
 @pytest.fixture
 def no_lattice(monkeypatch):
-    """A hidden scalar state gets the guided filter, as it does where a lattice would be too large."""
+    """A hidden scalar state gets the guided filter, as where a lattice would be too large."""
     monkeypatch.setattr("jaxbridge.hidden.lattice.plan._MOST_STORED", 0)
 
 

@@ -20,6 +20,7 @@ from jaxbridge.jump.result import JumpPaths
 from jaxbridge.models.measurement import process_of
 from jaxbridge.models.vector import VectorDiffusion
 from jaxbridge.sampling.smoothed import smoothed_paths
+from jaxbridge.sampling.verbs import sample_bridges
 
 _BYTES_IN_ONE_GO = 256_000_000
 _PILOT_PATHS, _FEWEST_JUMPS = 4096, 32
@@ -38,7 +39,7 @@ class WholeProblem:
 
 def hidden_problem(job: PathJob, model: Any, data: Observations) -> WholeProblem:
     def draw(key: PRNGKeyArray, count: int, num_steps: int) -> Bridges:
-        paths = smoothed_paths(key, model, data, count, num_steps)
+        paths = smoothed_paths(key, sample_bridges, model, data, count, num_steps)
         if not job.keep_going:
             raise_for_failure(paths.status, lambda index: data.describe(index[0]))
         return paths

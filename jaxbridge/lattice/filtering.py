@@ -124,8 +124,10 @@ def smoothed(moves: Moves, gaps: Any, evidence: History, is_first: Flags) -> Smo
     )
 
 
-def _both_passes(moves: SteadyMoves, *rows: Any) -> tuple[Smoothed, Passes, History]:
-    passes = filtered(moves, *rows)
+def _both_passes(
+    moves: SteadyMoves, gaps: Array, evidence: History, is_first: Flags
+) -> tuple[Smoothed, Passes, History]:
+    passes = filtered(moves, *(rows := (gaps, evidence, is_first)))
     ahead = looking_ahead(moves.transposed().forward, *rows, passes)
     return (
         Smoothed(jnp.log(passes.totals).sum((0, 2)), passes.filtered * ahead, passes.is_lost),
@@ -159,6 +161,5 @@ def _with_change(given: tuple[Any, ...], changes: tuple[Any, ...]) -> tuple[Smoo
         jnp.where(counts, ahead * evidence, 0)
     )
     change = by_moves.sum((1, 2)) + jnp.sum(changes[2] * (passes.predicted * ahead), axis=(0, 2, 3))
-    return result, Smoothed(
-        change, jnp.zeros_like(result.laws), np.zeros(result.is_lost.shape, jax.dtypes.float0)
-    )
+    no_flags: Any = np.zeros(result.is_lost.shape, jax.dtypes.float0)
+    return result, Smoothed(change, jnp.zeros_like(result.laws), no_flags)

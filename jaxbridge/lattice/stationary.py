@@ -35,7 +35,7 @@ def log_whole_mass(model: Diffusion, chain: Chain, nodes: Nodes) -> Scalar:
         + jnp.where(nodes.is_bound, 0, cells)[:, None] * np.append(0, _WIDTHS.cumsum())[None]
     )
     if not bijector.is_identity:
-        limits = bijector.to_line(bijector.clip(bijector.from_line(np.array([-69.0, 69])), 1e4))
+        limits = bijector.to_line(bijector.clip(bijector.from_line(jnp.array([-69.0, 69])), 1e4))
         edges = jnp.clip(edges, jnp.minimum(limits[0], ends[0]), jnp.maximum(limits[1], ends[1]))
     works = jnp.stack([chain.works[0, 0], chain.works[-1, 0]])
     # The panels end where the density is negligible, or the code no longer finite.

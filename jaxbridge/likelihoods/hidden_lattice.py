@@ -46,7 +46,9 @@ class _Block(Likelihood):
     def __call__(self, model: Model) -> Estimate:
         levels, findings = one_pass(self.view, model, self.sizes, self.links, self.hull)
         errors = jnp.zeros_like(findings.error), findings.error
-        return spoilt_unless(is_valid(model), Estimate(*levels, *errors, findings.packed()))
+        return spoilt_unless(
+            is_valid(model), Estimate(levels[0], levels[1], *errors, findings.packed())
+        )
 
     def searched(self, model: Model) -> tuple[Scalar, Scalar]:
         """The value and its error, from the best of some passes that each move the range."""
@@ -122,7 +124,7 @@ class LatticeLikelihood(HiddenLikelihood):
 
     def refined(self, estimate: Estimate, accurate: bool) -> Self | None:
         plan = None if accurate else self.plan.refined(self.findings(estimate))
-        return plan and self.following(plan)
+        return None if plan is None else self.following(plan)
 
     def quick_approximation(self, model: Model) -> Approximation | None:
         """Euler's, of the state's smoothed means."""

@@ -81,15 +81,16 @@ def _on_a_lattice(
             paths, stats = joined.paths[:, :, 0], joined.stats
             is_coarse, has_mixed = stats.step_too_coarse.any(1), stats.mixed.all(1)
     zeros, ok = np.zeros(len(paths), np.int32), np.isfinite(paths).all(2)
-    numbers = (
-        np.ones(len(paths), dtype),
-        np.full(len(paths), num_samples, dtype),
-        has_mixed,
-        zeros,
-        is_coarse,
-        zeros,
+    stats = BridgeStats(
+        acceptance_rate=jax.device_put(np.ones(len(paths), dtype)),
+        effective_sample_size=jax.device_put(np.full(len(paths), num_samples, dtype)),
+        mixed=jax.device_put(has_mixed),
+        burn_in=jax.device_put(zeros),
+        step_too_coarse=jax.device_put(is_coarse),
+        _stage=jax.device_put(zeros),
+        _stage_names=("Lattice smoother",),
+        substeps=1,
     )
-    stats = BridgeStats(*jax.device_put(numbers), ("Lattice smoother",), 1)
     status = np.where(ok, Status.OK.value, Status.NOT_FINITE.value).astype(np.int32)
     times: Any = np.linspace(
         data.times[data.start_rows], data.times[data.end_rows], num_steps + 1, axis=1

@@ -354,9 +354,8 @@ def impute(
             raise ValueError(f"Hidden paths of {model_name(model)} are drawn outside jit and vmap.")
         shape = (np.size(getattr(data, "values", 0)), num_samples, num_steps + 1)
         check_memory(shape, working_dtype(model), remedy=FEWER, on_host=True)
-        smoothed = smoothed_paths(
-            key, sample_bridges, model, data, int(num_samples), int(num_steps)
-        )  # type: ignore[arg-type]
+        counts = int(num_samples), int(num_steps)
+        smoothed = smoothed_paths(key, sample_bridges, model, data, *counts)  # type: ignore[arg-type]
         report_smoothed(smoothed, throw, lambda index: data.describe(index[0]))
         return _captioned(smoothed, model, data)
 

@@ -26,7 +26,8 @@ def test_a_fit_from_a_rough_start(name):
 
 
 def test_smoothed_states_and_a_sampler_that_ignores_later_rows(monkeypatch):
-    assert seen_families.impute(case := case_of("censored")) < 1
+    case = case_of("censored")
+    assert seen_families.impute(case) < 1
     filtered = np.array(case.passes(case.parameters)[1])
     monkeypatch.setattr(type(case), "smoothed", filtered)
     assert seen_families.impute(case) > 2

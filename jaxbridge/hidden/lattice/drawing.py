@@ -209,5 +209,7 @@ def filtered_states(common: Common, job: Job, index: Int[Array, ""]) -> Float[Ar
 @functools.partial(compiled, brief=True)
 def predicted_states(common: Common, job: Job) -> Float[Array, "links draws"]:
     """Evenly spaced quantiles at the end of each link, given the earlier rows."""
-    run, uniforms = _Filter.of(common, job), (np.arange(common[3]) + 0.5) / common[3]
-    return lax.map(lambda row: run.predicted_states(*row, uniforms), (run.links, run.predicted))
+    run, uniforms = _Filter.of(common, job), (jnp.arange(float(common[3])) + 0.5) / common[3]
+    return lax.map(
+        lambda row: run.predicted_states(row[0], row[1], uniforms), (run.links, run.predicted)
+    )

@@ -62,7 +62,10 @@ def first_hull(common: tuple[View, Hidden], links: Link) -> Hull:
 def first_look(common: tuple[View, Hidden], links: Link) -> tuple[Hull, Array]:
     """The first hull, and whether the rows' densities look too rough for whole panels there."""
     (view, model), hull = common, first_hull(common, links)
-    bijector, edges = Bijector.of(typical(model, links), np.float64), jnp.linspace(*hull[1], 49)
+    bijector, edges = (
+        Bijector.of(typical(model, links), np.float64),
+        jnp.linspace(hull[1, 0], hull[1, 1], 49),
+    )
 
     def is_rough(link: Link) -> Array:
         def height(w: Scalar) -> Scalar:

@@ -122,7 +122,7 @@ class Plan(Plain):
         wanted = findings.moves & np.isfinite(findings.hull).all((1, 2))
         if self.moves >= MOST_PASSES or not wanted.any():
             return None
-        hulls = np.where(wanted[:, None, None], findings.hull, self.hulls)  # type: ignore[arg-type]
+        hulls = np.where(wanted[:, None, None], findings.hull, self.hulls)
         return dataclasses.replace(self, hulls=hulls, moves=self.moves + 1)
 
     def refined(self, findings: Findings) -> Self | None:
@@ -168,7 +168,7 @@ class Plan(Plain):
         def find(plan: Self) -> Findings:
             common, jobs = (self.view, model, plan.sizes), (plan.blocks, plan.hulls)
             return Findings.unpacked(
-                for_each(_findings, common, (len(jobs[1]),), lambda i: at(jobs, i))
+                for_each(_findings, common, (len(plan.blocks.row),), lambda i: at(jobs, i))
             )
 
         plan: Self | None = dataclasses.replace(

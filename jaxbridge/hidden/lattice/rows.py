@@ -331,4 +331,4 @@ class Lattice(NamedTuple):
         blank = (~self.nodes.holds[None]).astype(float)
         at_nodes = jnp.where((found.log_units > -np.inf)[:, None, None], found.at_nodes, blank)
         at_nodes = at_nodes.reshape(*links.row.shape, *at_nodes.shape[1:])
-        return at_nodes.swapaxes(1, 2), *found[1:]
+        return at_nodes.swapaxes(1, 2), found.log_units, found.errors

@@ -31,7 +31,7 @@ class LatticeJoint(Marginal):
         estimate, likelihood = refined_estimate(self.likelihood, model)
         if not estimate.grid_error < 2 * GOOD_ERROR:
             return self.fallback.adapted(model)
-        return dataclasses.replace(self, likelihood=likelihood)
+        return dataclasses.replace(self, likelihood=likelihood)  # type: ignore[arg-type]
 
     def prepared(self, mode: HostVector) -> Self:
         return dataclasses.replace(self, fallback=None)
