@@ -11,9 +11,9 @@ from jaxbridge.bridges.crossing import Crossing
 from jaxbridge.bridges.ensemble import WITH_PARTICLES
 from jaxbridge.bridges.family import ScalarDiffusions
 from jaxbridge.bridges.guided import NUM_PARTICLES, GuidedStage
-from jaxbridge.bridges.lattice.drawing import num_lattices
+from jaxbridge.bridges.on_lattice import num_lattices
 from jaxbridge.bridges.refresh import RefreshStage
-from jaxbridge.bridges.resort import run_with_lattice
+from jaxbridge.bridges.resort import run_then_mend, run_with_lattice
 from jaxbridge.bridges.vector.coupling import Coupling
 from jaxbridge.bridges.vector.gaussian import Gaussian, has_gaussian_bridges
 from jaxbridge.bridges.vector.motion import motion_of
@@ -40,9 +40,9 @@ class Auto(Method):
 
     It takes `Gaussian` for a linear model, and for a scalar one `EA1` if that is clearly cheaper
     than time steps. Otherwise it takes `Guided` where a pilot shows that it mixes quickly, then
-    `Refresh(Crossing())`, and for what is left `Guided` with particles. Outside jit, a scalar
-    interval that these serve badly or not at all is drawn from its transition law on a lattice,
-    which weighs every route. For a vector model `Coupling` stands in place of `Crossing`, and a
+    `Refresh(Crossing())`, and for what is left `Guided` with particles. A scalar interval that
+    these serve badly or not at all is drawn from its transition law on a lattice, which weighs
+    every route. For a vector model `Coupling` stands in place of `Crossing`, and a
     weighted ensemble in place of the lattice. A model that asks for the time or covariates is
     served as a vector model is, but never by `Coupling`. `stats.method` says which.
 
@@ -54,7 +54,7 @@ class Auto(Method):
 
     substeps: int | None = eqx.field(static=True, default=None, kw_only=True)
     _follows_time: ClassVar[bool] = True
-    _few_lattices: ClassVar[int] = 0  # with no more than these, they are tried first
+    _few_lattices: ClassVar[int] = 0  # with fewer than these, they are tried first
 
     @property
     def family(self) -> Family:
@@ -71,14 +71,14 @@ class Auto(Method):
 
     def _run(self, key: PRNGKeyArray, problem: Any, num_samples: int, devices: Devices) -> Bridges:
         if not can_read(key, problem):
-            return super()._run(key, problem, num_samples, devices)
+            return run_then_mend(key, self.stages(), problem, num_samples, devices)
         # Crossing paths are dear where each step reads a table, or few of the steps are kept.
         slow = (
             isinstance(problem.transformed.transform, Table) or problem.substeps >= _MANY_SUBSTEPS
         )
         num_late = 2 if slow and num_samples >= _MANY_SAMPLES else 1
         stages = self.stages(patient=False)
-        first = self._few_lattices > 0 and num_lattices(problem) <= self._few_lattices
+        first = num_lattices(problem, problem.rows.valid, self._few_lattices) < self._few_lattices
         return run_with_lattice(key, stages, num_late, problem, num_samples, devices, first)
 
 

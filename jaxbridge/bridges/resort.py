@@ -1,141 +1,198 @@
 """Scalar stages with a lattice behind them, for the rows that they cannot serve well.
 
-The choice rests on values, so it is made on the host, and only outside jit.
+The host turns to the lattice as soon as a row is known to need it. Under `jit` each use would be
+compiled, so there it comes once, after all the stages.
 """
 
 import dataclasses
-import math
+import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxbridge.bridges.lattice.drawing import draw_on_lattice, has_several_wells
+from jaxbridge.bridges.on_lattice import Mask, Paths, draw_on_lattice, suits_a_lattice
 from jaxbridge.bridges.problem.types import STICKY_INDEX, Problem
 from jaxbridge.bridges.refresh import LONG_GAP
+from jaxbridge.core.checks import detached
+from jaxbridge.core.compiling import compiled, namespace, to_host
 from jaxbridge.core.devices import Devices
-from jaxbridge.core.limits import check_memory
+from jaxbridge.core.feeding import in_host_memory
 from jaxbridge.core.status import Status
 from jaxbridge.engine.method import run_in_turn
-from jaxbridge.engine.result import Bridges, BridgeStats
+from jaxbridge.engine.notes import Notes, first_status, summarise
+from jaxbridge.engine.result import Bridges
 from jaxbridge.engine.stage import Stage
-
-Mask = Bool[np.ndarray, " rows"]
+from jaxbridge.lattice.wells import has_barrier
 
 LATTICE = "Lattice"
 # Beyond this `sweep` the drift carries paths so far that particles are cheaper than a lattice.
 _LONG_SWEEP = 0.5
-_STATISTICS = {
-    "acceptance_rate": float,
-    "effective_sample_size": float,
-    "mixed": bool,
-    "burn_in": np.int32,
-    "step_too_coarse": bool,
-    "_stage": np.int32,
-}
 
 
 def _is_doubtful(problem: Problem) -> Mask:
     """The rows on which time steps are known to err, or weights to hide a route."""
-    boundaries = [
-        boundary for boundary in problem.transformed.boundaries if math.isfinite(boundary.position)
+    xp = namespace(problem.rows.near_boundary)
+    sticky = [
+        xp.isfinite(boundary.position) & ~boundary.absorbs & (boundary.index < STICKY_INDEX)
+        for boundary in problem.transformed.boundaries
     ]
-    sticky = any(
-        not boundary.absorbs and float(boundary.index) < STICKY_INDEX for boundary in boundaries
-    )
-    doubtful = (problem.rows.near_boundary & sticky) | problem.grid_too_coarse
-    return np.asarray(doubtful | bool(problem.drift_jumps))
+    lingers = problem.rows.near_boundary & xp.array([False, *sticky]).any()
+    return lingers | problem.grid_too_coarse | problem.drift_jumps
+
+
+def has_several_wells(problem: Problem, wanted: Mask) -> Bool[Any, ""]:
+    """Whether the model has a barrier, as a table that is fine near these rows shows it."""
+    model, rows = detached((problem.transformed.model, problem.rows))
+    xp = namespace(rows.start, wanted)
+    scales = rows.duration / xp.maximum(rows.relaxations, problem.num_steps)
+    seed = xp.where(wanted, scales, np.inf).argmin()
+    states = xp.stack([rows.start_state[seed], rows.end_state[seed]])
+    return to_host(has_barrier(model, states, scales[seed]))
+
+
+def _mistrusts_particles(problem: Problem, rows: Mask) -> tuple[Mask, Mask]:
+    """The rows that a lattice serves better than particles, and those where they are in doubt.
+
+    Particles can miss a well and yet seem to mix.
+    """
+    wells = has_several_wells(problem, rows)
+    is_long = problem.rows.relaxations > LONG_GAP
+    return rows & ((problem.rows.sweep < _LONG_SWEEP) | wells), rows & wells & is_long
+
+
+def _by_row(bridges: Bridges, column: Any) -> Any:
+    return column.reshape(bridges.stats.mixed.shape)
+
+
+def _with_doubts(bridges: Bridges, disputed: Mask) -> tuple[Bridges, Mask]:
+    """The bridges with these rows marked as not mixed, and all the rows that are flawed."""
+    stats, status, disputed = bridges.stats, bridges.status, _by_row(bridges, disputed)
+    xp, worth = namespace(status), stats.effective_sample_size
+    breached = (status == Status.BOUND_BREACHED.value).any()  # which casts doubt on every row
+    mixed = stats.mixed & ~disputed & ~breached
+    flawed = (status != Status.OK.value).any(-1) | ~mixed | stats.step_too_coarse
+    worth = xp.where(disputed, xp.minimum(worth, 1), worth)
+    stats = dataclasses.replace(stats, mixed=mixed, effective_sample_size=worth)
+    return dataclasses.replace(bridges, stats=stats), flawed.ravel()
+
+
+def _with_lattice(
+    key: PRNGKeyArray, problem: Problem, wanted: Mask, bridges: Bridges
+) -> tuple[Bridges, Mask]:
+    """The bridges with those of the wanted rows that a lattice resolves, and which those are."""
+    paths, served = draw_on_lattice(key, problem, wanted, bridges.paths)
+    xp, stats, mask = namespace(served), bridges.stats, _by_row(bridges, served)
+    values = {
+        "acceptance_rate": 1,
+        "effective_sample_size": paths.shape[-2],
+        "mixed": True,
+        "burn_in": 0,
+        "step_too_coarse": _by_row(bridges, problem.rows.imprecise),
+        "_stage": stats._stage_names.index(LATTICE),
+    }
+    columns = {name: xp.where(mask, value, getattr(stats, name)) for name, value in values.items()}
+    status = xp.where(mask[..., None], Status.OK.value, bridges.status)
+    return Bridges(paths, bridges.times, status, dataclasses.replace(stats, **columns)), served
+
+
+def _unstoppable(problem: Problem) -> Problem:
+    """A failure must not stop the other rows, since the lattice may yet mend it."""
+    never: Any = np.array(False)
+    return dataclasses.replace(problem, stop_at_failure=never)
+
+
+def _names(stages: tuple[Stage, ...]) -> tuple[str, ...]:
+    return (*(stage.name for stage in stages), LATTICE)
+
+
+def run_then_mend(
+    key: PRNGKeyArray,
+    stages: tuple[Stage, ...],
+    problem: Problem,
+    num_samples: int,
+    devices: Devices,
+) -> Bridges:
+    """Under `jit`: all the stages, of which the last has particles, and then the lattice."""
+    numbered, names = dict(enumerate(stages)), _names(stages)
+    if not suits_a_lattice(problem):
+        return run_in_turn(key, numbered, names, problem, num_samples, devices)
+    bridges = run_in_turn(key, numbered, names, _unstoppable(problem), num_samples, devices)
+    return _mended(problem, key, bridges, len(stages) - 1)
+
+
+@compiled  # so that it is traced only once for a model
+def _mended(problem: Problem, key: PRNGKeyArray, bridges: Bridges, particles: int) -> Bridges:
+    better, disputed = _mistrusts_particles(problem, bridges.stats._stage.ravel() == particles)
+    bridges, flawed = _with_doubts(detached(bridges), disputed)
+    wanted = problem.rows.valid & (flawed | better | _is_doubtful(problem))
+    return _with_lattice(key, problem, wanted, bridges)[0]
+
+
+@functools.partial(compiled, brief=True)
+def _chosen(mask: Bool[Array, "*batch"], paths: Paths, into: Paths) -> Paths:
+    return jnp.where(mask[..., None, None], paths, into)
+
+
+@functools.partial(compiled, brief=True)
+def _blank(shape: tuple[int, ...], dtype: np.dtype) -> Paths:
+    return jnp.full(shape, np.nan, dtype)
+
+
+def _notes_on_host(bridges: Bridges) -> Bridges:
+    return Bridges(bridges.paths, bridges.times, *to_host((bridges.status, bridges.stats)))
 
 
 class _Rows:
-    """The best draws of each row so far. They come to the host only if two sources must merge."""
+    """The best draws of each row so far. The paths stay on their devices."""
 
     def __init__(
         self, key: PRNGKeyArray, names: tuple[str, ...], problem: Problem, num_samples: int
     ) -> None:
         self.key, self.names, self.problem, self.num_samples = key, names, problem, num_samples
-        self.untried = np.array(problem.rows.valid)
-        self.whole: Bridges | None = None  # from the first run of stages
-        self.parts: list[tuple[np.ndarray, dict[str, Any]]] = []
-        self.open, self.flawed = self.untried.copy(), np.zeros_like(self.untried)
-        self.disputed = self.flawed.copy()
+        self.untried = np.array(problem.rows.valid) & suits_a_lattice(problem)
+        self.best: Bridges | None = None
+        self.open = np.array(problem.rows.valid)
+        self.flawed, self.disputed = np.zeros((2, problem.num_rows), bool)
+
+    def _undrawn(self) -> Bridges:
+        problem, count = self.problem, self.num_samples
+        status = np.broadcast_to(first_status(problem)[:, None], (problem.num_rows, count))
+        with np.errstate(all="ignore"):
+            rest = summarise(problem, status, Notes.blank(problem), self.names)
+        return Bridges(_blank((*rest[1].shape, problem.num_steps + 1), problem.dtype), *rest)
 
     def try_lattice(self, wanted: Mask) -> None:
         wanted, self.untried = wanted & self.untried, self.untried & ~wanted
-        if not wanted.any():
-            return
-        shape = self.problem.num_rows, self.num_samples, self.problem.num_steps + 1
-        check_memory(shape, self.problem.dtype, on_host=True)
-        imprecise = np.asarray(self.problem.rows.imprecise)
-        for rows, paths in draw_on_lattice(self.key, self.problem, wanted, self.num_samples):
-            statistics = (1, self.num_samples, True, 0, imprecise[rows], self.names.index(LATTICE))
-            values = dict(zip(_STATISTICS, statistics, strict=True))
-            self.parts.append((rows, values | {"paths": paths, "status": Status.OK.value}))
-            self.open[rows] = self.flawed[rows] = False
+        if wanted.any():
+            best = _notes_on_host(self.best or self._undrawn())
+            self.best, served = _with_lattice(self.key, self.problem, wanted, best)
+            self.open[served] = self.flawed[served] = False
 
     def try_stages(self, stages: dict[int, Stage], devices: Devices) -> None:
         offered: Any = self.open.copy()
         if not offered.any():
             return
-        # A failure must not stop the other rows, since the lattice may yet mend it.
         rows = self.problem.rows if offered.all() else self.problem.rows._replace(valid=offered)
-        never: Any = np.array(False)
-        problem = dataclasses.replace(self.problem, rows=rows, stop_at_failure=never)
+        problem = _unstoppable(dataclasses.replace(self.problem, rows=rows))
         bridges = run_in_turn(self.key, stages, self.names, problem, self.num_samples, devices)
-        values: dict[str, Any] = {
-            name: np.asarray(getattr(bridges.stats, name)).ravel() for name in _STATISTICS
-        }
-        status = np.asarray(bridges.status).reshape(problem.num_rows, -1)
-        values["mixed"] = values["mixed"] & ~self.disputed
-        worth = values["effective_sample_size"]
-        values["effective_sample_size"] = np.where(self.disputed, np.minimum(worth, 1), worth)
-        failed = status.any(1)
-        breached = (status == Status.BOUND_BREACHED).any()  # which casts doubt on every row
-        values["mixed"] &= ~breached
-        self.open[failed] &= (status[failed] == Status.ABANDONED).all(1)
-        self.open &= failed
-        self.flawed[offered] = (failed | ~values["mixed"] | values["step_too_coarse"])[offered]
-        self.disputed = self.open & ~values["mixed"]
-        if self.whole is None:
-            self.whole = bridges
-        else:
-            paths = np.asarray(bridges.paths).reshape(*status.shape, -1)
-            values |= {"paths": paths, "status": status}
-            self.parts.append((offered, {name: part[offered] for name, part in values.items()}))
+        bridges, flawed = _with_doubts(_notes_on_host(bridges), self.disputed)
+        abandoned = np.asarray(bridges.status) == Status.ABANDONED.value
+        self.open &= abandoned.all(-1).ravel()
+        self.flawed[offered] = flawed[offered]
+        self.disputed = self.open & ~np.ravel(bridges.stats.mixed)
+        self.best = bridges if self.best is None else self._merged(bridges, offered)
 
-    def _blank(self) -> Bridges:
-        problem = self.problem
-        shape, times = (*problem.batch_shape, self.num_samples), problem.num_steps + 1
-        columns: dict[str, Any] = {
-            name: np.full(shape[:-1], name == "mixed", problem.dtype if kind is float else kind)
-            for name, kind in _STATISTICS.items()
-        }
-        durations = np.reshape(jax.device_get(problem.rows.duration), (*shape[:-1], 1))
-        arrays: Any = (
-            np.broadcast_to(np.array(np.nan, problem.dtype), (*shape, times)),
-            jax.device_put(durations * np.linspace(0, 1, times, dtype=problem.dtype)),
-            np.full(shape, Status.INVALID_INPUT.value, np.int32),
-        )
-        stats = BridgeStats(**columns, _stage_names=self.names, substeps=problem.substeps)
-        return Bridges(arrays[0], arrays[1], arrays[2], stats)
-
-    def merged(self) -> Bridges:
-        whole = self.whole or self._blank()
-        if not self.parts:
-            return whole
-
-        def column(name: str, owner: Any) -> Any:
-            old = getattr(owner, name)
-            new = np.array(old, order="C")
-            by_row = new.reshape(-1, *new.shape[len(self.problem.batch_shape) :])
-            for rows, values in self.parts:
-                by_row[rows] = values[name]
-            return jax.device_put(new, old.sharding if getattr(old, "committed", False) else None)
-
-        columns = {name: column(name, whole.stats) for name in _STATISTICS}
-        stats = dataclasses.replace(whole.stats, **columns)
-        return Bridges(column("paths", whole), whole.times, column("status", whole), stats)
+    def _merged(self, new: Bridges, offered: Mask) -> Bridges:
+        old, keep = self.best, _by_row(new, ~offered)
+        assert old is not None
+        if not keep.any():
+            return new
+        stats = jax.tree.map(functools.partial(np.where, keep), old.stats, new.stats)
+        status: Any = np.where(keep[..., None], old.status, new.status)
+        return Bridges(_chosen(keep, old.paths, into=new.paths), new.times, status, stats)
 
 
 def run_with_lattice(
@@ -148,15 +205,15 @@ def run_with_lattice(
     lattice_first: bool = False,
 ) -> Bridges:
     """The lattice comes before the last `num_late` stages, and then mends what is flawed."""
-    rows = _Rows(key, (*(stage.name for stage in stages), LATTICE), problem, num_samples)
+    rows = _Rows(key, _names(stages), problem, num_samples)
     numbered = list(enumerate(stages))
     rows.try_lattice(_is_doubtful(problem) | lattice_first)
     rows.try_stages(dict(numbered[:-num_late]), devices)
     if rows.open.any():
-        # Particles can miss a well and yet seem to mix.
-        wells = has_several_wells(problem, rows.open)
-        rows.try_lattice(rows.open & ((np.asarray(problem.rows.sweep) < _LONG_SWEEP) | wells))
-        rows.disputed |= rows.open & wells & (np.asarray(problem.rows.relaxations) > LONG_GAP)
+        better, disputed = _mistrusts_particles(problem, rows.open)
+        rows.try_lattice(better)
+        rows.disputed |= disputed
     rows.try_stages(dict(numbered[-num_late:]), devices)
     rows.try_lattice(rows.flawed)
-    return rows.merged()
+    best = rows.best or rows._undrawn()
+    return Bridges(best.paths, *in_host_memory((best.times, best.status, best.stats)))

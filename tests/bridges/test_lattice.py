@@ -9,9 +9,10 @@ from scipy import special
 from zoo import laws
 
 import jaxbridge as jb
-from jaxbridge.bridges.lattice.drawing import draw_on_lattice, has_several_wells
+from jaxbridge.bridges.on_lattice import draw_on_lattice
 from jaxbridge.bridges.problem.checks import check_intervals
 from jaxbridge.bridges.problem.derivation import build_problem
+from jaxbridge.bridges.resort import has_several_wells
 
 DRAWS = 10_000
 STICKY = (0.5, 0.04, 1.0)
@@ -48,8 +49,9 @@ def wells(sigma):
 def on_lattice(key, model, *interval, num_steps=20):
     """The lattice alone, which spares compiling the stages before it."""
     problem = build_problem(*check_intervals(model, *interval)).on_grid(num_steps, None)
-    parts = [paths for _, paths in draw_on_lattice(key, problem, np.ones(1, bool), DRAWS)]
-    return parts[0][0] if parts and len(parts[0]) else None
+    blank = jnp.zeros((DRAWS, num_steps + 1))
+    paths, served = draw_on_lattice(key, problem, np.ones(1, bool), blank)
+    return np.asarray(paths) if served[0] else None
 
 
 def test_a_sweep_from_one_weak_bound_to_another(key):
