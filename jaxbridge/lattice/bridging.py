@@ -18,7 +18,7 @@ from jaxbridge.lamperti.bijector import Window
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
 from jaxbridge.lamperti.transform import Table
 from jaxbridge.lattice.breaks import Breaks, on_the_line
-from jaxbridge.lattice.cells import LEVELS, quantiles
+from jaxbridge.lattice.cells import LEVELS, Quantiles, beside_breaks, quantiles
 from jaxbridge.lattice.chain import Chain
 from jaxbridge.lattice.densities import stencils_at
 from jaxbridge.lattice.nodes import Nodes, Span, cells_of_levels
@@ -44,7 +44,7 @@ class Layout(NamedTuple):
     links: ByNode  # the symmetric matrix between each node and the next
     holds: Bool[Array, "levels nodes"]
     ends: Float[Array, "levels points nodes"]  # the starts, and then the ends
-    places: Float[Array, "levels nodes quantiles"]  # in cells
+    places: Quantiles  # in cells
     line: Float[Array, "nodes quantiles"]  # the same of the first level, on the bijector's line
     is_bound: Bool[Array, "2"]
 
@@ -73,7 +73,11 @@ def lay_out(
     halved = stencils._replace(log_ratios=stencils.log_ratios / 2)
     ends = jax.vmap(lambda level: level.arrivals(size)[0])(halved)
     links = jnp.sqrt(chains.up * jnp.roll(chains.down, -1, 1))
-    places = quantiles(scale, span, breaks, size)
+    places = quantiles(scale, span, chains)
+    if searches:
+        places = jax.vmap(beside_breaks, (None, None, 0, 0, 0))(
+            scale, span, chains, nodes.cells, places
+        )
     points = span.ends[0] + places[0] * (span.width / nodes.cells[0])
     line = scale.bijector.to_line(scale.from_lamperti(points))
     leaves = chains.up + chains.down

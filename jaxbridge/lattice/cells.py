@@ -1,19 +1,23 @@
 """The stretch of the Lamperti scale that each node stands for, and how bridges spread over it."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
-from jaxbridge.lattice.breaks import Breaks
+from jaxbridge.lattice.chain import ORDER, TINY, Chain, densities_at
 from jaxbridge.lattice.nodes import Span, cells_of_levels
+from jaxbridge.models.diffusion import Scalar
+
+Quantiles = Float[Array, "levels nodes quantiles"]
 
 _PARTS = 32
 _HALF = np.maximum(2 * (np.arange(_PARTS // 2 + 1) / _PARTS) ** 2, 1e-7)
 # The levels of a node's quantiles. They crowd at both ends, where a pole may be.
 LEVELS = np.append(_HALF, 1 - _HALF[-2::-1])
 _STEEPEST_POWER = 5.0  # a bound that repels more strongly keeps paths out of the cells beside it
-_LEAST_WALL = 0.25  # in work
+_SLICES = 8  # of a panel
 
 
 def among_levels(level: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -22,52 +26,80 @@ def among_levels(level: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(level < 0.5, depth, _PARTS - depth)
 
 
-def _powers(scale: LampertiDiffusion, span: Span) -> Float[Array, "2"]:
-    """Those of the distance from each end that a bridge's density follows."""
-    powers = [jnp.zeros(())] * 2
+def _powers(scale: LampertiDiffusion, span: Span, chains: Chain) -> Float[Array, "2"]:
+    """Those of the distance from each end that a bridge's density follows in the outer cell."""
+    indices = [jnp.zeros(())] * 2
     for boundary, side in zip(scale.boundaries, scale.sides, strict=True):
-        powers[side] = 2 * jnp.where(boundary.absorbs, jnp.abs(boundary.index), boundary.index) + 1
-    both = jnp.stack(powers)
-    return jnp.where(span.is_bound & (both < _STEEPEST_POWER), jnp.maximum(both, -0.999), 0)
+        indices[side] = boundary.index
+    powers = 2 * jnp.abs(jnp.stack(indices)) + 1
+    # Where paths linger the limit may be far off, so the power is the one that gives the chain's
+    # shares: below 1, the inner node has (1 + power) / 2 of the cell's mass.
+    shares, last = chains.log_shares[0], int(cells_of_levels(chains.up.shape[1])[0]) - 1
+    inner = jax.nn.sigmoid(
+        jnp.stack([shares[1, 0] - shares[0, 0], shares[0, last] - shares[1, last]])
+    )
+    powers = jnp.where(span.absorbs | (inner > 0.99), powers, jnp.maximum(2 * inner, 1e-3) - 1)
+    return jnp.where(span.is_bound & (powers < _STEEPEST_POWER), powers, 0)
 
 
-def _to_walls(span: Span, breaks: Breaks, size: int) -> Float[Array, "levels nodes"]:
-    """How far the edge above each node must move from the middle of its cell, to lie on a wall."""
-    cells = cells_of_levels(size)[:, None]
-    places = span.place(breaks.y[None], jnp.asarray(cells))
-    is_wall = (breaks.works > _LEAST_WALL)[None] & (breaks.widths[None] * cells < span.width)
-    offsets = places[:, None] - (np.arange(size) + 0.5)[None, :, None]
-    inside = is_wall[:, None] & (jnp.abs(offsets) < 0.5)
-    return jnp.where(inside, offsets, 0).sum(2) / jnp.maximum(inside.sum(2), 1)
-
-
-def quantiles(
-    scale: LampertiDiffusion, span: Span, breaks: Breaks | None, size: int
-) -> Float[Array, "levels nodes quantiles"]:
+def quantiles(scale: LampertiDiffusion, span: Span, chains: Chain) -> Quantiles:
     """Counted in cells from the lower end.
 
     Where the density is a power of the distance from a bound, each node's stretch holds exactly
     the mass that the chain gives to that node. Far from bounds it is a cell about the node.
     """
+    size = chains.up.shape[1]
     cells = cells_of_levels(size)[:, None, None]
     nodes = np.minimum(np.arange(size)[None, :, None], cells)
     is_upper = 2 * nodes > cells
     depth, levels = np.minimum(nodes, cells - nodes), np.where(is_upper, 1 - LEVELS, LEVELS)
-    if scale.boundaries:
-        power = jnp.where(is_upper, *_powers(scale, span)[::-1])
-        rest = jnp.where(jnp.abs(1 - power) < 1e-6, -1e-6, 1 - power)
-        # The mass up to the outer and the inner edge is the mean of that over a cell, in scale.
-        below = np.stack([np.maximum(depth - 1, 0), depth])
-        with np.errstate(divide="ignore"):
-            logs = np.log(below + 1), np.log(below / (below + 1))
-        scales = jnp.exp(rest[None] * logs[0]) * -jnp.expm1(rest[None] * logs[1]) / rest[None]
-        outer, inner = np.stack([depth - 0.5, depth + 0.5]).clip(0) / scales
-        depths = (outer + levels * (inner - outer)) ** (1 / (1 + power))
-    else:
-        depths = jnp.asarray(depth + 0.5 - (1 - levels) * np.where(depth > 0, 1, 0.5))
-    places = jnp.where(is_upper, cells - depths, depths)
-    if breaks is None:
-        return places
-    above = _to_walls(span, breaks, size)[..., None]
-    below = jnp.pad(above[:, :-1], ((0, 0), (1, 0), (0, 0)))
-    return jnp.clip(places + below + LEVELS[None, None] * (above - below), 0, cells)
+    edges = np.stack([depth - 0.5, depth + 0.5]).clip(0)
+    if not scale.boundaries:
+        depths = edges[0] + levels * (edges[1] - edges[0])
+        return jnp.asarray(np.where(is_upper, cells - depths, depths))
+    power = jnp.where(is_upper, *_powers(scale, span, chains)[::-1])
+    rest = jnp.where(jnp.abs(1 - power) < 1e-6, -1e-6, 1 - power)[None]
+    # The mass up to an edge is the mean of that up to each point of its cell, weighted by scale.
+    below = np.floor(edges)
+    with np.errstate(divide="ignore"):
+        logs = np.log(below + 1), np.log(below / (below + 1))
+    outer, inner = edges * rest / (jnp.exp(rest * logs[0]) * -jnp.expm1(rest * logs[1]))
+    depths = (outer + levels * (inner - outer)) ** (1 / (1 + power))
+    return jnp.where(is_upper, cells - depths, depths)
+
+
+def beside_breaks(
+    scale: LampertiDiffusion,
+    span: Span,
+    chain: Chain,
+    cells: Scalar,
+    places: Float[Array, "nodes quantiles"],
+) -> Float[Array, "nodes quantiles"]:
+    """The `quantiles` of one level, following the speed density in cells that have a break.
+
+    So no point is put on the wrong side of a wall, and a narrow trap keeps its mass.
+    """
+    panels, numbers = chain.panels, np.arange(len(places), dtype=float)[:, None]
+    fractions = np.arange(1, 2 * _SLICES + 1) / (2 * _SLICES)  # middles and upper edges in turn
+    line = panels.left[:, None] + panels.width[:, None] * fractions[None]
+    works = chain.works @ fractions[::2] ** np.arange(ORDER)[:, None]
+    logs = densities_at(scale.model, line[:, ::2])[2] + 2 * works
+    logs += jnp.log(panels.width + TINY)[:, None]
+    together = panels.cell[:, None] == panels.cell[None]
+    totals = jax.nn.logsumexp(jax.nn.logsumexp(logs, 1)[None], 1, where=together)
+    # Each cell counts as 1, so that its digits do not depend on the others.
+    masses = jnp.cumsum(jnp.exp(logs - totals[:, None]))
+    edges = span.place(scale.to_lamperti(scale.bijector.from_line(line[:, 1::2].ravel())), cells)
+
+    given = jax.nn.sigmoid(chain.log_shares[0] - chain.log_shares[1])[:, None]  # to the lower node
+    lower = jnp.pad(jnp.exp(chain.log_shares[1] - chain.log_mass[1:]), (1, 0))[:, None]
+    downwards = (LEVELS[None] / lower - 1) * jnp.pad(1 - given, ((1, 0), (0, 0)))
+    upwards = (LEVELS[None] - lower) / (1 - lower) * jnp.pad(given, ((0, 1), (0, 0)))
+    wanted = numbers + jnp.where(LEVELS[None] < lower, downwards, upwards)
+
+    is_split = jnp.sum(together & (panels.width > 0)[None], 1) > 1
+    is_beside = is_split[None] & (jnp.abs(panels.cell[None] + 0.5 - numbers) < 1)
+    is_inner = (numbers > 1) & (numbers < cells - 1)
+    return jnp.where(
+        is_beside.any(1, keepdims=True) & is_inner, jnp.interp(wanted, masses, edges), places
+    )
