@@ -40,16 +40,19 @@ def test_it_chooses_for_each_interval_under_jit(key):
         assert worst_error(paths[:, 50], chain.midpoint(*interval)) < TOLERANCE
 
     # Here the bridge either stays far out or dives to the mean, and no one sampler sees both.
-    # Whether a pilot comes upon that is a matter of chance. If it does not, the law must be right.
-    intervals = np.array([[0, 1, 1], [0, 1, 1], [8, 8, 28.0]])
+    # Whether a pilot comes upon that is a matter of chance, but the law must be right either way.
+    # The first row is too long for the time steps that there are under jit.
+    intervals, chain = np.array([[0, 1, 1e4], [0, 1, 1], [8, 8, 28.0]]), hyperbolic_chain(15)
     for seed in range(6):
         doubtful = sample(jax.random.key(seed), model, intervals)
-        if not doubtful.stats.mixed[2]:
+        assert doubtful.stats.mixed.all() and not doubtful.stats.step_too_coarse.any()
+        for row in (0, 2):
+            error = worst_error(doubtful.paths[row, :, 50], chain.midpoint(*intervals[row]))
+            assert error < 4 / doubtful.stats.effective_sample_size[row] ** 0.5
+        if doubtful.stats.method[2] == "Lattice":
             break
-        error = worst_error(doubtful.paths[2, :, 50], hyperbolic_chain(15).midpoint(8, 8, 28.0))
-        assert error < 4 / doubtful.stats.effective_sample_size[2] ** 0.5
-    assert doubtful.stats.mixed.tolist() == [True, True, False]
-    assert doubtful.stats.effective_sample_size[2] < 10
+    assert doubtful.stats.method.tolist() == ["Lattice", "Guided", "Lattice"]
+    assert doubtful.stats.effective_sample_size[2] == DRAWS
 
 
 @pytest.mark.slow

@@ -32,6 +32,15 @@ def bridges(model, method, end=1.0, num_samples=WIDE, **options):
     return call, model
 
 
+def sticky(duration, num_samples):
+    def call(key, model):
+        drawn = jb.sample_bridges(key, model, 0.02, 0.03, duration, num_samples=num_samples)
+        assert np.all(drawn.stats.method == "Lattice")
+        return drawn.paths
+
+    return call, jb.models.CoxIngersollRoss(0.5, 0.04, 0.4)
+
+
 def free_paths(key, model):
     return jb.simulate(key, model, 0.0, np.linspace(0, 1, 101), num_samples=WIDE).paths
 
@@ -108,6 +117,8 @@ def on_the_card(call, model):
 PLAIN = {
     "Crossing": (bridges(HYPERBOLIC, jb.Crossing()), 370, 8),
     "Auto": (bridges(HYPERBOLIC, jb.Auto()), 1_400, 20),
+    "Lattice": (sticky(1.0, WIDE), 1, 1),
+    "Lattice, uneven rows": (sticky(np.linspace(1, 2, 64), WIDE // 64), 1, 1),
     "Refresh": (bridges(HYPERBOLIC, jb.Refresh(jb.Crossing())), 7_800, 73),
     "EA1": (bridges(HYPERBOLIC, jb.EA1()), 2_300, 88),
     "Coupling": (bridges(PLANE, jb.Coupling(), np.ones(2)), 3_200, 13),

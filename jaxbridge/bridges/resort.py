@@ -53,14 +53,10 @@ def has_several_wells(problem: Problem, wanted: Mask) -> Bool[Any, ""]:
     return to_host(has_barrier(model, states, scales[seed]))
 
 
-def _mistrusts_particles(problem: Problem, rows: Mask) -> tuple[Mask, Mask]:
-    """The rows that a lattice serves better than particles, and those where they are in doubt.
-
-    Particles can miss a well and yet seem to mix.
-    """
-    wells = has_several_wells(problem, rows)
-    is_long = problem.rows.relaxations > LONG_GAP
-    return rows & ((problem.rows.sweep < _LONG_SWEEP) | wells), rows & wells & is_long
+def _may_miss_a_well(problem: Problem, rows: Mask) -> tuple[Mask, Mask]:
+    """The rows in which particles could do so and yet seem to mix, and those where it is likely."""
+    rows = rows & has_several_wells(problem, rows)
+    return rows, rows & (problem.rows.relaxations > LONG_GAP)
 
 
 def _by_row(bridges: Bridges, column: Any) -> Any:
@@ -125,9 +121,9 @@ def run_then_mend(
 
 @compiled  # so that it is traced only once for a model
 def _mended(problem: Problem, key: PRNGKeyArray, bridges: Bridges, particles: int) -> Bridges:
-    better, disputed = _mistrusts_particles(problem, bridges.stats._stage.ravel() == particles)
+    risky, disputed = _may_miss_a_well(problem, bridges.stats._stage.ravel() == particles)
     bridges, flawed = _with_doubts(detached(bridges), disputed)
-    wanted = problem.rows.valid & (flawed | better | _is_doubtful(problem))
+    wanted = problem.rows.valid & (flawed | risky | _is_doubtful(problem))
     return _with_lattice(key, problem, wanted, bridges)[0]
 
 
@@ -157,7 +153,7 @@ class _Rows:
         self.open = np.array(problem.rows.valid)
         self.flawed, self.disputed = np.zeros((2, problem.num_rows), bool)
 
-    def _undrawn(self) -> Bridges:
+    def undrawn(self) -> Bridges:
         problem, count = self.problem, self.num_samples
         status = np.broadcast_to(first_status(problem)[:, None], (problem.num_rows, count))
         with np.errstate(all="ignore"):
@@ -167,7 +163,7 @@ class _Rows:
     def try_lattice(self, wanted: Mask) -> None:
         wanted, self.untried = wanted & self.untried, self.untried & ~wanted
         if wanted.any():
-            best = _notes_on_host(self.best or self._undrawn())
+            best = _notes_on_host(self.best or self.undrawn())
             self.best, served = _with_lattice(self.key, self.problem, wanted, best)
             self.open[served] = self.flawed[served] = False
 
@@ -210,10 +206,10 @@ def run_with_lattice(
     rows.try_lattice(_is_doubtful(problem) | lattice_first)
     rows.try_stages(dict(numbered[:-num_late]), devices)
     if rows.open.any():
-        better, disputed = _mistrusts_particles(problem, rows.open)
-        rows.try_lattice(better)
-        rows.disputed |= disputed
+        risky, disputed = _may_miss_a_well(problem, rows.open)
+        rows.try_lattice(risky | (rows.open & (problem.rows.sweep < _LONG_SWEEP)))
+        rows.disputed |= rows.open & disputed
     rows.try_stages(dict(numbered[-num_late:]), devices)
     rows.try_lattice(rows.flawed)
-    best = rows.best or rows._undrawn()
+    best = rows.best or rows.undrawn()
     return Bridges(best.paths, *in_host_memory((best.times, best.status, best.stats)))

@@ -47,10 +47,10 @@ def _choose(weights: Float[Array, "*laws nodes"], laws: Array, levels: Array) ->
 @compiled
 def walk(
     law: Law,
-    bijector: Bijector,
-    words: UInt32[Array, "2"],
     rows: Int[Array, " rows"],
     samples: Int[Array, " samples"],
+    bijector: Bijector,
+    words: UInt32[Array, "2"],
     dtype: np.dtype,
 ) -> Float[Array, "times rows samples"]:
     """The states at the inner times. A path's noise depends only on its row and its sample."""
