@@ -4,18 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracle import BirthDeath, errors, ou_bridge
+from lattice_cases import DRAWS, STICKY, miss, on_lattice
+from oracle import BirthDeath, ou_bridge
 from scipy import special
 from zoo import laws
 
 import jaxbridge as jb
-from jaxbridge.bridges.on_lattice import draw_on_lattice
 from jaxbridge.bridges.problem.checks import check_intervals
 from jaxbridge.bridges.problem.derivation import build_problem
 from jaxbridge.bridges.resort import has_several_wells
-
-DRAWS = 10_000
-STICKY = (0.5, 0.04, 1.0)
 
 
 class WrightFisher(jb.Diffusion):
@@ -30,12 +27,6 @@ class WrightFisher(jb.Diffusion):
         return jnp.sqrt(x * (1 - x))
 
 
-def miss(draws, truth):
-    """The worse error of the mean and the standard deviation, in four Monte Carlo errors."""
-    noise = 4 * np.sqrt(np.array([1, (truth[2] - 1) / 4]) / len(draws))
-    return np.abs(errors(draws, truth[:2]) / noise).max()
-
-
 def at_a_quarter(chain, start, end, duration):
     first, last = (np.abs(chain.grid - state).argmin() for state in (start, end))
     quarter = chain.transition(duration / 4)
@@ -44,14 +35,6 @@ def at_a_quarter(chain, start, end, duration):
 
 def wells(sigma):
     return BirthDeath(lambda x: x - x**3, lambda x: sigma + 0 * x, np.linspace(-1.6, 1.6, 401))
-
-
-def on_lattice(key, model, *interval, num_steps=20):
-    """The lattice alone, which spares compiling the stages before it."""
-    problem = build_problem(*check_intervals(model, *interval)).on_grid(num_steps, None)
-    blank = jnp.zeros((DRAWS, num_steps + 1))
-    paths, served = draw_on_lattice(key, problem, np.ones(1, bool), blank)
-    return np.asarray(paths) if served[0] else None
 
 
 def test_a_sweep_from_one_weak_bound_to_another(key):
