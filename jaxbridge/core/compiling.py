@@ -32,7 +32,8 @@ _QUICK_GENERATOR = ("xla_cpu_use_fusion_emitters", False)
 _SEPARATE_KERNELS = ("xla_disable_hlo_passes", "small-while-loop-hoisting")
 # Otherwise a loop copies most of what it carries at each turn, with a kernel for each copy.
 _FEWER_COPIES = ("xla_cpu_copy_insertion_use_region_analysis", True)
-# Level 0 saves little more time, and its code is three times as slow.
+# Level 0 compiles sooner still, but its code is three times as slow.
+_NO_OPTIMISATION = ("xla_backend_optimization_level", 0)
 _LITTLE_OPTIMISATION = (
     ("xla_backend_optimization_level", 1),
     ("xla_llvm_disable_expensive_passes", True),
@@ -196,6 +197,7 @@ def compiled(
     rejects: bool = False,
     merge_loops: bool = True,
     brief: bool = False,
+    crude: bool = False,
 ) -> Function:
     """`jax.jit` of a function's arrays, with one program for all models that have one stamp.
 
@@ -203,6 +205,7 @@ def compiled(
     Our compiler options apply wherever JAX allows them: outside a trace. `rejects` says that the
     function spends its time in the rejection loop. `merge_loops` lets the compiler turn a loop that
     looks small into one kernel. A `brief` function has too little work to repay much optimisation.
+    A `crude` one repays none: it has many small kernels, or spends its time in matrix products.
     """
 
     def flat(frames: tuple[_Frame, _Frame], first: list[Any], rest: list[Any], gift: Any) -> Any:
@@ -223,6 +226,8 @@ def compiled(
             wanted.append(_SEPARATE_KERNELS)
         if brief:
             wanted += _LITTLE_OPTIMISATION
+        if crude:
+            wanted.append(_NO_OPTIMISATION)
         options = dict(option for option in wanted if _is_known(*option))
         return jax.jit(flat, donate_argnums=3, compiler_options=options)
 
