@@ -49,7 +49,7 @@ class Layout(NamedTuple):
     is_bound: Bool[Array, "2"]
 
 
-@functools.partial(compiled, brief=True)
+@functools.partial(compiled, crude=True)
 def lay_out(
     scale: LampertiDiffusion,
     states: Float[Array, "2 rows"],
@@ -124,7 +124,7 @@ def _power(layout: Layout, ticks: Float[Array, " levels"]) -> Matrices:
     return lax.while_loop(lambda carry: carry[0] >= 1, turn, (highest, identity))[1]
 
 
-@compiled
+@functools.partial(compiled, crude=True)
 def solve(layout: Layout, duration: Scalar, steps: int) -> Law:
     """The law for this many output steps, of which there must be at least two."""
     ticks, size = duration / steps / layout.tick, layout.links.shape[1]
@@ -143,7 +143,7 @@ def solve(layout: Layout, duration: Scalar, steps: int) -> Law:
     # One product gives the total, two moments, and the weights of the two end nodes.
     places = layout.places / cells[:, None, None] - 0.5
     outer = np.eye(size)[np.outer([0, 1], cells).astype(int)]
-    columns = [np.ones((2, size)), places @ _WEIGHTS, places**2 @ _WEIGHTS, *outer]
+    columns: Any = [np.ones((2, size)), places @ _WEIGHTS, places**2 @ _WEIGHTS, *outer]
     sums = jnp.einsum("ltrn,lnc->cltr", weights, jnp.stack(columns, 2))
     total, (mean, square), at_ends = sums[0], sums[1:3] / sums[:1], sums[3:, 1] / sums[:1, 1]
     deviation = jnp.sqrt(square - mean**2)

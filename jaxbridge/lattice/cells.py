@@ -57,7 +57,8 @@ def quantiles(scale: LampertiDiffusion, span: Span, chains: Chain) -> Quantiles:
     if not scale.boundaries:
         depths = edges[0] + levels * (edges[1] - edges[0])
         return jnp.asarray(np.where(is_upper, cells - depths, depths))
-    power = jnp.where(is_upper, *_powers(scale, span, chains)[::-1])
+    powers = _powers(scale, span, chains)
+    power = jnp.where(is_upper, powers[1], powers[0])
     rest = jnp.where(jnp.abs(1 - power) < 1e-6, -1e-6, 1 - power)[None]
     # The mass up to an edge is the mean of that up to each point of its cell, weighted by scale.
     below = np.floor(edges)

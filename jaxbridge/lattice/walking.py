@@ -79,4 +79,4 @@ def walk(
         return (nodes, phases), states.astype(dtype)
 
     start = jnp.zeros((height, len(samples)), np.int32), jnp.zeros(shape)
-    return lax.scan(step, start, (np.arange(times, dtype=np.uint32), law.ahead))[1]
+    return lax.scan(step, start, (jnp.arange(times, dtype=np.uint32), law.ahead))[1]
