@@ -44,7 +44,7 @@ Fitted = TypeVar("Fitted", bound=Observed | Measured)
 Fitted_co = TypeVar("Fitted_co", bound=Observed | Measured, covariant=True)
 Chosen = Int[AnyArray, " chosen"]
 _IN_THE_MODEL_ONLY = (
-    "A particle filter's likelihood has no derivative in the times, the values or the covariates. "
+    "This hidden state's likelihood has no derivative in the times, the values or the covariates. "
     "Differentiate it in the model alone, or pass the data through jax.lax.stop_gradient."
 )
 
@@ -167,14 +167,15 @@ def log_likelihood(
     estimates, and the second is the slope of the first only to within their errors.
 
     For a hidden state every row counts, the first too. The value is exact for a linear model with
-    normal errors, and otherwise comes from a guided particle filter.
+    normal errors. Otherwise it comes from a lattice for a scalar state, and from a guided particle
+    filter for a vector.
 
     Args:
         method: an unbiased Monte Carlo estimator of the densities. By default they come from the
             model's closed form or from quadrature, neither of which uses the key.
         closed_form: False computes the densities from the equation even if the model has them.
-        num_steps: time steps in an interval, a multiple of 4. By default 64, and outside jit as
-            many more as bring the grid error below 0.1.
+        num_steps: time steps in an interval, a multiple of 4. By default each interval gets
+            the rule that suits it, refined outside jit until the grid error is below 0.1.
         intervals: the numbers of the intervals to sum over, such as a minibatch.
         with_error: return a tuple with fields `value`, `monte_carlo_error` and `grid_error`.
         devices: share the intervals among them. A `method` runs on one device.

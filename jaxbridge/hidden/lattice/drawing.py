@@ -3,6 +3,7 @@
 Paths are drawn backwards from each subject's last row, so the draws are independent.
 """
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -159,7 +160,8 @@ class _Filter(NamedTuple):
         by_node = (
             around[:, ORDER // 2, :, None] == np.arange(size, dtype=np.int32)[None, None]
         ).astype(float)
-        sums = ahead @ jnp.cumsum(jnp.sum(weights.sum(1)[..., None] * by_node, axis=1), axis=0).T
+        masses = ahead @ jnp.sum(weights.sum(1)[..., None] * by_node, axis=1).T
+        sums = jnp.maximum(masses, 0) @ np.tri(len(law.low)).T
         uniforms = jax.random.uniform(key, (2, count))
         piece = (sums[:, :-1] < (uniforms[0] * sums[:, -1])[:, None]).sum(1)
         heights = jnp.take_along_axis(ahead, around[piece, ORDER // 2], axis=1)
@@ -169,7 +171,7 @@ class _Filter(NamedTuple):
         )
 
 
-@compiled
+@functools.partial(compiled, brief=True)
 def smoothed_states(
     common: Common, job: Job
 ) -> tuple[Float[Array, "links draws"], Bool[Array, " links"]]:
@@ -196,7 +198,7 @@ def smoothed_states(
     return lax.scan(back, jnp.ones((count, size)), rows, reverse=True)[1]
 
 
-@compiled
+@functools.partial(compiled, brief=True)
 def filtered_states(common: Common, job: Job, index: Int[Array, ""]) -> Float[Array, " draws"]:
     """At the end of one link, given the rows until then."""
     run = _Filter.of(common, job)
@@ -204,8 +206,10 @@ def filtered_states(common: Common, job: Job, index: Int[Array, ""]) -> Float[Ar
     return run.lattice.state(run.drawn(law, jnp.ones((common[3], common[2].nodes)), job[2])[0])
 
 
-@compiled
+@functools.partial(compiled, brief=True)
 def predicted_states(common: Common, job: Job) -> Float[Array, "links draws"]:
     """Evenly spaced quantiles at the end of each link, given the earlier rows."""
-    run, uniforms = _Filter.of(common, job), (np.arange(common[3]) + 0.5) / common[3]
-    return lax.map(lambda row: run.predicted_states(*row, uniforms), (run.links, run.predicted))
+    run, uniforms = _Filter.of(common, job), (jnp.arange(float(common[3])) + 0.5) / common[3]
+    return lax.map(
+        lambda row: run.predicted_states(row[0], row[1], uniforms), (run.links, run.predicted)
+    )

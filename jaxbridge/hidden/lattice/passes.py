@@ -1,5 +1,6 @@
 """A pass over the data gives the likelihood, and tells where the next lattice should lie."""
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -8,16 +9,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbridge.core.each import at
-from jaxbridge.lattice.evidence import pieces_of
 from jaxbridge.core.checks import detached
 from jaxbridge.core.compiling import compiled
+from jaxbridge.core.each import at
 from jaxbridge.hidden.lattice.rows import Hull, Lattice, Sizes, by_time, flat, log_row, typical
 from jaxbridge.hidden.links import Link
 from jaxbridge.hidden.start import Stationary, given_start
 from jaxbridge.hidden.view import Hidden, View
 from jaxbridge.lamperti.bijector import Bijector, Window
 from jaxbridge.lamperti.diffusion import LampertiDiffusion
+from jaxbridge.lattice.evidence import pieces_of
 from jaxbridge.lattice.filtering import History, smoothed
 from jaxbridge.lattice.reach import reach
 from jaxbridge.models.diffusion import Scalar
@@ -57,11 +58,14 @@ def first_hull(common: tuple[View, Hidden], links: Link) -> Hull:
     return bijector.to_line(jnp.stack([ends, scale.from_lamperti(outer)]))
 
 
-@compiled
+@functools.partial(compiled, brief=True)
 def first_look(common: tuple[View, Hidden], links: Link) -> tuple[Hull, Array]:
     """The first hull, and whether the rows' densities look too rough for whole panels there."""
     (view, model), hull = common, first_hull(common, links)
-    bijector, edges = Bijector.of(typical(model, links), np.float64), jnp.linspace(*hull[1], 49)
+    bijector, edges = (
+        Bijector.of(typical(model, links), np.float64),
+        jnp.linspace(hull[1, 0], hull[1, 1], 49),
+    )
 
     def is_rough(link: Link) -> Array:
         def height(w: Scalar) -> Scalar:
