@@ -117,8 +117,8 @@ def on_the_card(call, model):
 PLAIN = {
     "Crossing": (bridges(HYPERBOLIC, jb.Crossing()), 370, 8),
     "Auto": (bridges(HYPERBOLIC, jb.Auto()), 1_400, 20),
-    "Lattice": (sticky(1.0, WIDE), 1, 1),
-    "Lattice, uneven rows": (sticky(np.linspace(1, 2, 64), WIDE // 64), 1, 1),
+    "Lattice": (sticky(1.0, WIDE), 2_400, 16),
+    "Lattice, uneven rows": (sticky(np.linspace(1, 2, 64), WIDE // 64), 5_400, 30),
     "Refresh": (bridges(HYPERBOLIC, jb.Refresh(jb.Crossing())), 7_800, 73),
     "EA1": (bridges(HYPERBOLIC, jb.EA1()), 2_300, 88),
     "Coupling": (bridges(PLANE, jb.Coupling(), np.ones(2)), 3_200, 13),

@@ -1,11 +1,11 @@
-"""Bridges from the lattice: under every transformation, for uneven rows, and within a cell."""
+"""Bridges from the lattice: under every transformation, for uneven rows, and at its limits."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from lattice_cases import DRAWS, STICKY, miss, on_lattice
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from zoo import laws
 
 import jaxbridge as jb
@@ -88,3 +88,43 @@ def test_a_bound_that_holds_paths_only_at_a_distance(key):
         assert abs(np.mean(levels < share) - share) < 4 * (share * (1 - share) / DRAWS) ** 0.5
     # The cell beside the bound holds half of the mass, and one power stands for its density.
     assert stats.kstest(levels, "uniform").statistic < 0.1
+
+
+def test_rounding_puts_no_state_on_a_bound(key):
+    class Shifted(jb.models.CoxIngersollRoss):
+        domain = (1e6, np.inf)
+
+        def drift(self, x):
+            return super().drift(x - 1e6)
+
+        def diffusion(self, x):
+            return super().diffusion(x - 1e6)
+
+    with pytest.warns(jb.AccuracyWarning, match="rounding"):
+        bridges = jb.sample_bridges(key, Shifted(*STICKY), 1e6 + 0.25, 1e6 + 0.5, 1.0)
+    assert (bridges.paths > 1e6).all()
+
+
+def test_a_bound_at_which_drift_and_noise_both_vanish_absorbs(key):
+    class Elastic(jb.Diffusion):
+        domain = (0.0, np.inf)
+
+        def drift(self, x):
+            return 0.0
+
+        def diffusion(self, x):
+            return x**0.25
+
+    # On the Lamperti scale it is a Bessel process of index −⅔, whose survivors have index ⅔.
+    radius, start = np.linspace(0, 4, 4001)[1:], 0.05**0.75 / 0.75
+
+    def law(index):
+        half = special.iv(index, 2 * start * radius) * np.exp(-(radius**2))
+        return laws.moments((0.75 * radius) ** (4 / 3), radius * half**2)
+
+    draws = on_lattice(key, Elastic(), 0.05, 0.05, 1.0)[:, 10]
+    assert miss(draws, law(2 / 3)) < 1 < miss(draws, law(-2 / 3))
+
+
+def test_a_crossing_that_underflows_is_left_alone(key):
+    assert on_lattice(key, jb.models.DoubleWell(1, 1, 0.02), -1.0, 1.0, 1e4, num_steps=4) is None

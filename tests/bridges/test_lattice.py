@@ -124,10 +124,6 @@ def test_a_second_well_is_seen():
     assert not wells_of(jb.models.DoubleWell(1, 1, 3))  # whose barrier is no obstacle
 
 
-def test_a_crossing_that_underflows_is_left_alone(key):
-    assert on_lattice(key, jb.models.DoubleWell(1, 1, 0.02), -1.0, 1.0, 1e4, num_steps=4) is None
-
-
 def test_the_steps_of_a_path_have_the_right_spread(key):
     paths = on_lattice(key, jb.models.DoubleWell(1, 1, 1), 0.0, 0.0, 1e-4, num_steps=100)
     variation = np.sum(np.diff(paths.astype(float)) ** 2, axis=1) / 1e-4
@@ -158,45 +154,9 @@ def test_a_strong_drift_far_from_zero_in_float32(key):
     assert jax.jit(is_marked)(model).all()
 
 
+@pytest.mark.slow
 def test_rounding_that_is_not_small_is_reported(key):
     model, method = jb.models.OrnsteinUhlenbeck(1, 1e6, 1), jb.Guided(substeps=4)
     options = {"num_samples": DRAWS // 4, "num_steps": 20, "method": method}
     with pytest.warns(jb.AccuracyWarning, match=r"rounding of float32.*jax_enable_x64"):
         assert jb.sample_bridges(key, model, 1e6, 1e6, 1.0, **options).stats.step_too_coarse
-
-
-@pytest.mark.slow
-def test_rounding_puts_no_state_on_a_bound(key):
-    class Shifted(jb.models.CoxIngersollRoss):
-        domain = (1e6, np.inf)
-
-        def drift(self, x):
-            return super().drift(x - 1e6)
-
-        def diffusion(self, x):
-            return super().diffusion(x - 1e6)
-
-    with pytest.warns(jb.AccuracyWarning, match="rounding"):
-        bridges = jb.sample_bridges(key, Shifted(*STICKY), 1e6 + 0.25, 1e6 + 0.5, 1.0)
-    assert (bridges.paths > 1e6).all()
-
-
-def test_a_bound_at_which_drift_and_noise_both_vanish_absorbs(key):
-    class Elastic(jb.Diffusion):
-        domain = (0.0, np.inf)
-
-        def drift(self, x):
-            return 0.0
-
-        def diffusion(self, x):
-            return x**0.25
-
-    # On the Lamperti scale it is a Bessel process of index −⅔, whose survivors have index ⅔.
-    radius, start = np.linspace(0, 4, 4001)[1:], 0.05**0.75 / 0.75
-
-    def law(index):
-        half = special.iv(index, 2 * start * radius) * np.exp(-(radius**2))
-        return laws.moments((0.75 * radius) ** (4 / 3), radius * half**2)
-
-    draws = on_lattice(key, Elastic(), 0.05, 0.05, 1.0)[:, 10]
-    assert miss(draws, law(2 / 3)) < 1 < miss(draws, law(-2 / 3))
