@@ -13,7 +13,7 @@ from jaxbridge.core.compiling import can_read
 from jaxbridge.core.each import at
 from jaxbridge.core.precision import if_wanted
 from jaxbridge.data.intervals import Intervals
-from jaxbridge.hidden.lattice.passes import Findings, first_hull, one_pass
+from jaxbridge.hidden.lattice.passes import HOPELESS, Findings, first_hull, one_pass
 from jaxbridge.hidden.lattice.plan import FINE_ERROR, MOST_PASSES, Plan
 from jaxbridge.hidden.lattice.rows import Hull, Sizes
 from jaxbridge.hidden.links import Link
@@ -46,9 +46,8 @@ class _Block(Likelihood):
     def __call__(self, model: Model) -> Estimate:
         levels, findings = one_pass(self.view, model, self.sizes, self.links, self.hull)
         errors = jnp.zeros_like(findings.error), findings.error
-        return spoilt_unless(
-            is_valid(model), Estimate(levels[0], levels[1], *errors, findings.packed())
-        )
+        holds = is_valid(model) & (findings.rounding < HOPELESS)
+        return spoilt_unless(holds, Estimate(levels[0], levels[1], *errors, findings.packed()))
 
     def searched(self, model: Model) -> tuple[Scalar, Scalar]:
         """The value and its error, from the best of some passes that each move the range."""

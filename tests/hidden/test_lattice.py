@@ -45,9 +45,10 @@ def test_a_lost_allele_stays_lost(key):
     model = case.model_at(case.parameters)
     data = jb.Observations(case.clock * np.arange(5), case.values)
     assert jb.log_likelihood(key, model, data) == pytest.approx(case.truth, abs=0.01)
-    is_lost = np.asarray(jb.impute(key, model, data, num_samples=4000, num_steps=2).paths) < 1e-20
-    assert (np.diff(is_lost.astype(int)) >= 0).all()
-    np.testing.assert_allclose(is_lost[:, :, -1].mean(1), case.smoothed[1:, 0], atol=0.03)
+    paths = np.asarray(jb.impute(key, model, data, num_samples=4000, num_steps=2).paths)
+    assert (np.diff((paths < 1e-20).astype(int)) >= 0).all()
+    # The truth's first node stands for half a cell.
+    np.testing.assert_allclose((paths[:, :, -1] < 1 / 800).mean(1), case.smoothed[1:, 0], atol=0.03)
     lost = (case.smoothed[-1] @ case.step(1, *case.parameters[:3]))[0]
     ahead = jb.forecast(key, model, data, case.clock).paths
     assert np.mean(ahead < 1e-20) == pytest.approx(lost, abs=0.01)
@@ -80,7 +81,13 @@ def test_a_posterior_against_quadrature(key):
     )
     mean, spread = seen_families.moments(means, weights)
     draws = jb.sample_posterior(
-        key, Volatility(*TRUTH), RETURNS, lambda model: -(model.mu**2) / 2, fixed=["kappa", "sigma"]
+        key,
+        Volatility(*TRUTH),
+        RETURNS,
+        lambda model: -(model.mu**2) / 2,
+        fixed=["kappa", "sigma"],
+        num_draws=400,
+        num_warmup=50,
     ).draws["mu"]
     assert abs(draws.mean() - mean) < 0.1 * spread and abs(draws.std() / spread - 1) < 0.07
 
@@ -103,7 +110,7 @@ def test_the_guided_filter_serves_where_the_range_is_too_wide(key):
     data = jb.Observations(np.arange(20), np.arange(20) + noise)
     swept = jb.log_likelihood(key, Tracked(1.0, 1e-3), data, with_error=True)
     assert still.monte_carlo_error == 0 < swept.monte_carlo_error
-    assert swept.value == pytest.approx(still.value, abs=4 * swept.monte_carlo_error + 0.02)
+    assert abs(swept.value - still.value) < 4 * swept.monte_carlo_error + 0.02
 
 
 class Censored(Volatility):
@@ -178,7 +185,7 @@ def test_simulated_observations_follow_their_states_times_and_covariates(key):
     drawn = jb.simulate(key, model, 0.0, times, **options)
     assert (
         drawn.observations.shape == (4000, 3, 2)
-        and (drawn.observations[0, :, 1] == np.arange(3)).all()
+        and (drawn.observations[0, :, 1] == np.arange(3.0)).all()
     )
     rates = effort * np.exp(drawn.paths)
     scores = (np.asarray(drawn.observations[..., 0]) - rates) / rates**0.5

@@ -373,7 +373,9 @@ class NearZero(InWells):
         def step(gap):
             scale = -(sigma**2) * np.expm1(-kappa * gap) / 4 / kappa
             centres = np.c_[self.grid] * np.exp(-kappa * gap) / scale
-            return np.diff(special.chndtr(faces / scale, 4 * kappa * mu / sigma**2, centres))
+            return np.diff(special.chndtr(faces / scale, 4 * kappa * mu / sigma**2, centres)).clip(
+                0
+            )
 
         steps = {gap: step(gap) for gap in set(self.gaps)}
         first = np.diff(

@@ -1,5 +1,6 @@
 """A pass over the data gives the likelihood, and tells where the next lattice should lie."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple, Self
 
@@ -29,6 +30,7 @@ Number = Float[Any, "*blocks"]
 _PROBES, _LEAST_GAIN = 16, 2.0  # in a range; the log density that a row gains beyond it
 _TAILS = np.array([1e-2, 1e-8])  # that a hull leaves out
 _CRAMPED = 1e-6  # the chance of an end that is no bound
+HOPELESS = 10.0  # an error of the sums at which neither the value nor the laws say anything
 _ROUGH = 1e-3  # the error of a row's sum
 _LOOSE = 1.3  # the width of a span, over what it need have
 
@@ -102,7 +104,8 @@ class Findings(NamedTuple):
     @property
     def moves(self) -> Any:
         """Whether another range would do better."""
-        return (self.is_cramped > 0) | (self.looseness > _LOOSE)
+        is_cramped = (self.is_cramped > 0) & (self.rounding < HOPELESS)
+        return is_cramped | (self.looseness > _LOOSE)
 
 
 def _likely_places(lattice: Lattice, laws: History) -> tuple[Hull, Float[Array, "2"]]:
@@ -121,7 +124,11 @@ def _likely_places(lattice: Lattice, laws: History) -> tuple[Hull, Float[Array, 
 
 
 def _sought_places(
-    lattice: Lattice, links: Link, outer: Float[Array, "2"], growth: Float[Array, "2"]
+    lattice: Lattice,
+    links: Link,
+    heights: History,
+    outer: Float[Array, "2"],
+    growth: Float[Array, "2"],
 ) -> tuple[Float[Array, "2"], Float[Array, "2"]]:
     """The range widened to where rows pull the state, and widened by the `growth`.
 
@@ -136,14 +143,19 @@ def _sought_places(
     is_tame = jnp.abs(jnp.vectorize(scale.drift_at_state)(states)) * span.width < 1e12
     places = jnp.where(is_tame, places, outer.mean())
 
-    def heights(link: Link) -> Array:
+    def at_probes(link: Link) -> Array:
         return jax.vmap(lambda x: log_row(lattice.view, lattice.model, link, x))(
             states[: len(probes)]
         )
 
-    logs = jax.vmap(heights)(flat(links))
+    logs = jax.vmap(at_probes)(flat(links))
     logs = jnp.where(jnp.isfinite(logs), logs, -1e300)
-    gains = logs.max(1) - logs[:, _PROBES : 2 * _PROBES].max(1)
+    # The probes may miss a narrow peak inside, but the means at the nodes do not.
+    nodes = span.ends[0] + np.arange(float(heights.shape[3])) * span.width / lattice.nodes.cells[0]
+    is_inside = ((nodes >= outer[0]) & (nodes <= outer[1]))[None, None]
+    inside = jnp.where(is_inside, heights[:, 0], -jnp.inf).max(2) + _LEAST_GAIN
+    inside = jnp.where(links.is_first, np.inf, inside).ravel()
+    gains = logs.max(1) - jnp.fmax(logs[:, _PROBES : 2 * _PROBES].max(1), inside)
     pulls = (gains > _LEAST_GAIN)[:, None] & (logs == logs.max(1, keepdims=True))
     pulled = jnp.where(pulls.any(0), places[: len(probes)], outer.mean())
     grown = places[len(probes) :]
@@ -154,20 +166,28 @@ def _sought_places(
 
 
 def _next_hull(
-    lattice: Lattice, links: Link, laws: History, is_blind: Array
+    lattice: Lattice, links: Link, laws: History, heights: History, is_blind: Array
 ) -> tuple[Hull, Array, Array, Scalar]:
     """With whether this span is too short, whether it may hide a mode, and its looseness."""
     scale, span, ways = lattice.scale, lattice.span, np.array([-1.0, 1])
     (core, outer), at_ends = _likely_places(lattice, laws)
     is_cramped = ~span.is_bound & (is_blind | ~(at_ends < _CRAMPED))
-    growth = jnp.where(is_blind | (at_ends > 0.01), 3.0, 0.5) * ways * span.width
-    pulled, grown = _sought_places(lattice, links, outer, growth)
+    growth = jnp.where(is_blind, 3.0, jnp.where(at_ends > 0.01, 1, 0.5)) * ways * span.width
+    pulled, grown = _sought_places(lattice, links, heights, outer, growth)
     may_hide = (~span.is_bound & (ways * (pulled - span.ends) > span.width / 16)).any()
     outer = jnp.where(is_cramped, grown, pulled)
     needed = jnp.maximum(outer[1] - outer[0], core[1] - core[0] + lattice.margin)
     hull = scale.keep_off_boundaries(jnp.stack([core, outer]), 1e-6 * span.width)
     hull = scale.bijector.to_line(scale.from_lamperti(hull))
     return hull, is_cramped.any() | may_hide, may_hide, span.width / needed
+
+
+def value_alone(view: View, model: Hidden, sizes: Sizes, links: Link, hull: Hull) -> Scalar:
+    """The log-likelihood of a block, on a lattice that is known to serve."""
+    sizes = dataclasses.replace(sizes, levels=2 if sizes.pieces else 1)
+    lattice, rows = Lattice.of(view, model, sizes, links, hull), by_time(links)
+    evidence, units, _ = lattice.evidence(rows)
+    return smoothed(*lattice.moves(rows), evidence, rows.is_first).log_likelihoods[0] + units.sum()
 
 
 def one_pass(
@@ -180,7 +200,9 @@ def one_pass(
     levels, is_blind = result.log_likelihoods + units.sum(), (units == -np.inf).any()
 
     lattice, rows, laws = detached((lattice, rows, result.laws))
-    hull, is_cramped, may_hide, looseness = _next_hull(lattice, rows, laws, is_blind)
+    heights = jnp.log(jnp.abs(evidence)) + units.reshape(rows.row.shape)[:, None, :, None]
+    heights = lax.stop_gradient(heights)
+    hull, is_cramped, may_hide, looseness = _next_hull(lattice, rows, laws, heights, is_blind)
     error = lax.stop_gradient(
         jnp.abs(levels[0] - levels[1]) + errors.sum() + may_hide.astype(float)
     )
@@ -193,4 +215,4 @@ def one_pass(
     places = weights @ np.arange(float(sizes.nodes)) / weights.sum(2) / lattice.nodes.cells[0]
     means = lattice.scale.from_lamperti(span.ends[0] + places.clip(1e-4, 1 - 1e-4) * span.width)
     numbers = error, errors.sum(), is_cramped, looseness, spacing, coarseness, is_blind
-    return levels, Findings._make([hull, *numbers, means.T])
+    return levels, Findings._make([hull, *(jnp.asarray(x, float) for x in numbers), means.T])

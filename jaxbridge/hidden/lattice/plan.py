@@ -35,6 +35,7 @@ _PIECES, _MOST_PIECES = 4, 64
 _MOST_WORK = 2**34  # multiplications in a pass over a lane
 _MOST_STORED = 2**23  # the links of a lane, times the nodes
 _RESOLVED = 0.2  # the coarseness below which errors should fall steadily
+_DIGITS, _MOST_DIGITS = 14, 36
 _SQUARINGS = 8  # for a usual gap
 _LANES_ON_A_GPU = 64
 
@@ -79,7 +80,8 @@ class Plan(Plain):
         sizes = Sizes(
             _FEWEST_NODES,
             splits=_SPLITS * (view.kind == "noisy"),
-            digits=14 if changes else 28,
+            digits=_DIGITS,
+            changes=changes,
             pieces=_PIECES * view.changes_in_time,
             is_even=is_even and not changes,
             searches=JUMP in kinds,
@@ -90,7 +92,13 @@ class Plan(Plain):
         blocks = jax.tree.map(lambda column: column.reshape(-1, size, *column.shape[1:]), links)
         if not can_read(model, links):
             nodes = _FEWEST_NODES if changes else _NODES_UNDER_TRACING
-            changed = dataclasses.replace(sizes, nodes=nodes, splits=_SPLITS, searches=bool(kinds))
+            changed = dataclasses.replace(
+                sizes,
+                nodes=nodes,
+                digits=_DIGITS + 8 * (not changes),
+                splits=_SPLITS,
+                searches=bool(kinds),
+            )
             return cls(view, blocks, changed)
         blocks = to_host(blocks)
         hulls, are_rough = for_each(
@@ -109,7 +117,7 @@ class Plan(Plain):
         """None if that lattice would be too large."""
         new, length = dataclasses.replace(self.sizes, **sizes), self.blocks.row.shape[2]
         # An equation that changes has new matrices at every row, or twice in each piece of a gap.
-        products = max(2 * new.pieces, 1) * _SQUARINGS * new.nodes if new.digits < 16 else 1
+        products = max(2 * new.pieces, 1) * _SQUARINGS * new.nodes if new.changes else 1
         is_large = (
             length * products * new.nodes**2 > _MOST_WORK or length * new.nodes > _MOST_STORED
         )
@@ -137,13 +145,19 @@ class Plan(Plain):
         if moved := self.moved(findings):
             return moved
         coarseness = findings.coarseness.max()
+        if sizes.digits < _MOST_DIGITS and error == np.inf and coarseness < _RESOLVED:
+            return self.resized(digits=_MOST_DIGITS)  # a gap may have had too many steps
         if is_blind or not sizes.nodes * coarseness < 2 * _MOST_NODES:
             return None
         if coarseness < _RESOLVED and self.last_error / 1.5 < error < np.inf:
             return None  # more nodes did not help
         # Errors fall as the fourth power of the spacing, once that resolves a gap.
         growth = power_of_two_above(max((min(error, 5) / _GOOD_ERROR) ** 0.25, coarseness, 2))
-        changes = {"pieces": 2 * sizes.pieces, "searches": sizes.may_be_broken}
+        changes = {
+            "pieces": 2 * sizes.pieces,
+            "searches": sizes.may_be_broken,
+            "digits": max(sizes.digits, _DIGITS + 6),
+        }
         wanted = self.resized(nodes=sizes.nodes * growth, **changes)
         finer = wanted or self.resized(nodes=2 * sizes.nodes, **changes)
         return finer and dataclasses.replace(finer, last_error=np.asarray(error))
@@ -180,7 +194,11 @@ class Plan(Plain):
                 plan = plan.refined(findings)
                 continue
             growth = power_of_two_above(max(findings.spacing.max() / spacing, 1))
-            if growth == 1 or (finer := plan.resized(nodes=plan.sizes.nodes * growth)) is None:
+            if (
+                growth == 1
+                or (finer := plan.resized(nodes=plan.sizes.nodes * growth, digits=_MOST_DIGITS))
+                is None
+            ):
                 return plan, findings
             plan = finer
         return None

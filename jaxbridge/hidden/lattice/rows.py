@@ -50,6 +50,8 @@ class Sizes:
     splits: int = 0  # of the panels, for each row
     digits: int = 24  # of the count of a gap's steps
     pieces: int = 0  # of a gap, under an equation that changes in time
+    levels: int = 2  # with one, no error is known
+    changes: bool = False  # the equation does, in time or from row to row
     is_even: bool = False  # the gaps are
     searches: bool = False  # for jumps and walls
     may_be_broken: bool = False  # the equation's code can make those
@@ -153,7 +155,7 @@ class Lattice(NamedTuple):
             reached = reach(scale, core, longest).ends
         span = Span.within(scale, jnp.fmin(reached[0], outer[0]), jnp.fmax(reached[1], outer[1]))
         breaks = Breaks.within(scale, span, longest) if sizes.searches else None
-        nodes = Nodes.levels(scale, span, sizes.nodes)
+        nodes = at(Nodes.levels(scale, span, sizes.nodes), np.s_[: sizes.levels])
         chains = jax.vmap(Chain.of, (None, 0, None))(process, nodes, on_the_line(breaks, process))
         margin = jnp.diff(reached - core)[0]
         return cls(view, model, sizes, process, scale, span, margin, breaks, nodes, chains)
@@ -237,7 +239,7 @@ class Lattice(NamedTuple):
         wholes, is_end = (widths * integrals[None, :, -1]).ravel() @ arrivals, self.is_end()
         is_inner = (is_end.sum(1) == 0) & (wholes > 0.01)
         # What the points miss of an end's mass lies at the end itself.
-        keeps = self.span.is_bound[None] | np.array([[False], [True]])
+        keeps = self.span.is_bound[None] | np.array([[False], [True]])[: self.sizes.levels]
         at_ends = jnp.where(keeps[..., None], is_end * (1 - wholes[:, None]), 0)
         departures = jax.vmap(lambda own: own.departures(self.sizes.nodes))(stencils)
         return arrivals / jnp.where(is_inner, wholes, 1)[:, None], at_ends, departures

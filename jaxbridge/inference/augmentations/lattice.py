@@ -5,25 +5,27 @@ from typing import Self
 
 import equinox as eqx
 import numpy as np
+from jax import lax
 
-from jaxbridge.hidden.lattice.passes import Findings
-from jaxbridge.inference.augmentations.joint import Draws, Joint, Marginal, some_draws
+from jaxbridge.hidden.lattice.passes import Findings, value_alone
+from jaxbridge.inference.augmentations.joint import Draws, Joint, Latent, some_draws
 from jaxbridge.likelihoods.base import GOOD_ERROR, MaybeNone, Model
 from jaxbridge.likelihoods.evaluation import refined_estimate
 from jaxbridge.likelihoods.hidden_lattice import LatticeLikelihood
-from jaxbridge.models.parameters import HostVector
+from jaxbridge.models.diffusion import Scalar
+from jaxbridge.models.parameters import HostVector, Vector
 
 _PROBES = 48
-_SIZES = "nodes", "splits", "pieces"
+_SIZES = "nodes", "splits", "pieces", "digits"
 
 
-class LatticeJoint(Marginal):
+class LatticeJoint(Joint):
     """One lattice serves all the draws. Where that would be too large, the `fallback` does."""
 
     likelihood: LatticeLikelihood
     fallback: Joint | MaybeNone
     is_held: bool = eqx.field(static=True, default=False)  # its range is that of earlier draws
-    is_local = is_serial = True
+    is_serial = True
 
     def adapted(self, model: Model) -> Joint:  # type: ignore[override]
         if self.is_held:
@@ -32,6 +34,12 @@ class LatticeJoint(Marginal):
         if not estimate.grid_error < 2 * GOOD_ERROR:
             return self.fallback.adapted(model)
         return dataclasses.replace(self, likelihood=likelihood)  # type: ignore[arg-type]
+
+    def log_density(self, vector: Vector, latent: Latent, searching: bool = False) -> Scalar:
+        model, plan = self.prior.space.model_at(vector), self.likelihood.plan
+        jobs = plan.blocks, plan.hulls
+        values = lax.map(lambda job: value_alone(plan.view, model, plan.sizes, *job), jobs)
+        return self.prior(vector) + values.sum()
 
     def prepared(self, mode: HostVector) -> Self:
         return dataclasses.replace(self, fallback=None)
