@@ -118,6 +118,14 @@ def on_the_card(call, model):
     return chosen, model
 
 
+def with_no_lattice(call, model):
+    def guided(key, model):
+        with mock.patch("jaxbridge.hidden.lattice.plan._MOST_STORED", 0):
+            return call(key, model)
+
+    return guided, model
+
+
 # Each call with its model, and the most launches and waits.
 PLAIN = {
     "Crossing": (bridges(HYPERBOLIC, jb.Crossing()), 370, 8),
@@ -133,6 +141,11 @@ PLAIN = {
     "EM step": (em_step(series(5000)), 1_700, 200),
     "fit": (fit(Elastic(1.0, 0.4), series(5000)), 2_900, 160),
     "shared lattice": (likelihood(HYPERBOLIC, LONG_GAPS), 800, 32),
+    "hidden lattice": (
+        on_the_card(lambda key, model: jb.log_likelihood(key, model, COUNTS), Counted(1.0)),
+        5_000,
+        20,
+    ),
     "few bridges": (on_the_card(*bridges(HYPERBOLIC, jb.Auto(), num_samples=1000)), 1_200, 25),
 }
 UNDER_JIT = {
@@ -162,7 +175,7 @@ UNDER_JIT = {
         6_800,
         4,
     ),
-    "particle gradient": (gradient(Counted(1.0), COUNTS), 960_000, 16),
+    "particle gradient": (with_no_lattice(*gradient(Counted(1.0), COUNTS)), 960_000, 16),
     "multi-state gradient": (gradient(MISREAD, COUNTS), 5_700, 4),
 }
 

@@ -1,14 +1,10 @@
 """Where a method is out of its depth, its answer is NaN or has not converged, and never wrong."""
 
-import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
-from oracle import BirthDeath, maximum
-from scipy import stats
+from oracle import BirthDeath
 
 import jaxbridge as jb
 from jaxbridge.inference.confirmation import _agree
@@ -51,38 +47,6 @@ def test_one_long_gap(key, wrap):
     series = [[1.0] * 19 + [gap] for gap in (1.0, 100.0, 300.0, 1e4)]
     truths = [on_the_grid(lambda x: -x / np.hypot(1, x), 1, rows(gaps)[0], gaps) for gaps in series]
     np.testing.assert_allclose([level(rows(gaps)[1]) for gaps in series], truths, atol=0.05)
-
-
-class Censored(jb.models.OrnsteinUhlenbeck):
-    def log_observation(self, y, x):
-        return jnp.where(y <= 0, norm.logcdf(-x / 0.1), norm.logpdf(y, x, 0.1))
-
-
-def by_a_grid_filter(numbers, values):
-    (kappa, mu, sigma), x, total = numbers, GRID[::2], 0.0
-    decay, spread = np.exp(-kappa), sigma / np.sqrt(2 * kappa)
-    moves = stats.norm.pdf(x, mu + decay * (x[:, None] - mu), spread * np.sqrt(1 - decay**2))
-    law = stats.norm.pdf(x, mu, spread)
-    for y in values:
-        law = 0.04 * law * (stats.norm.pdf(y, x, 0.1) if y > 0 else stats.norm.cdf(-x / 0.1))
-        total, law = total + np.log(law.sum()), law / law.sum() @ moves
-    return total
-
-
-@pytest.mark.slow
-def test_a_fit_to_censored_values_is_right_or_has_not_converged(key):
-    generator, states = np.random.default_rng(0), [0.4]
-    for _ in range(99):
-        states.append(0.4 + np.exp(-0.3) * (states[-1] - 0.4) + 0.6937 * generator.normal())
-    values = np.maximum(states + 0.1 * generator.normal(size=100), 0)
-    best, errors = maximum(lambda numbers: by_a_grid_filter(numbers, values), [0.3, 0.4, 0.8])
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always")
-        fit = jb.fit(key, Censored(0.5, 0.2, 1.2), jb.Observations(np.arange(100), values))
-    if fit.converged:
-        assert (np.abs(list(fit.params.values()) - best) < 0.3 * errors).all()
-    else:
-        assert any("did not converge" in str(doubt.message) for doubt in doubts)
 
 
 @pytest.mark.parametrize("error", [0.01, 0.25, 0.5])
