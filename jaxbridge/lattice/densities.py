@@ -13,7 +13,7 @@ from jaxbridge.lattice.breaks import Breaks, on_the_line
 from jaxbridge.lattice.chain import TINY, Chain, log_above_tiny
 from jaxbridge.lattice.changing import carried
 from jaxbridge.lattice.nodes import Nodes, Span
-from jaxbridge.lattice.powers import Powers
+from jaxbridge.lattice.powers import Powers, matrices_over
 from jaxbridge.lattice.reach import reach_in_time
 from jaxbridge.lattice.stencils import Stencils
 from jaxbridge.models.diffusion import Diffusion, Scalar, noise_at
@@ -63,11 +63,12 @@ def shared_densities(
     first, last = (
         jax.tree.map(lambda x, at=at: x[:, at], stencils) for at in np.s_[:count, count:]
     )
-    powers, noise = Powers.of(chains, durations.max(), digits), noise_at(model, states[1])
+    noise = noise_at(model, states[1])
     if len(durations) == 1:
-        totals, units = jax.vmap(Stencils.to)(first, last, powers.over(durations))
+        totals, units = jax.vmap(Stencils.to)(first, last, matrices_over(chains, durations[0], digits))
         return _log_densities(totals, units, noise)
     laws = jax.vmap(lambda level: level.departures(size))(first)
+    powers = Powers.of(chains, durations.max(), digits)
     return log_arrivals(powers.advanced(laws, durations[None]), last, noise)
 
 

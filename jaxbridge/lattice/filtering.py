@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxbridge.lattice.chain import Chain
-from jaxbridge.lattice.powers import Laws, Matrices, Powers
+from jaxbridge.lattice.powers import Laws, Matrices, Powers, matrices_over
 from jaxbridge.models.diffusion import Scalar
 
 History = Float[Array, "length levels lanes nodes"]
@@ -37,11 +37,12 @@ class SteadyMoves(NamedTuple):
 
     @classmethod
     def of(cls, chains: Chain, gaps: Array, digits: int, is_even: bool) -> Self:
-        powers, known = Powers.of(chains, gaps.max(), digits), lax.stop_gradient(gaps).ravel()
+        known = lax.stop_gradient(gaps).ravel()
         usual = (
             known.max() if is_even else jnp.sort(known)[((known <= 0).sum() + len(known) - 1) // 2]
         )
-        return cls(usual, powers.over(usual), None if is_even else powers)
+        powers = None if is_even else Powers.of(chains, gaps.max(), digits)
+        return cls(usual, matrices_over(chains, usual, digits), powers)
 
     def forward(self, laws: Laws, gaps: Array, often: bool = True) -> Laws:
         is_long = gaps > (1 - _SAME) * self.usual

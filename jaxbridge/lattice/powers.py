@@ -60,6 +60,23 @@ class Powers(NamedTuple):
         laws = lax.scan(turn, laws, (2.0**places, places if often else self.squares))[0]
         return jnp.where((whole < 2.0 ** len(self.squares))[..., None], laws, 0)
 
-    def over(self, duration: Array) -> Matrices:
-        identity = jnp.broadcast_to(jnp.eye(self.change.shape[1]), self.change.shape)
-        return self.advanced(identity, jnp.reshape(duration, (-1, 1)))
+
+def matrices_over(chains: Chain, duration: Array, digits: int) -> Matrices:
+    """Those of one time, by Horner's rule; zero if the count of its steps has too many digits."""
+    change, steps = jax.vmap(Chain.change)(chains), (duration / chains.step)[:, None, None]
+    whole, size = jnp.floor(lax.stop_gradient(steps)).clip(0), change.shape[1]
+    bands = np.array([np.eye(size, k=shift) for shift in range(-2, 3)])
+    bands = jnp.einsum("lij,bij->bli", change, bands)[..., None]
+
+    def turn(power: Matrices, place: Any) -> tuple[Matrices, None]:
+        def doubled() -> Matrices:
+            padded = jnp.pad(power, ((0, 0), (2, 2), (0, 0)))
+            moved = sum(band * padded[:, at : at + size] for at, band in enumerate(bands))
+            return power @ (power + jnp.floor(whole / place) % 2 * moved)
+
+        return lax.cond(place <= whole.max(), doubled, lambda: power), None
+
+    first = jnp.broadcast_to(jnp.eye(size), change.shape)
+    places = 2.0 ** np.arange(digits)
+    power = lax.scan(jax.checkpoint(turn, prevent_cse=False), first, places, reverse=True)[0]
+    return jnp.where(whole < 2.0**digits, power + (steps - whole) * (power @ change), 0)

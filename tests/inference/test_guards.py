@@ -1,6 +1,5 @@
 """Where a method is out of its depth, its answer is NaN or has not converged, and never wrong."""
 
-
 import jax
 import numpy as np
 import pytest
