@@ -6,13 +6,14 @@ and holds beside a bound or a jump too. The density over the speed density is su
 both of its ends.
 """
 
+import math
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxbridge.core.scattering import looked_up
 from jaxbridge.lattice.chain import STEEPEST, Chain, Panel
@@ -20,6 +21,15 @@ from jaxbridge.lattice.nodes import Nodes
 from jaxbridge.models.diffusion import Scalar
 
 _WIDTH = 4
+
+
+def _count_below(rising: Float[Array, " edges"], point: Scalar) -> Int[Array, ""]:
+    """A search in two rounds, which needs no loop and hardly slows as the edges grow."""
+    width = math.isqrt(len(rising))
+    rising = jnp.pad(lax.stop_gradient(rising), (0, -len(rising) % width), constant_values=np.inf)
+    runs = rising.reshape(-1, width)
+    run = (runs[1:, 0] < point).sum(dtype=np.int32)
+    return run * width + (runs[run] < point).sum(dtype=np.int32)
 
 
 def _exits(panel: Panel, inner: Scalar, beyond: Scalar) -> Float[Array, "2"]:
@@ -58,10 +68,11 @@ class Stencils(NamedTuple):
         )
         columns = jnp.pad(columns, ((1, 1), (0, 0)), mode="edge")
         by_cell = jnp.stack([columns[shift : shift + size - 1] for shift in range(_WIDTH)], 2)
+        last = jnp.max(jnp.where(widths > 0, np.arange(len(lefts)), 0))
         by_panel = jnp.hstack([jnp.stack(chain.panels, 1), chain.works])
 
         def at_point(w: Scalar, place: Scalar) -> Any:
-            index = jnp.max(jnp.where((lefts < w) & (widths > 0), np.arange(len(lefts)), 0))
+            index = jnp.clip(_count_below(lefts, w) - 1, 0, last)
             row = looked_up(by_panel, index)
             panel, works = Panel._make(row[: len(Panel._fields)]), row[len(Panel._fields) :]
             cell, depth = lax.stop_gradient(panel.cell), (w - panel.left) / panel.width

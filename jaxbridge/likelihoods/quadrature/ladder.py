@@ -13,7 +13,7 @@ from jaxbridge.likelihoods.quadrature.rules import Column, Mask, Rule, Survey
 
 _MOST_LATTICES, _FEW_LATTICES, _FEW_ROWS = 64, 4, 32  # for one rung
 _MOST_PECLET = 2.0  # the drift's work across one cell
-_SMALL_BLOCK, _LARGE_BLOCK = 256, 2**16
+_SMALL_BLOCK, _LARGE_BLOCK = 256, 2**17
 _MOST_ROWS = 30_000  # whose errors, on a lattice of 128 nodes, usually add up to a good one
 _CONVERGING = 1e-3  # the error of a row on a shared lattice, below which more nodes will serve
 
@@ -54,7 +54,7 @@ def rungs_for(durations: Column) -> tuple[Rule, ...]:
 def _share(rule: Rule, groups: list[np.ndarray]) -> Share:
     size, most = rule.rows_at_once, max(map(len, groups))
     if rule.is_even and most > 8 * size:  # each block builds the lattice again
-        size = min(rule.size**2 // 4, _LARGE_BLOCK)
+        size = min(rule.size**3 // 512, _LARGE_BLOCK)
     size = min(size, _SMALL_BLOCK) if most <= 2 * _SMALL_BLOCK else sized_up(size, most)
     places = [np.arange(-(-len(group) // size) * size).reshape(-1, size) for group in groups]
     pairs = list(zip(groups, places, strict=True))
