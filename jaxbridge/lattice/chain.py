@@ -21,8 +21,12 @@ from jaxbridge.lamperti.bijector import Bijector, Points
 from jaxbridge.lattice.nodes import Nodes
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
 
+Table = Float[Array, "panels points"]
+
 TINY, ORDER = 1e-300, 6  # the second counts the points in a panel
 _MOST_LOAD = 0.9  # the chance of leaving a node in one step
+_STALLED, _BRIEF = 3.0, 16  # a push, and a number of steps
+_STEEP = 4.0  # the change of a log density over a panel
 STEEPEST = 150.0  # the change of a log density that one cell can hold
 _ENDLESS = 1e-30  # the rate of decay that stands in for none
 
@@ -94,6 +98,20 @@ def _moves(nodes: Nodes, log_moves: Float[Array, "2 cells"]) -> Float[Array, "2 
     return moves / jnp.maximum(jnp.maximum(load[:-1], load[1:]), 1)[None]
 
 
+def _either_way(values: Table, logs: Table) -> Float[Array, "2 panels points"]:
+    """The integrals of a density from each point of a panel to its end, and from its start.
+
+    No polynomial follows a steep one, which is taken to be exponential between the points.
+    """
+    (points, integrals), changes = lobatto(ORDER), jnp.diff(logs)
+    changes = jnp.where(jnp.abs(changes) < 1e-6, 1e-6, changes)
+    steep = values[:, :-1] * np.diff(points)[None] * jnp.expm1(changes) / changes
+    is_steep = jnp.abs(logs[:, -1:] - logs[:, :1]) > _STEEP
+    parts = jnp.where(is_steep, steep, jnp.maximum(values @ np.diff(integrals), 0))
+    is_later = np.tri(ORDER - 1, ORDER)
+    return parts @ np.stack([is_later, 1 - is_later])
+
+
 def _tridiagonal(down: Array, up: Array) -> Float[Array, "nodes nodes"]:
     """The matrix with these beside its diagonal, whose rows add up to zero."""
     offset, down, up = np.subtract.outer(*[np.arange(len(up))] * 2), down[:, None], up[:, None]
@@ -106,6 +124,7 @@ class Chain(NamedTuple):
     step: Scalar
     down: Float[Array, " nodes"]  # the chance in one step
     up: Float[Array, " nodes"]
+    pushes: Float[Array, " nodes"]  # the cells that the drift would cross in a step, unslowed
     log_mass: Float[Array, " nodes"]  # of the speed measure
     log_shares: Float[Array, "2 cells"]  # the masses that each cell gives to its two nodes
     paces: Float[Array, " cells"]  # the h²/3 of each, in steps
@@ -125,11 +144,11 @@ class Chain(NamedTuple):
         inside = (cell[None] == cells[:, None]).astype(float)
         logs = jnp.stack([log_scale - 2 * works, log_speed + 2 * works])
         units = lax.stop_gradient(logs[..., ORDER // 2]) @ (inside / inside.sum(1)[:, None]).T
-        scale, speed = width[None] * jnp.exp(
-            jnp.clip(logs - (units @ inside)[..., None], -STEEPEST, STEEPEST)
-        )
-        rises = scale @ integrals
-        within, slopes = rises[:, -1], logs[..., -1] - logs[..., 0]
+        slopes = logs[..., -1] - logs[..., 0]
+        logs = jnp.clip(logs - (units @ inside)[..., None], -STEEPEST, STEEPEST)
+        scale, speed = width[None] * jnp.exp(logs)
+        rests, rises = _either_way(scale, logs[0])
+        within = rises[:, -1]
         earlier = np.tri(count, k=-1) * (cell[:, None] == cell[None]).astype(float)
         before, after, beyond = earlier @ within, within @ earlier, jnp.zeros((2, 2, len(cells)))
         if nodes.grading.size:
@@ -145,8 +164,7 @@ class Chain(NamedTuple):
             before, after = before + beyond[0, 0] @ inside, after + beyond[0, 1] @ inside
         whole = inside @ within + beyond[0, 0] + beyond[0, 1]
         whole = jnp.where(nodes.is_live, whole, 1)
-        rises = jnp.clip(rises, 0, within[:, None])
-        chances = jnp.stack([after[:, None] + (within[:, None] - rises), before[:, None] + rises])
+        chances = jnp.stack([after[:, None] + rests, before[:, None] + rises])
         shares = (chances * speed[None]) @ integrals[:, -1] @ inside.T / whole[None] + beyond[1]
         log_shares = jnp.where(nodes.is_live[None], log_above_tiny(shares) + units[1][None], -1e300)
         log_mass = jnp.logaddexp(
@@ -166,9 +184,11 @@ class Chain(NamedTuple):
             *(edges[:-1], width[:, 0], slopes[0], *parts, jnp.asarray(cell)),
             *(paces @ inside, *(width * pull)[:, :: ORDER - 1].T),
         )
+        pushes = jnp.pad(lax.stop_gradient(jnp.abs(inside @ slopes[0])) / 6, 1)
+        pushes = jnp.minimum(pushes[:-1], pushes[1:])  # a wall or a pole lies in one cell only
         works @= np.linalg.inv(points ** np.arange(ORDER)[:, None])
         down, up = jnp.pad(down, (1, 0)), jnp.pad(up, (0, 1))
-        return cls(step, down, up, log_mass, log_shares, paces, panels, works)
+        return cls(step, down, up, pushes, log_mass, log_shares, paces, panels, works)
 
     def change(self) -> Float[Array, "nodes nodes"]:
         """The matrix of one step, less the identity."""
@@ -177,3 +197,15 @@ class Chain(NamedTuple):
         # would lose two orders. This term restores them, and its value is zero.
         lag = jnp.pad(lax.stop_gradient(self.paces) - self.paces, 1) / 2
         return change + _tridiagonal(self.down * lag[:-1], self.up * lag[1:]) @ change
+
+
+def unstalled(chains: Chain, durations: Float[Array, " #levels"]) -> Float[Array, "levels nodes"]:
+    """The share of the paths at each node that set out.
+
+    Over many steps, a drift that is slowed parts the levels, and so shows as an error. Over a few,
+    as in a sudden dose, both would just stand still. So there the second level loses most paths.
+    """
+    steps = lax.stop_gradient(durations / chains.step)[:, None]
+    is_second = (np.arange(len(steps)) == 1)[:, None]
+    is_stalled = is_second & (chains.pushes > _STALLED) & (steps < _BRIEF)
+    return 1 - 0.9 * jnp.where(is_stalled, jnp.minimum(chains.pushes * steps, 1), 0)

@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from jaxbridge.data.intervals import Inputs
 from jaxbridge.lattice.breaks import Breaks, on_the_line
-from jaxbridge.lattice.chain import Chain
+from jaxbridge.lattice.chain import Chain, unstalled
 from jaxbridge.lattice.nodes import SHARES, Nodes
 from jaxbridge.lattice.powers import Laws, Powers
 from jaxbridge.models.diffusion import Diffusion, Scalar, coefficients
@@ -76,6 +76,7 @@ def carried(
             return Chain.of(now := models(elapsed), nodes, on_the_line(breaks, now))
 
         chains = jax.vmap(chain, (None if levels is None else 0, 0))(levels, nodes)
+        laws *= unstalled(chains, lengths)[:, None]
 
         def squared(chains: Chain, laws: Laws, lengths: Array) -> Laws:
             return Powers.of(chains, lengths, digits).advanced(laws, lengths[:, None])
@@ -104,4 +105,8 @@ def carried(
         return steadily(mixed, lengths / 2, laws, times), None
 
     halves = np.arange(2.0 * pieces) // 2, np.tile([_POINTS, _POINTS[::-1]], (pieces, 1))
-    return lax.scan(jax.checkpoint(half, prevent_cse=False), laws, halves)[0]
+    laws = lax.scan(jax.checkpoint(half, prevent_cse=False), laws, halves)[0]
+    if partition is None:
+        return laws
+    # With fewer pieces than the breaks make, a pulse would be stepped over.
+    return laws * (partition.is_whole & (partition.num_breaks < int(counts.min()))).astype(float)

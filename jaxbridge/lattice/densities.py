@@ -65,7 +65,9 @@ def shared_densities(
     )
     noise = noise_at(model, states[1])
     if len(durations) == 1:
-        totals, units = jax.vmap(Stencils.to)(first, last, matrices_over(chains, durations[0], digits))
+        totals, units = jax.vmap(Stencils.to)(
+            first, last, matrices_over(chains, durations[0], digits)
+        )
         return _log_densities(totals, units, noise)
     laws = jax.vmap(lambda level: level.departures(size))(first)
     powers = Powers.of(chains, durations.max(), digits)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxbridge.lattice.chain import Chain
+from jaxbridge.lattice.chain import Chain, unstalled
+from jaxbridge.models.diffusion import Scalar
 
 Matrices = Float[Array, "levels nodes nodes"]
 Laws = Float[Array, "levels rows nodes"]
@@ -61,7 +62,7 @@ class Powers(NamedTuple):
         return jnp.where((whole < 2.0 ** len(self.squares))[..., None], laws, 0)
 
 
-def matrices_over(chains: Chain, duration: Array, digits: int) -> Matrices:
+def matrices_over(chains: Chain, duration: Scalar, digits: int) -> Matrices:
     """Those of one time, by Horner's rule; zero if the count of its steps has too many digits."""
     change, steps = jax.vmap(Chain.change)(chains), (duration / chains.step)[:, None, None]
     whole, size = jnp.floor(lax.stop_gradient(steps)).clip(0), change.shape[1]
@@ -79,4 +80,7 @@ def matrices_over(chains: Chain, duration: Array, digits: int) -> Matrices:
     first = jnp.broadcast_to(jnp.eye(size), change.shape)
     places = 2.0 ** np.arange(digits)
     power = lax.scan(jax.checkpoint(turn, prevent_cse=False), first, places, reverse=True)[0]
-    return jnp.where(whole < 2.0**digits, power + (steps - whole) * (power @ change), 0)
+    power = (power + (steps - whole) * (power @ change)) * unstalled(chains, duration[None])[
+        ..., None
+    ]
+    return jnp.where(whole < 2.0**digits, power, 0)

@@ -68,7 +68,7 @@ class Stencils(NamedTuple):
         )
         columns = jnp.pad(columns, ((1, 1), (0, 0)), mode="edge")
         by_cell = jnp.stack([columns[shift : shift + size - 1] for shift in range(_WIDTH)], 2)
-        last = jnp.max(jnp.where(widths > 0, np.arange(len(lefts)), 0))
+        last = jnp.max(jnp.where(widths > 0, np.arange(len(lefts), dtype=np.int32), 0))
         by_panel = jnp.hstack([jnp.stack(chain.panels, 1), chain.works])
 
         def at_point(w: Scalar, place: Scalar) -> Any:

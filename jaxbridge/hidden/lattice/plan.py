@@ -82,7 +82,7 @@ class Plan(Plain):
             splits=_SPLITS * (view.kind == "noisy"),
             digits=_DIGITS,
             changes=changes,
-            pieces=_PIECES * view.changes_in_time,
+            pieces=min(max(_PIECES, 2 * view.room), 4 * _PIECES) * view.changes_in_time,
             is_even=is_even and not changes,
             searches=JUMP in kinds,
             may_be_broken=bool(kinds),
