@@ -126,16 +126,16 @@ class LatticeLikelihood(HiddenLikelihood):
         return None if plan is None else self.following(plan)
 
     def quick_approximation(self, model: Model) -> Approximation | None:
-        """Euler's, of the state's smoothed means."""
+        """Euler's, of the state's likeliest values."""
         if self.found is None:
             return None
-        means, links = self.findings(self.found).means, self.plan.blocks
-        means, is_gap = means.reshape(links.row.shape), links.duration > 0
+        modes, links = self.findings(self.found).modes, self.plan.blocks
+        modes, is_gap = modes.reshape(links.row.shape), links.duration > 0
         inputs = at(links.before, is_gap) if is_inhomogeneous(process_of(model)) else None
         rows = Intervals(
-            np.roll(means, 1, 2)[is_gap], means[is_gap], links.duration[is_gap], inputs
+            np.roll(modes, 1, 2)[is_gap], modes[is_gap], links.duration[is_gap], inputs
         )
-        if not (np.isfinite(means).all() and np.ptp(rows.end) > 0):
+        if not (np.isfinite(modes).all() and np.ptp(rows.end) > 0):
             return None
         return dataclasses.replace(EulerLikelihood.of(rows), is_partial=True)
 

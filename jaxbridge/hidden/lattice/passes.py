@@ -91,7 +91,7 @@ class Findings(NamedTuple):
     spacing: Number  # of the nodes, on the Lamperti scale
     coarseness: Number  # the same, in spreads of the usual gap
     is_blind: Number  # some row has no density anywhere on the lattice
-    means: Float[Any, "..."]  # of the state, at each link
+    modes: Float[Any, "..."]  # of the state, at each link
 
     def packed(self) -> Float[Array, " numbers"]:
         return jnp.concatenate([jnp.ravel(part) for part in self], dtype=float)
@@ -182,6 +182,15 @@ def _next_hull(
     return hull, is_cramped.any() | may_hide, may_hide, span.width / needed
 
 
+def _near_modes(weights: Float[Array, "length lanes nodes"]) -> Float[Array, "length lanes"]:
+    """The mean node around each law's highest, since a mean between two modes says nothing."""
+    numbers = np.arange(float(weights.shape[2]))[None, None]
+    offsets = numbers - weights.argmax(2, keepdims=True).astype(float)
+    width = weights.sum(2, keepdims=True) / weights.max(2, keepdims=True)
+    weights *= jnp.exp(-2 * (offsets / width) ** 2)
+    return jnp.sum(weights * numbers, axis=2) / weights.sum(2)
+
+
 def value_alone(view: View, model: Hidden, sizes: Sizes, links: Link, hull: Hull) -> Scalar:
     """The log-likelihood of a block, on a lattice that is known to serve."""
     sizes = dataclasses.replace(sizes, levels=2 if sizes.pieces else 1)
@@ -212,7 +221,7 @@ def one_pass(
     coarseness = spacing * jnp.sqrt(
         (rows.duration > 0).sum(dtype=float) / (rows.duration.sum() + 1e-300)
     )
-    places = weights @ np.arange(float(sizes.nodes)) / weights.sum(2) / lattice.nodes.cells[0]
-    means = lattice.scale.from_lamperti(span.ends[0] + places.clip(1e-4, 1 - 1e-4) * span.width)
+    places = _near_modes(weights) / lattice.nodes.cells[0]
+    modes = lattice.scale.from_lamperti(span.ends[0] + places.clip(1e-4, 1 - 1e-4) * span.width)
     numbers = error, errors.sum(), is_cramped, looseness, spacing, coarseness, is_blind
-    return levels, Findings._make([hull, *(jnp.asarray(x, float) for x in numbers), means.T])
+    return levels, Findings._make([hull, *(jnp.asarray(x, float) for x in numbers), modes.T])
