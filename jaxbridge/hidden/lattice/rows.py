@@ -237,10 +237,11 @@ class Lattice(NamedTuple):
         log_speed = densities_at(self.equation, line)[2]
         arrivals *= jnp.exp(jnp.clip(units + log_speed[None], -STEEPEST, STEEPEST))[..., None]
         wholes, is_end = (widths * integrals[None, :, -1]).ravel() @ arrivals, self.is_end()
-        is_inner = (is_end.sum(1) == 0) & (wholes > 0.01)
-        # What the points miss of an end's mass lies at the end itself.
+        # What the points miss of an end's mass lies at the end itself. Where the drift is steep,
+        # they may find far too much instead.
+        is_inner = wholes > jnp.where(is_end.sum(1) == 0, 0.01, 1)
         keeps = self.span.is_bound[None] | np.array([[False], [True]])[: self.sizes.levels]
-        at_ends = jnp.where(keeps[..., None], is_end * (1 - wholes[:, None]), 0)
+        at_ends = jnp.where(keeps[..., None], is_end * jnp.where(is_inner, 0, 1 - wholes)[:, None], 0)
         departures = jax.vmap(lambda own: own.departures(self.sizes.nodes))(stencils)
         return arrivals / jnp.where(is_inner, wholes, 1)[:, None], at_ends, departures
 
