@@ -20,7 +20,9 @@ def case_of(name, seed=0):
     return SEEN[name](name, seed, np.float32)
 
 
-@pytest.mark.parametrize("name", ["censored", pytest.param("rounded", marks=slow)])
+@pytest.mark.parametrize(
+    "name", ["censored", *(pytest.param(name, marks=slow) for name in ("rounded", "heavy-wells"))]
+)
 def test_a_fit_from_a_rough_start(name):
     assert seen_families.fit(case_of(name)) < 1
 

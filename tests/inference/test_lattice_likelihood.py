@@ -10,6 +10,8 @@ from oracle import BirthDeath, ou_likelihood, slopes
 from scipy import stats
 
 import jaxbridge as jb
+from jaxbridge.lattice.chain import Chain
+from jaxbridge.lattice.nodes import Nodes
 
 slow = pytest.mark.slow
 TIMES, VALUES = np.arange(12) / 2, np.random.default_rng(0).laplace(0.1, 0.25, 12)
@@ -147,3 +149,17 @@ def test_very_many_rows_are_right(key):
     model = jb.models.OrnsteinUhlenbeck(1.0, 0.25, 0.75)
     value = jb.log_likelihood(key, model, data, closed_form=False)
     assert value == pytest.approx(ou_likelihood(1, 0.25, 0.75, data), abs=0.02)
+
+
+def test_a_steep_drift_moves_the_chain_at_its_own_pace_or_at_the_greatest():
+    @jax.jit
+    @jax.vmap
+    def pace(drift):
+        flags = jnp.zeros(2, bool), jnp.zeros(9, bool)
+        nodes = Nodes(jnp.arange(9.0), jnp.zeros(0), jnp.array(8.0), *flags)
+        chain = Chain.of(jb.models.BrownianMotion(drift, 1.0), nodes, jnp.zeros(0))
+        return (chain.up[4] - chain.down[4]) / chain.step
+
+    with jax.enable_x64(True):
+        drifts = np.array([0.1, 1, 2.5, 6, 20, 200, 1e6])
+        np.testing.assert_allclose(pace(drifts), np.minimum(drifts, 2.7), rtol=0.02)
