@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbridge.data.intervals import Inputs
+from jaxbridge.hidden.limits import at_limits
 from jaxbridge.models.diffusion import Diffusion, Scalar, listed_breaks
 from jaxbridge.models.inhomogeneous import Model, vector_at
 from jaxbridge.models.matrices import Matrix, State, dense
@@ -101,8 +102,11 @@ class View:
         """The log density of a row: one number, or one for each column. Not for exact values."""
         if self.kind == "density":
             wanted = inputs[: len(required_by(model, "log_observation")) - 2]
-            return jnp.asarray(
-                model.log_observation(values, self.point(model, x), *wanted), x.dtype
-            )
+
+            def log_density(values: Values, x: State) -> Array:
+                terms = model.log_observation(values, self.point(model, x), *wanted)
+                return jnp.asarray(terms, x.dtype)
+
+            return log_density(at_limits(log_density, values, x), x)
         errors = (values - x[-self.size :].reshape(values.shape)) / model.tau
         return -(errors**2 + math.log(2 * math.pi)) / 2 - jnp.log(model.tau)

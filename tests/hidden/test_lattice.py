@@ -12,6 +12,7 @@ from zoo import seen_families
 from zoo.seen_families import LAWS, SEEN
 
 import jaxbridge as jb
+from jaxbridge.hidden.view import View
 
 slow = pytest.mark.slow
 
@@ -206,3 +207,35 @@ def test_the_wrapper_simulates_and_forecasts_its_values(key):
     np.testing.assert_allclose(excess, 1.5**2, atol=0.3)
     with pytest.raises(ValueError, match="tau"):
         jb.simulate(key, dataclasses.replace(model, tau=-1.0), 2.0, np.arange(3.0))
+
+
+class Bounded(Volatility):
+    highest: float
+
+    def log_observation(self, y, x):
+        return jnp.select([y <= 0.3, y >= self.highest], [-1.0 + 0 * x, -2.0], normal(y, x, 0.1))
+
+
+@pytest.mark.parametrize("of_data", [np.float32, np.float64])
+@pytest.mark.parametrize("of_model", [np.float32, np.float64])
+def test_a_value_at_a_limit_stays_there_in_any_precision(of_data, of_model):
+    """float32 rounds 0.3 and 1.1 upwards, and 0.7 downwards."""
+    view = View("density", 1)
+    with jax.enable_x64(True):
+        for highest in 0.7, 1.1:
+            model = Bounded(0.5, 0.0, 1.0, np.float64(of_model(highest)))
+            values = jnp.asarray(of_data([0.3, highest, 0.300001]), float)
+            terms = jax.vmap(view.log_terms, (None, 0, None, None))(model, values, values[:1], ())
+            np.testing.assert_allclose(terms, [-1, -2, stats.norm.logpdf(0, 0, 0.1)], atol=1e-6)
+
+
+@slow
+def test_a_state_within_one_cell_is_not_taken_for_independent_draws(key):
+    """The first range of so skewed a law is thousands of times too wide."""
+    edges, scale = np.linspace(0, 1, 601) ** 2, -np.expm1(-0.1) / 4
+    seen = stats.norm.pdf(0.3, states := (edges[1:] + edges[:-1]) / 2, 0.05)
+    step = np.diff(stats.ncx2.cdf(edges / scale, 0.4, states[:, None] * np.exp(-0.1) / scale))
+    truth = np.log((np.diff(stats.gamma.cdf(edges, 0.2, scale=0.5)) * seen) @ step @ seen)
+    model = jb.Noisy(jb.models.CoxIngersollRoss(1.0, 0.1, 1.0), 0.05)
+    found = jb.log_likelihood(key, model, jb.Observations([0, 0.1], [0.3, 0.3]))
+    assert found == pytest.approx(truth, abs=0.01)

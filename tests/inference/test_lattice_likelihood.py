@@ -163,3 +163,12 @@ def test_a_steep_drift_moves_the_chain_at_its_own_pace_or_at_the_greatest():
     with jax.enable_x64(True):
         drifts = np.array([0.1, 1, 2.5, 6, 20, 200, 1e6])
         np.testing.assert_allclose(pace(drifts), np.minimum(drifts, 2.7), rtol=0.02)
+
+
+@slow
+def test_a_very_long_gap_under_a_drift_with_no_slope(key):
+    """The law is then the stationary one, which is Laplace's."""
+    found = jb.log_likelihood(key, Friction(10.0, 0.0), jb.Observations([0, 1e4], [0.2, 0.1]))
+    assert found == pytest.approx(
+        stats.laplace.logpdf(0.1, 0, Friction(1, 0).diffusion(0) ** 2 / 20), abs=0.01
+    )

@@ -32,6 +32,7 @@ _TAILS = np.array([1e-2, 1e-8])  # that a hull leaves out
 _CRAMPED = 1e-6  # the chance of an end that is no bound
 HOPELESS = 10.0  # an error of the sums at which neither the value nor the laws say anything
 _ROUGH = 1e-3  # the error of a row's sum
+_LUMPED = 0.4  # the usual chance of a row's likeliest node
 _LOOSE = 1.3  # the width of a span, over what it need have
 
 
@@ -212,15 +213,17 @@ def one_pass(
     heights = jnp.log(jnp.abs(evidence)) + units.reshape(rows.row.shape)[:, None, :, None]
     heights = lax.stop_gradient(heights)
     hull, is_cramped, may_hide, looseness = _next_hull(lattice, rows, laws, heights, is_blind)
-    error = lax.stop_gradient(
-        jnp.abs(levels[0] - levels[1]) + errors.sum() + may_hide.astype(float)
-    )
-    error = jnp.where(~result.is_lost.any() & jnp.isfinite(error), error, jnp.inf)
     span, weights = lattice.span, jnp.abs(laws[:, 0])
     spacing = span.width / sizes.nodes
     coarseness = spacing * jnp.sqrt(
         (rows.duration > 0).sum(dtype=float) / (rows.duration.sum() + 1e-300)
     )
+    # Both levels would take a state within one wide cell to be drawn afresh at each row.
+    peaks = jnp.where(lattice.nodes.holds[0][None, None], 0, weights).max(2) / weights.sum(2)
+    is_lumped = (coarseness > 1) & (peaks.mean() > _LUMPED)
+    error = jnp.abs(levels[0] - levels[1]) + errors.sum() + (may_hide | is_lumped).astype(float)
+    error = lax.stop_gradient(error)
+    error = jnp.where(~result.is_lost.any() & jnp.isfinite(error), error, jnp.inf)
     places = _near_modes(weights) / lattice.nodes.cells[0]
     modes = lattice.scale.from_lamperti(span.ends[0] + places.clip(1e-4, 1 - 1e-4) * span.width)
     numbers = error, errors.sum(), is_cramped, looseness, spacing, coarseness, is_blind

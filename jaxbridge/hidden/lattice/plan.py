@@ -80,7 +80,7 @@ class Plan(Plain):
         sizes = Sizes(
             _FEWEST_NODES,
             splits=_SPLITS * (view.kind == "noisy"),
-            digits=_DIGITS,
+            digits=_DIGITS + 8 * (is_even and not changes),  # which cost little there
             changes=changes,
             pieces=min(max(_PIECES, 2 * view.room), 4 * _PIECES) * view.changes_in_time,
             is_even=is_even and not changes,

@@ -241,7 +241,9 @@ class Lattice(NamedTuple):
         # they may find far too much instead.
         is_inner = wholes > jnp.where(is_end.sum(1) == 0, 0.01, 1)
         keeps = self.span.is_bound[None] | np.array([[False], [True]])[: self.sizes.levels]
-        at_ends = jnp.where(keeps[..., None], is_end * jnp.where(is_inner, 0, 1 - wholes)[:, None], 0)
+        at_ends = jnp.where(
+            keeps[..., None], is_end * jnp.where(is_inner, 0, 1 - wholes)[:, None], 0
+        )
         departures = jax.vmap(lambda own: own.departures(self.sizes.nodes))(stencils)
         return arrivals / jnp.where(is_inner, wholes, 1)[:, None], at_ends, departures
 

@@ -15,6 +15,7 @@ _MOST_LATTICES, _FEW_LATTICES, _FEW_ROWS = 64, 4, 32  # for one rung
 _MOST_PECLET = 2.0  # the drift's work across one cell
 _SMALL_BLOCK, _LARGE_BLOCK = 256, 2**17
 _MOST_ROWS = 30_000  # whose errors, on a lattice of 128 nodes, usually add up to a good one
+_UNSEEN_STIFFNESS = 2**14
 _CONVERGING = 1e-3  # the error of a row on a shared lattice, below which more nodes will serve
 
 RUNGS: tuple[Rule, ...] = (
@@ -135,7 +136,11 @@ class Ladder(NamedTuple):
             rule, wanted = self.rules[number], self.rungs == number
             groups = list(self._groups(rule, wanted))
             if self.survey is not None and rule.kind == "shared":
-                stiffness = np.clip(np.nan_to_num(self.survey.relaxations[wanted]).max(), 1, 1e9)
+                # A drift with no slope confines paths too, against a bound or a jump.
+                rates = np.fmax(self.survey.relaxations, self.durations * self.survey.speeds**2)
+                stiffness = np.clip(np.nan_to_num(rates[wanted]).max(), 1, 1e9)
+                if number > 1 and np.isinf(self.least[wanted]).any():  # as walls may, unseen
+                    stiffness = max(stiffness, _UNSEEN_STIFFNESS)
                 digits = np.log2(rule.size**2 * (stiffness if number > 1 else min(stiffness, 2**8)))
                 is_even = all(are_even(self.durations[group]) for group in groups)
                 rule = dataclasses.replace(rule, digits=8 * int(digits // 8 + 1), is_even=is_even)
