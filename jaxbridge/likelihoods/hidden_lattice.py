@@ -110,7 +110,8 @@ class LatticeLikelihood(HiddenLikelihood):
             found.append(self.following(plan).estimate_at(model))
             return lattice.findings(found[-1])
 
-        return dataclasses.replace(self, plan=lattice.plan.centred(find)[0], found=found[-1])
+        plan = lattice.plan.centred(find, None if self.plan is None else model)[0]
+        return dataclasses.replace(self, plan=plan, found=found[-1])
 
     def found_in_adapting(self) -> Estimate | None:
         return self.found

@@ -16,7 +16,7 @@ from jaxbridge.core.each import at, for_each
 from jaxbridge.core.modules import Plain
 from jaxbridge.core.platforms import on_cpu, power_of_two_above
 from jaxbridge.hidden.checks import no_start
-from jaxbridge.hidden.lattice.passes import Findings, first_look, one_pass
+from jaxbridge.hidden.lattice.passes import HOPELESS, Findings, first_look, one_pass
 from jaxbridge.hidden.lattice.rows import Hull, Sizes, typical
 from jaxbridge.hidden.links import Link
 from jaxbridge.hidden.view import Hidden, View
@@ -62,6 +62,10 @@ def _findings(common: tuple[View, Hidden, Sizes], block: tuple[Link, Hull]) -> A
     return one_pass(*common, *block)[1].packed()
 
 
+def _first_looks(view: View, model: Hidden, blocks: Link) -> Any:
+    return for_each(first_look, (view, model), (len(blocks.row),), lambda i: at(blocks, i))
+
+
 class Plan(Plain):
     """Lanes are filtered in blocks, each of which has its own range."""
 
@@ -101,9 +105,7 @@ class Plan(Plain):
             )
             return cls(view, blocks, changed)
         blocks = to_host(blocks)
-        hulls, are_rough = for_each(
-            first_look, (view, model), (len(blocks.row),), lambda i: at(blocks, i)
-        )
+        hulls, are_rough = _first_looks(view, model, blocks)
         if view.start != "initial" and not np.isfinite(hulls).all():
             raise no_start(process_of(model), "It has no stationary law")
         return cls(
@@ -162,12 +164,21 @@ class Plan(Plain):
         finer = wanted or self.resized(nodes=2 * sizes.nodes, **changes)
         return finer and dataclasses.replace(finer, last_error=np.asarray(error))
 
-    def centred(self, find: Callable[[Self], Findings]) -> tuple[Self, Findings]:
-        """With its ranges moved until they suit the model of which `find` tells."""
+    def centred(
+        self, find: Callable[[Self], Findings], newcomer: Hidden | None = None
+    ) -> tuple[Self, Findings]:
+        """With its ranges moved until they suit the model of which `find` tells.
+
+        If that is a `newcomer`, and the ranges of the last model are hopeless, they begin afresh.
+        """
         plan = dataclasses.replace(self, moves=0)
         while True:  # bounded by the moves
-            findings = find(plan)
-            if not plan.sizes.splits and (findings.rounding.sum() > 1 or findings.is_blind.any()):
+            findings, model, newcomer = find(plan), newcomer, None
+            if model is not None and (is_far := ~(findings.error < HOPELESS)).any():
+                hulls = _first_looks(self.view, model, self.blocks)[0]
+                is_far = (is_far & np.isfinite(hulls).all((1, 2)))[:, None, None]
+                plan = dataclasses.replace(plan, hulls=np.where(is_far, hulls, plan.hulls))
+            elif not plan.sizes.splits and (findings.rounding.sum() > 1 or findings.is_blind.any()):
                 plan = dataclasses.replace(
                     plan, sizes=dataclasses.replace(plan.sizes, splits=_SPLITS)
                 )
