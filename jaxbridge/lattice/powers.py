@@ -66,8 +66,9 @@ def matrices_over(chains: Chain, duration: Scalar, digits: int) -> Matrices:
     """Those of one time, by Horner's rule; zero if the count of its steps has too many digits."""
     change, steps = jax.vmap(Chain.change)(chains), (duration / chains.step)[:, None, None]
     whole, size = jnp.floor(lax.stop_gradient(steps)).clip(0), change.shape[1]
-    bands = np.array([np.eye(size, k=shift) for shift in range(-2, 3)])
-    bands = jnp.einsum("lij,bij->bli", change, bands)[..., None]
+    # A step has five bands, so it is applied row by row, with no product of matrices.
+    masks = np.array([np.eye(size, k=shift) for shift in range(-2, 3)])
+    bands = jnp.einsum("lij,bij->bli", change, masks)[..., None]
 
     def turn(power: Matrices, place: Any) -> tuple[Matrices, None]:
         def doubled() -> Matrices:
