@@ -40,12 +40,12 @@ class Hyperbolic(Spectral):
 
 class CoxIngersollRoss(Family):
     equation = jb.models.CoxIngersollRoss
-    nominal = dict(kappa=0.8, mu=4.0, sigma=0.9)
+    nominal, gap = dict(kappa=0.8, mu=4.0, sigma=0.9), 0.5
 
     def draw(self, rows):
-        self.times, values = np.arange(rows) / 2, [self.params[1]]
+        self.times, values = np.arange(rows) * self.gap, [self.params[1]]
         for _ in range(rows - 1):
-            values.append(SquareRoot(*self.params).draw(self.random, values[-1], 0.5))
+            values.append(SquareRoot(*self.params).draw(self.random, values[-1], self.gap))
         self.values = np.array(values)
 
     def log_likelihood(self, params):

@@ -347,12 +347,20 @@ class Yearly(Hyperbolic):
     gap = 1.0
 
 
+class Daily(CoxIngersollRoss):
+    nominal, gap = dict(kappa=1.0, mu=5.0, sigma=0.5), 1 / 250
+
+
 likelihood = verbs.log_likelihood
 for name, build in {
     "hidden-counts-fit": fixed(Counts, verbs.fit, 200),
     "allele-counts-fit": fixed(Alleles, verbs.fit, 10),
     "likelihood-of-2000-rows": fixed(Yearly, likelihood, 2000),
     "likelihood-of-20000-rows": fixed(Yearly, likelihood, 20_000),
+    "likelihood-of-200000-rows": fixed(Yearly, likelihood, 200_000),
+    "fit-to-160000-days": fixed(
+        Daily, verbs.fit, 160_000, method=jb.MaximumLikelihood(closed_form=False)
+    ),
     "likelihood-with-a-long-gap": fixed(LongGap, likelihood, 500),
     "likelihood-with-no-long-gap": fixed(Hyperbolic, likelihood, 500),
     "cir-gradient": fixed(CoxIngersollRoss, likelihood, 100, form="grad", closed_form=False),
