@@ -66,7 +66,8 @@ def _suggested(objective: Objective, most: int, quick: bool) -> Starts:
             likelihood.check(space.model)
         return starts_for(likelihood, space, most)
 
-    if not likelihood.is_local:
+    # Rules that were chosen for a careless start would be compiled in vain.
+    if quick or not (likelihood.is_local or likelihood.skips_work):
         objective.adapt(space.vector)
         if quick and (rough := objective.likelihood.quick_approximation(space.model)):
             return searched_starts(rough, space, most)._replace(information=None)
@@ -174,6 +175,8 @@ def _converge(
         accurate = shift < method.tolerance and optimum.point.error < GOOD_ERROR
         if accurate and hasty and not optimum.converged and used < method.max_iterations:
             return search(patient=True)
+        if not is_local:  # a finer version is planned where the search has come to
+            objective.adapt(optimum.point.vector)
         return accurate
 
     objective.refine_until(search)

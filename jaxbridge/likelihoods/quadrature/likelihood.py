@@ -34,7 +34,7 @@ from jaxbridge.numerics.features import JUMP
 
 STEPS_UNDER_TRACING = 64
 _UNDER_TRACING = Rule("shared", 128, digits=22)
-_ROWS_SURVEYED = 2048
+_ROWS_SURVEYED, _MOST_PLANS = 2048, 4
 _SHORT_ERROR = 1e-4  # the most for one row, however few there are
 
 
@@ -81,6 +81,7 @@ class QuadratureLikelihood(DiffusionLikelihood):
     in_a_fit: bool = eqx.field(static=True)
     searches: bool = eqx.field(static=True, default=False)
     is_even: bool = eqx.field(static=True, default=False)  # the gaps are known to be
+    num_plans: int = eqx.field(static=True, default=0)
     ladder: Ladder | None = None
     shares: tuple[Share, ...] = ()
     found: Estimate | None = None
@@ -124,13 +125,23 @@ class QuadratureLikelihood(DiffusionLikelihood):
         if self.given_steps:
             ladder = ladder._replace(is_spent=ladder.is_spent | settled)
         searches = bool(survey.is_broken.any()) or JUMP in kinds_of_features(model)
-        return dataclasses.replace(self._on(ladder), searches=searches)
+        return dataclasses.replace(
+            self._on(ladder), searches=searches, num_plans=self.num_plans + 1
+        )
 
     def _on(self, ladder: Ladder) -> Self:
         return dataclasses.replace(self, ladder=ladder, shares=ladder.shares(), found=None)
 
+    def _is_outdated(self, model: Diffusion) -> bool:
+        """Whether the rules were chosen for a model that is very unlike this one."""
+        before = self.ladder and self.ladder.survey
+        if before is None or self.num_plans >= _MOST_PLANS or not can_read(model, self.rows):
+            return False
+        now = self.survey(model)[0]
+        return bool(now.is_valid.all()) and now.is_unlike(before)
+
     def adapted(self, model: Diffusion) -> Self:
-        if self.shares:
+        if self.shares and not self._is_outdated(model):
             return self
         if not can_read(model, self.rows):
             gaps = self.rows.duration

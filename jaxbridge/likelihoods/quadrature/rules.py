@@ -32,6 +32,7 @@ Mask = Bool[Any, " rows"]
 Column = Float[Any, " rows"]
 
 _STRAYING = 3.0  # in √T; a Brownian bridge goes further once in 10⁸
+_UNLIKE = 3.0
 _MISPLACED = 1e-4  # in √T
 _LONGEST_SHORT_GAP = 2.0  # in relaxation times
 _NODES_IN_A_SPREAD = 5  # √T, of the shortest gap on a lattice
@@ -70,6 +71,11 @@ class Survey(NamedTuple):
     @property
     def may_be_short(self) -> Mask:
         return ~self.is_rough & (self.relaxations < _LONGEST_SHORT_GAP)
+
+    def is_unlike(self, other: Self) -> bool:
+        """Whether the rows' range on the Lamperti scale, or their stiffness, differs severalfold."""
+        sizes = [[np.ptp(x.y) + 1e-300, 1 + np.median(x.relaxations)] for x in (self, other)]
+        return bool((np.max(sizes, 0) > _UNLIKE * np.min(sizes, 0)).any())
 
     def companions(self, durations: Column, wanted: Mask, size: int) -> Mask:
         """One of the wanted rows, with all others that a lattice of this size can serve too."""
