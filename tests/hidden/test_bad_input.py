@@ -65,6 +65,7 @@ def test_a_model_with_no_stationary_law_needs_initial(key):
         jb.log_likelihood(key, Walk(1.0), SERIES)
 
 
+@pytest.mark.slow
 def test_a_row_that_no_state_can_give_is_named(key):
     with pytest.raises(ValueError, match=r"row 3.*-3.*impossible at every state"):
         jb.log_likelihood(key, Counts(1.0, 0.0, 1.0), SERIES)

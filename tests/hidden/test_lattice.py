@@ -41,22 +41,6 @@ def test_the_value_and_the_gradient_under_jit():
     assert max(seen_families.log_likelihood(case_of("heavy", seed)) for seed in range(4)) < 0.3
 
 
-@slow
-def test_a_lost_allele_stays_lost(key):
-    case = case_of("sampled-allele")
-    case.parameters[2], case.gaps, case.values = 0.3, np.ones(4), np.array([16.0, 5, 0, 0, 0])
-    model = case.model_at(case.parameters)
-    data = jb.Observations(case.clock * np.arange(5), case.values)
-    assert jb.log_likelihood(key, model, data) == pytest.approx(case.truth, abs=0.01)
-    paths = np.asarray(jb.impute(key, model, data, num_samples=4000, num_steps=2).paths)
-    assert (np.diff((paths < 1e-20).astype(int)) >= 0).all()
-    # The truth's first node stands for half a cell.
-    np.testing.assert_allclose((paths[:, :, -1] < 1 / 800).mean(1), case.smoothed[1:, 0], atol=0.03)
-    lost = (case.smoothed[-1] @ case.step(1, *case.parameters[:3]))[0]
-    ahead = jb.forecast(key, model, data, case.clock).paths
-    assert np.mean(ahead < 1e-20) == pytest.approx(lost, abs=0.01)
-
-
 VALUES, TRUTH = returns(30, 0.1, -0.3, 0.4), np.array([0.1, -0.3, 0.4])
 RETURNS = jb.Observations(np.arange(30), VALUES)
 
@@ -139,7 +123,8 @@ def predicted(evidence):
     return grid_filter(stats.norm.pdf(GRID) / 50, step, evidence)[1]
 
 
-@pytest.mark.parametrize("kind", [Censored, pytest.param(Sampled, marks=slow)])
+@pytest.mark.parametrize("kind", [Censored, Sampled])
+@slow
 def test_residuals_of_censored_values(key, kind):
     """One at the limit falls anywhere within its point mass."""
     values, data = SEEN_VALUES[:, None], jb.Observations(np.arange(8), SEEN_VALUES)

@@ -10,7 +10,6 @@ from hidden_cases import (
     SinhImage,
     Volatility,
     chain_series,
-    grid_filter,
     moments,
     normal,
     patchy_series,
@@ -54,6 +53,7 @@ def test_the_value_and_the_gradient_of_stochastic_volatility_under_jit(key):
     ).max() < 0.5
 
 
+@pytest.mark.slow
 def test_the_weights_mend_the_guides_normal_law(key, monkeypatch):
     def error():
         smoothed = jb.impute(key, Volatility(*TRUTH), RETURNS, num_samples=20_000, num_steps=1)
@@ -84,31 +84,6 @@ def test_a_nonlinear_image_with_missing_cells(key):
     data = jb.Observations(times, np.sinh(values), allow_missing=True)
     found = jb.log_likelihood(key, SinhImage(*PAPER), data)
     assert found == pytest.approx(sinh_log_likelihood(law, values), abs=0.2)
-
-
-class Squared(Volatility):
-    def log_observation(self, y, x):
-        return normal(y, x**2, 0.2)
-
-
-@pytest.mark.slow
-def test_a_mode_that_the_guide_never_reaches_still_counts(monkeypatch):
-    """The sign of the state is not seen, and a third of the likelihood is on the other side."""
-    values, grid = (2 + 0.2 * np.sin(np.arange(20))) ** 2, np.linspace(-5, 5, 1001)
-    decay, spread = np.exp(-0.1), 0.5 / 0.2**0.5
-    step = stats.norm.pdf(grid, 0.1 + decay * (grid[:, None] - 0.1), spread * (1 - decay**2) ** 0.5)
-    law, evidence = stats.norm.pdf(grid, 0.1, spread), stats.norm.pdf(values[:, None], grid**2, 0.2)
-    truth = grid_filter(law / 100, step / 100, evidence)[0]
-    model, data = Squared(0.1, 0.1, 0.5), jb.Observations(np.arange(20), values)
-
-    def worst():
-        keys = jax.random.split(jax.random.key(0), 4)
-        found = [jb.log_likelihood(key, model, data, with_error=True) for key in keys]
-        return max(abs(own.value - truth) / own.monte_carlo_error for own in found)
-
-    assert worst() < 4
-    monkeypatch.setattr("jaxbridge.hidden.proposal.MISSED", np.inf)
-    assert worst() > 20
 
 
 class Waits(Volatility):

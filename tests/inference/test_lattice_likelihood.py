@@ -12,6 +12,7 @@ from scipy import stats
 import jaxbridge as jb
 from jaxbridge.lattice.chain import Chain
 from jaxbridge.lattice.nodes import Nodes
+from jaxbridge.lattice.powers import matrices_over
 
 slow = pytest.mark.slow
 TIMES, VALUES = np.arange(12) / 2, np.random.default_rng(0).laplace(0.1, 0.25, 12)
@@ -172,3 +173,19 @@ def test_a_very_long_gap_under_a_drift_with_no_slope(key):
     assert found == pytest.approx(
         stats.laplace.logpdf(0.1, 0, Friction(1, 0).diffusion(0) ** 2 / 20), abs=0.01
     )
+
+
+def test_a_sudden_dose_that_neither_level_can_follow_parts_them():
+    @jax.jit
+    def surviving(drift):
+        flags = jnp.zeros((2, 2), bool), jnp.zeros((2, 9), bool)
+        line = jnp.outer(jnp.array([1, 4 / 3]), jnp.arange(9.0))
+        nodes, model = (
+            Nodes(line, jnp.zeros((2, 0)), jnp.full(2, 8.0), *flags),
+            jb.models.BrownianMotion(drift, 1.0),
+        )
+        chains = jax.vmap(Chain.of, (None, 0, None))(model, nodes, jnp.zeros(0))
+        return matrices_over(chains, jnp.array(1e-5), 4)[:, 4].sum(1)
+
+    with jax.enable_x64(True):
+        np.testing.assert_allclose([surviving(1.0), surviving(1e6)], [[1, 1], [1, 0.1]])

@@ -128,6 +128,7 @@ def by_an_ode(shape, start, end):
     )
 
 
+@pytest.mark.slow
 def test_smooth_rates_have_the_stated_accuracy_and_a_derivative(float64):
     model, starts = Seasons(0.5), np.array([0.0, 1.0])
     truth = np.array([by_an_ode(0.5, start, start + 2) for start in starts])

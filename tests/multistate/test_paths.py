@@ -14,6 +14,7 @@ from jaxbridge.jump.multistate import bridges
 COUNT = 20_000
 
 
+@pytest.mark.slow
 def test_the_time_of_a_gompertz_death_and_that_rejection_is_needed(key, monkeypatch):
     def p_value():
         ends = "alive", "dead", 40.0

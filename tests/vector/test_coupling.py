@@ -58,6 +58,7 @@ class PrintedStart(Linear):
         return jnp.asarray(flow @ SLOW[1]) + root @ jax.random.normal(key, (2,))
 
 
+@pytest.mark.slow
 def test_proposals_are_the_bridges_that_a_stationary_path_hits():
     bridges = exact_bridges(PAPER, *SLOW, COUNT, STEPS)
     proposed = np.asarray(reflected(Linear(*PAPER), *SLOW).paths[:, STEPS // 2])

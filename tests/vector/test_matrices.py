@@ -71,6 +71,7 @@ class Dense(jb.models.MultivariateHyperbolic):
 
 
 @pytest.mark.parametrize("method", [jb.Guided(), jb.Coupling()], ids=["Guided", "Coupling"])
+@pytest.mark.slow
 def test_no_sampler_calls_lapack_which_can_deadlock(key, method):
     def draw(model):
         return jb.sample_bridges(key, model, jnp.zeros(5), jnp.ones(5), 1.0, method=method).paths

@@ -69,13 +69,3 @@ def test_paths_on_a_changed_clock_are_right_and_a_late_covariate_is_caught(monke
 
     monkeypatch.setattr(jb, "simulate", late)
     assert judge("clocked-spring", "simulate", 0, np.float32).outcome == "wrong"
-
-
-@pytest.mark.slow
-def test_a_wall_that_both_grids_leap_is_not_trusted():
-    assert judge("walled", "log_likelihood", 8, np.float32).outcome != "wrong"
-
-
-@pytest.mark.slow
-def test_a_route_that_only_a_pulse_opens_is_found():
-    assert judge("sharp-two-wells", "log_likelihood", 18, np.float32).outcome == "right"

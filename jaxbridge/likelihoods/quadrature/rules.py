@@ -73,7 +73,7 @@ class Survey(NamedTuple):
         return ~self.is_rough & (self.relaxations < _LONGEST_SHORT_GAP)
 
     def is_unlike(self, other: Self) -> bool:
-        """Whether the rows' range on the Lamperti scale, or their stiffness, differs severalfold."""
+        """Whether the range on the Lamperti scale, or the stiffness, differs severalfold."""
         sizes = [[np.ptp(x.y) + 1e-300, 1 + np.median(x.relaxations)] for x in (self, other)]
         return bool((np.max(sizes, 0) > _UNLIKE * np.min(sizes, 0)).any())
 
