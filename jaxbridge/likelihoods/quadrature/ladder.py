@@ -141,7 +141,8 @@ class Ladder(NamedTuple):
                 stiffness = np.clip(np.nan_to_num(rates[wanted]).max(), 1, 1e9)
                 if number > 1 and np.isinf(self.least[wanted]).any():  # as walls may, unseen
                     stiffness = max(stiffness, _UNSEEN_STIFFNESS)
-                digits = np.log2(rule.size**2 * (stiffness if number > 1 else min(stiffness, 2**8)))
+                # The first lattice has one program for all stiffnesses.
+                digits = np.log2(rule.size**2 * (stiffness if number > 1 else 2**6))
                 is_even = all(are_even(self.durations[group]) for group in groups)
                 rule = dataclasses.replace(rule, digits=8 * int(digits // 8 + 1), is_even=is_even)
             elif rule.kind == "moving":  # rows share their steps' matrices
