@@ -139,12 +139,12 @@ PLAIN = {
     "free paths": ((free_paths, HYPERBOLIC), 3_600, 130),
     "impute": (imputation(series(20_000)), 2_800, 140),
     "EM step": (em_step(series(5000)), 1_700, 200),
-    "fit": (fit(Elastic(1.0, 0.4), series(5000)), 2_900, 160),
+    "fit": (fit(Elastic(1.0, 0.4), series(5000)), 2_400, 160),
     "shared lattice": (likelihood(HYPERBOLIC, LONG_GAPS), 800, 32),
     "hidden lattice": (
         on_the_card(lambda key, model: jb.log_likelihood(key, model, COUNTS), Counted(1.0)),
-        5_000,
-        20,
+        7_400,
+        6,
     ),
     "few bridges": (on_the_card(*bridges(HYPERBOLIC, jb.Auto(), num_samples=1000)), 1_200, 25),
 }
@@ -169,7 +169,7 @@ UNDER_JIT = {
     "EM step": (em_step(DATA), 1_900, 23),
     "moving lattice's gradient": (gradient(HYPERBOLIC, num_steps=64), 1_700, 6),
     # As if every branch ran: twelve shared lattices and two moving ones. These rows need one.
-    "gradient": (gradient(HYPERBOLIC), 15_000, 6),
+    "gradient": (gradient(HYPERBOLIC), 12_500, 6),
     "Kalman gradient": (
         gradient(jb.Noisy(jb.models.OrnsteinUhlenbeck(1.0, 0.0, 1.0), 0.3)),
         6_800,

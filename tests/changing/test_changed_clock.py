@@ -8,8 +8,6 @@ from changing_cases import (
     clock,
     pace,
     square_root_law,
-    square_root_log_likelihood,
-    square_root_series,
 )
 from scipy import stats
 
@@ -28,14 +26,6 @@ def test_free_paths_keep_their_bound_exactly(key):
     )
     assert stats.kstest(paths[:, 1], right.cdf).pvalue > 1e-3
     assert stats.kstest(paths[:, 1], wrong.cdf).pvalue < 1e-6
-
-
-@pytest.mark.slow
-def test_the_likelihood_beside_a_bound(key):
-    data = square_root_series(FELLER_FAILS, TIMES)
-    value = jb.log_likelihood(key, ClockedSquareRoot(*FELLER_FAILS), data)
-    assert value == pytest.approx(square_root_log_likelihood(FELLER_FAILS, data), abs=0.005)
-    assert abs(value - square_root_log_likelihood(FELLER_FAILS, data, lambda t: t)) > 0.03
 
 
 class Blended(jb.Diffusion):

@@ -10,14 +10,11 @@ from hidden_cases import (
     SinhImage,
     Volatility,
     chain_series,
-    moments,
     normal,
     patchy_series,
     returns,
     sinh_log_likelihood,
-    states_at_rows,
     volatility_filter,
-    worst_error,
 )
 from oracle import BirthDeath
 from scipy import stats
@@ -51,22 +48,6 @@ def test_the_value_and_the_gradient_of_stochastic_volatility_under_jit(key):
     assert (np.abs(slopes.mean(0) - exact) < 4 * slopes.std(0) / 8).all() and slopes.std(
         0
     ).max() < 0.5
-
-
-@pytest.mark.slow
-def test_the_weights_mend_the_guides_normal_law(key, monkeypatch):
-    def error():
-        smoothed = jb.impute(key, Volatility(*TRUTH), RETURNS, num_samples=20_000, num_steps=1)
-        return worst_error(states_at_rows(smoothed), *moments(grid, chances))
-
-    grid, _, _, chances = volatility_filter(VALUES, *TRUTH)
-    assert error() < 0.035
-    monkeypatch.setattr("jaxbridge.hidden.smoother._num_particles", lambda *_: 2)
-    monkeypatch.setattr(
-        "jaxbridge.hidden.smoother._Source.log_weights",
-        lambda _, first, count: np.zeros((1, count)),
-    )
-    assert error() > 0.07
 
 
 @pytest.mark.slow

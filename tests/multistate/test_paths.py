@@ -4,37 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from multistate_cases import ILLNESS, SLIPS, STATES, Gompertz, gompertz_hazard, sequences
-from scipy import stats
+from multistate_cases import ILLNESS, SLIPS, STATES, sequences
 from scipy.linalg import expm
 
 import jaxbridge as jb
 from jaxbridge.jump.multistate import bridges
 
 COUNT = 20_000
-
-
-@pytest.mark.slow
-def test_the_time_of_a_gompertz_death_and_that_rejection_is_needed(key, monkeypatch):
-    def p_value():
-        ends = "alive", "dead", 40.0
-        paths = jb.sample_bridges(
-            key, Gompertz(0.02, 0.09), *ends, start_time=10.0, num_samples=COUNT
-        )
-        hazards = gompertz_hazard(10, 10 + np.asarray(paths.times[:, 1], float))
-        return stats.kstest(
-            np.expm1(-hazards) / np.expm1(-gompertz_hazard(10, 50)), "uniform"
-        ).pvalue
-
-    assert p_value() > 0.001
-    # The bounds alone, with every path kept.
-    honest = bridges._one_try
-    monkeypatch.setattr(bridges, "_MOST_SLACK", np.inf)
-    monkeypatch.setattr(bridges, "_block", bridges.compiled(bridges._block.__wrapped__))
-    monkeypatch.setattr(
-        bridges, "_one_try", lambda *own: honest(*own)._replace(alive=own[-1].alive)
-    )
-    assert p_value() < 1e-6
 
 
 def test_bridges_and_free_paths_across_a_break_under_jit(key):

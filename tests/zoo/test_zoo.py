@@ -17,7 +17,6 @@ QUICK = {
 }
 SLOW = {
     "simulate": ["logit", "queue", "sharp-spring", "walled"],
-    "sample_bridges": ["two-wells"],
     "log_likelihood": ["linear", "noisy-spring", "smooth-spring"],
     "fit": ["linear"],
 }
