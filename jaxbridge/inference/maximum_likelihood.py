@@ -177,6 +177,9 @@ def _converge(
             return search(patient=True)
         if not is_local:  # a finer version is planned where the search has come to
             objective.adapt(optimum.point.vector)
+            if accurate and not optimum.converged and objective.obstacle is not None:
+                # The search may have stopped just where a rule ceases to hold.
+                objective.estimate, accurate = objective.obstacle, used >= method.max_iterations
         return accurate
 
     objective.refine_until(search)

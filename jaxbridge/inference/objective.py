@@ -16,6 +16,7 @@ class Objective:
     """It needs float64, and a call to `adapt` before the first evaluation."""
 
     estimate: Estimate  # at the last point
+    obstacle: Estimate | None = None  # at the last point that this version could not resolve
 
     def __init__(self, likelihood: Likelihood, space: ParameterSpace) -> None:
         self.likelihood, self.space = likelihood, space
@@ -23,7 +24,7 @@ class Objective:
         self._evaluator: Evaluator | None = None
 
     def use(self, likelihood: Likelihood, thinned: bool = False) -> None:
-        self.likelihood = likelihood
+        self.likelihood, self.obstacle = likelihood, None
         self._evaluator = Evaluator(
             likelihood.thinned() if thinned else likelihood, self.space.model
         )
@@ -46,6 +47,8 @@ class Objective:
             if (found := nearer.found_in_adapting()) and found.bias < self.estimate.bias:
                 self.use(nearer)
                 self.estimate, gradient = self._evaluator(floats, crudeness)
+        if not self.estimate.bias < LARGE_ERROR:
+            self.obstacle = self.estimate
         with np.errstate(all="ignore"):
             slope = self.space.slope(vector, gradient)
         # Noise that is the same at every point does not hinder a search.

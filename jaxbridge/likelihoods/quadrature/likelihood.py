@@ -135,19 +135,19 @@ class QuadratureLikelihood(DiffusionLikelihood):
     def _is_outdated(self, model: Diffusion) -> bool:
         """Whether the rules were chosen for a model that is very unlike this one."""
         before = self.ladder and self.ladder.survey
-        if before is None or self.num_plans >= _MOST_PLANS or not can_read(model, self.rows):
+        if before is None or self.num_plans >= _MOST_PLANS:
             return False
         now = self.survey(model)[0]
         return bool(now.is_valid.all()) and now.is_unlike(before)
 
     def adapted(self, model: Diffusion) -> Self:
-        if self.shares and not self._is_outdated(model):
-            return self
         if not can_read(model, self.rows):
+            if self.shares:
+                return self
             gaps = self.rows.duration
             is_even = not is_traced(gaps) and are_even(np.asarray(gaps))
             return dataclasses.replace(self, searches=self._may_be_broken(model), is_even=is_even)
-        planned = self._first_plan(model)
+        planned = self if self.shares and not self._is_outdated(model) else self._first_plan(model)
         for _ in RUNGS:  # a search could not even begin where a rule does not hold
             found = Evaluator(planned, model, self.in_a_fit)(floats_of(model))[0]
             if (finer := planned._climbed(found, floor=np.finfo(float).max)) is None:
