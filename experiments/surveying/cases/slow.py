@@ -99,6 +99,10 @@ class LongGap(Hyperbolic):
 class Sticky(CoxIngersollRoss):
     nominal, ends = dict(kappa=0.5, mu=0.04, sigma=0.4), (0.02, 0.03)
 
+    def draw(self, rows):
+        super().draw(rows)
+        self.guess = self.params  # at which bridges are drawn; less noise would not be sticky
+
 
 def series_side_by_side(count, rows, setting):
     """The gradient for each of many series, which have means of their own, by `vmap`."""
